@@ -1,0 +1,1 @@
+"""Strata and columns to lines, regressions and missing plots, and so to a `Fit`."""

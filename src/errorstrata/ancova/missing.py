@@ -1,0 +1,94 @@
+"""Decides which units the analysis has, and which of them are missing plots.
+
+A missing plot stays in the layout and gets a dummy covariate in the lowest stratum. Only the dummies'
+own block of each projector is needed, so the cost does not grow with units times missing plots.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from errorstrata import limits
+from errorstrata.arrays import Codes, Flags, Floats
+from errorstrata.design.algebra import inverse_root
+from errorstrata.design.expectations import Expectations
+from errorstrata.design.layout import Layout
+from errorstrata.design.plan import Plan
+from errorstrata.design.restore import restore
+from errorstrata.errors import DataError, Doubt, listing
+from errorstrata.formula.model import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The plan's first units are the data's `rows` (all of them, if None); any others were absent.
+
+    root.T @ root is the inverse of the `missing` units' block of the lowest error line's projector.
+    """
+
+    plan: Plan
+    rows: Codes | None = None
+    missing: Codes = field(default_factory=lambda: np.empty(0, np.intp))
+    root: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        exhausted = len(self.missing) == self.plan.errors[-1].df
+        return Expectations(self.plan, lowest_exhausted=exhausted)
+
+
+def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None) -> Arrangement:
+    """`lost` marks the rows whose response or covariate is empty."""
+    whole, rows, empty, notes = layout, None, np.empty(0, np.intp), []
+    if lost is not None:
+        if lost.all():
+            raise DataError("No row has both a response and every covariate. Check those columns.")
+        gone = np.zeros(len(lost), bool)
+        notes += _lost_classes(layout, structure, lost, gone)
+        if gone.any():
+            rows = np.flatnonzero(~gone)
+            layout = layout.take(rows)
+        empty = np.flatnonzero(lost[~gone])
+    restored = restore(layout, structure)
+    missing = np.concatenate([empty, np.arange(layout.units, restored.units)])
+    if not len(missing):
+        return Arrangement(Plan(structure, layout, ss_type), rows, notes=tuple(notes))
+    why = f"that is more than the limit of {limits.MISSING_PLOTS:,}"
+    if len(missing) <= limits.MISSING_PLOTS:
+        plan = Plan(structure, restored, ss_type)
+        pivots, inverse = inverse_root(plan.route.among(plan.errors[-1].pieces, missing))
+        if len(pivots) == len(missing):
+            rows = np.arange(layout.units) if rows is None and restored is not layout else rows
+            notes.append(_estimated_note(plan, len(missing), restored.units - layout.units))
+            return Arrangement(plan, rows, missing, inverse[:, np.argsort(pivots)], tuple(notes))
+        why = "the lowest stratum holds too little to estimate them"
+    notes.append(Doubt(f"The {len(missing):,} missing plots are left out, since {why}. Consider reml."))
+    rows = None if lost is None else np.flatnonzero(~lost)
+    return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
+
+
+def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags) -> Iterator[str]:
+    """Marks in `gone` the rows of each block, plot or treatment that has no data at all."""
+    for term in structure.groupings + structure.treatments:
+        mask = layout.mask(term)
+        if layout.size(mask) == layout.units and term in structure.groupings:
+            continue
+        classes = layout.partition(mask)
+        is_lost = np.bincount(classes.codes[lost], minlength=classes.size) == classes.counts
+        if is_lost.any() and len(units := np.flatnonzero(is_lost & ~gone[classes.members])):
+            gone |= is_lost[classes.codes]
+            names = (f"({layout.describe(unit, term)})" for unit in classes.members[units])
+            yield Doubt(f"There are no data at all for {listing(names, 4)}, so those rows are left out.")
+
+
+def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
+    note = f"{missing:,} missing plot{' was' if missing == 1 else 's were'} estimated"
+    if absent:
+        note += f" ({absent:,} with no row in the data)"
+    note += f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
+    if len(plan.strata) > 1:
+        note += " Higher strata use the completed data, so their tests are approximate; reml avoids that."
+    return note

@@ -1,0 +1,45 @@
+"""Array types, and the few operations that several packages share."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Codes: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+# A numpy array or a scipy sparse array. scipy.sparse is slow to import, so it is not named here.
+Matrix: TypeAlias = Any
+
+
+def sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
+    """A sparse array; entries at the same place are added."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.broadcast_to(values, np.shape(rows)).astype(float), (rows, columns)), shape=shape)
+
+
+def indicator(codes: Codes, size: int, values: Any = 1.0) -> Matrix:
+    """A sparse array with one entry in each row, in the column that `codes` gives."""
+    from scipy.sparse import csr_array
+
+    entries = np.broadcast_to(values, codes.shape).astype(float)
+    return csr_array((entries, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
+
+
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
+def ratio(top: Any, bottom: Any) -> Floats:
+    """top / bottom where bottom is positive, and NaN elsewhere."""
+    return np.asarray(top / np.where(np.greater(bottom, 0), bottom, np.nan))
+
+
+def components(first: Codes, second: Codes, sizes: tuple[int, int]) -> tuple[Codes, Codes]:
+    """The connected set of each class of two groupings, where a unit links its two classes."""
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse(1.0, first, second + sizes[0], (sum(sizes), sum(sizes)))
+    labels = connected_components(links, directed=False)[1].astype(np.intp)
+    return labels[: sizes[0]], labels[sizes[0] :]

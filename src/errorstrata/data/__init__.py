@@ -1,0 +1,1 @@
+"""The caller's table as numeric columns and factors."""

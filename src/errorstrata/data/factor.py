@@ -1,0 +1,114 @@
+"""Columns as factors: a code for each unit, and the levels in order."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.arrays import Codes, Floats
+from errorstrata.data.table import NUMBER, Table, as_number
+from errorstrata.errors import DataError
+
+_DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    name: str
+    codes: Codes
+    levels: Any  # a numpy or pandas array
+
+    def take(self, rows: Codes) -> "Factor":
+        """The factor on some of the units, without the levels that they do not use."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.levels)) > 0
+        if used.all():
+            return Factor(self.name, codes, self.levels)
+        return Factor(self.name, (np.cumsum(used) - 1)[codes], self.levels[used])
+
+    def label(self, unit: int) -> str:
+        return label_text(self.levels[self.codes[unit]])
+
+    def scores(self) -> Floats | None:
+        """The levels as numbers (times as days), or None if they are not quantities."""
+        kind = self.levels.dtype.kind
+        if kind in "Mm":
+            times = pd.Index(self.levels)
+            return np.asarray((times - times.min()) / pd.Timedelta(days=1), dtype=float)
+        values = np.array([as_number(level) for level in self.levels], dtype=float)
+        return values if np.isfinite(values).all() and len(set(values)) == len(values) else None
+
+
+def label_text(level: Any) -> str:
+    if isinstance(level, float | np.floating):
+        return str(level).removesuffix(".0")
+    if isinstance(level, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(level)).removesuffix(" 00:00:00")
+    return str(level)
+
+
+def read_factor(table: Table, name: str) -> Factor:
+    column = table.column(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.array.codes.astype(np.intp)
+        _require_labels(table, name, codes, column.dtype.categories)
+        return Factor(name, codes, _plain(column.dtype.categories)).take(np.arange(len(codes)))
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        low, high = int(values.min()), int(values.max())
+        if high - low <= 4 * len(values):
+            return _from_integers(name, np.subtract(values, low, dtype=np.intp), low, high)
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:
+        raise DataError(f"Column {name!r} holds lists or the like. A factor needs one label a row.") from None
+    levels = _plain(found)
+    _require_labels(table, name, codes, levels)
+    if levels.dtype.kind in "biufMm":
+        order = np.asarray(levels.argsort())
+    else:
+        keys = [_natural(level) for level in levels]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    rank = np.empty(len(order), np.intp)
+    rank[order] = np.arange(len(order))
+    return Factor(name, rank[codes], levels[order])
+
+
+def _from_integers(name: str, codes: Codes, low: int, high: int) -> Factor:
+    # Small integers are their own codes, which saves the hashing.
+    used = np.zeros(high - low + 1, bool)
+    used[codes] = True
+    return Factor(name, codes if used.all() else (np.cumsum(used) - 1)[codes], np.flatnonzero(used) + low)
+
+
+def _plain(levels: Any) -> Any:
+    return pd.array(levels) if levels.dtype.kind in "Mm" else np.asarray(levels)
+
+
+def _require_labels(table: Table, name: str, codes: Codes, levels: Any) -> None:
+    blank = []
+    if levels.dtype.kind == "O":
+        blank = [at for at, level in enumerate(levels) if isinstance(level, str) and not level.strip()]
+    if not blank and codes.min() >= 0:
+        return
+    empty = (codes < 0) | np.isin(codes, blank)
+    if not empty[0] and empty.mean() >= 0.4:
+        remedy = "If a label is written only on the first row of its group, fill it down to every row."
+    else:
+        remedy = (
+            "Fill in the label or remove the row. If 'None' or 'NA' is a real level, read the file "
+            "with errorstrata.read_table, which keeps it."
+        )
+    raise DataError(f"Factor {name!r} has no label in {table.rows(np.flatnonzero(empty))}. {remedy}")
+
+
+def _natural(level: Any) -> tuple[Any, ...]:
+    """A key that sorts numbers by value and puts T2 before T10."""
+    text = str(level)
+    if NUMBER.fullmatch(text):
+        return (0, float(text), text)
+    parts: list[Any] = _DIGITS.split(text.casefold())
+    parts[1::2] = map(float, parts[1::2])
+    return (1, parts, text)

@@ -1,0 +1,132 @@
+"""One view of the kinds of table that a caller may pass. Nothing here changes the caller's data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.arrays import Floats
+from errorstrata.errors import DataError, listing
+
+MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
+NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+class Table:
+    """Columns by name, and words for the rows that a message points at."""
+
+    def __init__(self, data: Any) -> None:
+        self.frame = _as_frame(data)
+        if len(self.frame) == 0:
+            raise DataError("The data have no rows. Give a table with one row for each unit.")
+        self.index = self.frame.index
+        self._labels = {str(label): label for label in self.frame.columns.tolist()}
+        self._repeated: set[str] = set()
+        if len(self._labels) < self.frame.shape[1]:
+            self._repeated = {name for name, n in Counter(map(str, self.frame.columns)).items() if n > 1}
+        self._levels = [name for name in self.index.names if isinstance(name, str)]
+        self.names = list(dict.fromkeys([*self._labels, *self._levels]))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: str) -> pd.Series:
+        if name in self._repeated:
+            raise DataError(f"Several columns are called {name!r}. Give each its own name.")
+        if name in self._labels:
+            return self.frame[self._labels[name]]
+        return pd.Series(self.index.get_level_values(name))
+
+    def rows(self, positions: Iterable[Any]) -> str:
+        return name_rows(self.index, positions)
+
+    def numbers(self, name: str) -> Floats:
+        """A column as floats, with NaN where it is empty. The result may be a view: do not write to it."""
+        column = self.column(name)
+        if column.dtype.kind in "biuf":
+            plain = isinstance(column.dtype, np.dtype)
+            values = np.asarray(column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan))
+        elif column.dtype.kind in "Mmc":
+            raise DataError(f"Column {name!r} holds {column.dtype} values. Convert them to plain numbers.")
+        else:
+            values = self._parsed(name, column)
+        infinite = np.isinf(values)
+        if infinite.any():
+            raise DataError(
+                f"Column {name!r} is infinite (inf) in {self.rows(np.flatnonzero(infinite))}. "
+                "Correct the value, or leave the cell empty if it is missing."
+            )
+        return values
+
+    def _parsed(self, name: str, column: pd.Series) -> Floats:
+        cells = column.astype(object).tolist()
+        parsed = [as_number(cell) for cell in cells]
+        bad = [row for row, value in enumerate(parsed) if value is None]
+        if bad:
+            raise DataError(
+                f"Column {name!r} should hold numbers, but has "
+                f"{listing(dict.fromkeys(repr(cells[row]) for row in bad), 4)} in {self.rows(bad)}. "
+                "Correct the value, or leave the cell empty if it is missing."
+            )
+        return np.array(parsed, dtype=float)
+
+    def block_of_numbers(self, names: list[str]) -> Floats | None:
+        """Many columns at once, unchecked, or None unless all are plain numeric columns."""
+        if self._repeated or not all(name in self._labels for name in names):
+            return None
+        part = self.frame.iloc[:, self.frame.columns.get_indexer([self._labels[name] for name in names])]
+        values = np.asarray(part.to_numpy())
+        return values.astype(float, copy=False) if values.dtype.kind in "biuf" else None
+
+
+def as_number(cell: Any) -> float | None:
+    """A cell's value: NaN if it is marked as missing, None if it is no number."""
+    if isinstance(cell, str):
+        text = cell.strip().replace("\u2212", "-")
+        if text.casefold() in MISSING_MARKS:
+            return np.nan
+        return float(text) if NUMBER.fullmatch(text) else None
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return np.nan
+    return float(cell) if isinstance(cell, Real | np.bool_) or hasattr(cell, "as_integer_ratio") else None
+
+
+def name_rows(index: pd.Index, positions: Iterable[Any]) -> str:
+    """'row 5' by the index's own labels; 'line 7' where the index holds a file's line numbers."""
+    places = [int(position) for position in positions]
+    word, labels = "row", index[places].tolist()
+    if index.name == "line":
+        word, labels = "line", list(dict.fromkeys(labels))
+    elif not index.is_unique:
+        word, labels = "row position", places
+    return f"{word}{'s' if len(labels) > 1 else ''} {listing(labels)}"
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pydict"):
+        return data.to_pandas()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except (ValueError, TypeError) as error:
+            raise DataError(f"The columns make no table ({error}). Give each the same length.") from None
+    remedy = " To read a file, use errorstrata.read_table." if isinstance(data, str) else ""
+    raise DataError(
+        "The data must be a pandas, polars or Arrow table or a dict of columns, "
+        f"not {type(data).__name__}.{remedy}"
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    # polars' own to_pandas needs pyarrow, which its users may not have.
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return column.to_numpy()

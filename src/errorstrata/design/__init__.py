@@ -1,0 +1,1 @@
+"""Terms and a layout to partitions, their lattice, strata and lines. Needs no response."""

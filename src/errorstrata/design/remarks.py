@@ -1,0 +1,121 @@
+"""Notes on what a plan cannot estimate or test exactly."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from errorstrata.data.factor import label_text
+from errorstrata.design.expectations import Expectations
+from errorstrata.design.margins import Margins
+from errorstrata.design.plan import Plan
+from errorstrata.errors import DesignError, Doubt, listing
+from errorstrata.formula.terms import term_name
+
+
+def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+    df = [0] * len(plan.terms)
+    for line in plan.lines:
+        if line.term is not None:
+            df[line.term] += line.df
+    yield from term_notes(plan.margins, df, plan.route.lost_df)
+    yield from _strata_notes(plan, expectations)
+    if spread := [plan.source(line) for line in plan.lines if line.efficiency < 1 - 1e-9]:
+        yield (
+            f"Information on {listing(dict.fromkeys(spread))} lies in more than one stratum. Means take each "
+            "contrast from the lowest stratum that holds it; reml combines the strata."
+        )
+    if plan.ss_type is None and len(plan.terms) > 1 and _types_differ(plan):
+        yield (
+            "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
+            "Each line ignores the terms below it; ss_type 2 and 3 do not depend on the order. Margins are "
+            "weighted by replication unless weights='equal' or ss_type=3."
+        )
+
+
+def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[str]:
+    layout = margins.layout
+    single = [name for name, factor in layout.factors.items() if len(factor.levels) == 1]
+    if single:
+        yield f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
+    terms = [(term, has, lost) for term, has, lost in zip(margins.terms, df, lost_df, strict=True)]
+    if gone := [term_name(term) for term, has, _ in terms if not has and not set(term) & set(single)]:
+        yield Doubt(f"{listing(gone)} cannot be estimated: it is aliased with other terms, and has no line.")
+    if partly := [f"{term_name(term)} ({lost} df)" for term, has, lost in terms if has and lost]:
+        yield Doubt(f"Part of {listing(partly)} is aliased with earlier terms, and its line lacks that part.")
+    reported: list[set[str]] = []
+    for term in (term for term, _, _ in terms if len(term) > 1):
+        if len(reported) == 3 or any(smaller <= set(term) for smaller in reported):
+            continue
+        try:
+            empty = margins.empty_cells(term)
+        except DesignError:
+            continue
+        if len(empty):
+            reported.append(set(term))
+            levels = [layout.factors[name].levels for name in term]
+            cells = ("/".join(label_text(own[code]) for own, code in zip(levels, cell, strict=True)) for cell in empty)
+            yield Doubt(
+                f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}). Means that "
+                "need an empty cell are not estimable, and are NaN."
+            )
+
+
+def _types_differ(plan: Plan) -> bool:
+    if plan.route.order_matters():
+        return True
+    layout = plan.layout
+    masks = [layout.mask(term) for term in plan.terms]
+    if plan.is_equireplicate:
+        return False
+    # Main effects alone, with proportional counts, are the same under every weighting.
+    return not plan.is_orthogonal or any(
+        not layout.is_uniform(fine) and any(coarse != fine and layout.nests(coarse, fine) for coarse in masks)
+        for fine in masks
+    )
+
+
+def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+    strata, layout = plan.strata, plan.layout
+    tested: list[list[str]] = [[] for _ in strata.names]
+    for line in plan.lines:
+        if line.term is not None:
+            tested[line.stratum].append(plan.source(line))
+    with_error = {name for s, names in enumerate(tested) if expectations.has_residual[s] for name in names}
+    for stratum, name in enumerate(strata.names):
+        terms = tested[stratum]
+        if not strata.declared[stratum] and expectations.has_residual[stratum]:
+            yield f"The stratum {name} was added, because block terms share that grouping."
+        if terms and not expectations.has_residual[stratum]:
+            if not np.isnan(expectations.denominators[stratum]).any():
+                yield (
+                    f"{listing(terms)} has no error line of its own. Its test is an approximate quasi-F, against "
+                    "a combination of error mean squares with Satterthwaite's df."
+                )
+            elif set(terms) <= with_error:
+                yield (
+                    f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
+                    "that depend on that stratum are NaN; reml can estimate them."
+                )
+            else:
+                yield Doubt(
+                    f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
+                    "comparisons that need its variance have no standard error. That needs more replication "
+                    "of its units, or fewer terms."
+                )
+        if not layout.is_uniform(strata.masks[stratum]):
+            yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
+    if expectations.fixed:
+        fixed = listing(strata.names[stratum] for stratum in expectations.fixed)
+        yield f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed."
+
+
+def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:
+    strata = plan.strata
+    classes = plan.layout.partition(strata.masks[stratum])
+    smallest = plan.layout.describe(int(classes.members[classes.counts.argmin()]), strata.terms[stratum])
+    note = (
+        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} units "
+        f"({smallest}) to {classes.counts.max()}. Tests and standard errors that use that stratum or a higher "
+        "one are approximate; reml allows for this."
+    )
+    return Doubt(note) if holds_tests else note

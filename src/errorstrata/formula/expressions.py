@@ -1,0 +1,148 @@
+"""The response and the covariates: columns, or arithmetic on them. The only user of patsy.
+
+The user's text is never evaluated. Code is written afresh from its tokens, in which a column is a
+placeholder, a number is a float (so that 9**9**9 overflows at once) and a function is one of
+`FUNCTIONS`.
+"""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from errorstrata import limits
+from errorstrata.arrays import Floats
+from errorstrata.data.table import Table
+from errorstrata.errors import DataError, listing
+from errorstrata.formula.tokens import Token, fault
+
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "I": lambda x: x,
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "arcsin": np.arcsin,
+    "logit": lambda x: np.log(x / (1 - x)),
+    "center": lambda x: x - np.nanmean(x),
+    "scale": lambda x: (x - np.nanmean(x)) / np.nanstd(x, ddof=1),
+}
+_OPERATORS = {"+": "+", "-": "-", "*": "*", "/": "/", "**": "**", "^": "**", "(": "(", ")": ")"}
+_MOST_TOKENS = 5 * limits.FORMULA_DEPTH
+
+
+@dataclass(frozen=True)
+class Expression:
+    name: str
+    columns: tuple[str, ...]
+    code: str | None = None  # None for a plain column
+
+    def evaluate(self, table: Table) -> Floats:
+        """Its value on each row, NaN where a column is empty. Do not write to the result."""
+        inputs = [table.numbers(column) for column in self.columns]
+        if self.code is None:
+            return inputs[0]
+        from patsy import EvalEnvironment
+
+        variables = {f"x{place}": values for place, values in enumerate(inputs)}
+        scope = {"__builtins__": {}, "number": np.float64, **FUNCTIONS, **variables}
+        with np.errstate(all="ignore"):
+            values = np.array(EvalEnvironment([scope]).eval(self.code), dtype=float)
+        empty = np.isnan(inputs).any(axis=0)
+        bad = np.flatnonzero(~np.isfinite(values) & ~empty)
+        if len(bad):
+            given = listing(f"{name} is {x[bad[0]]:g}" for name, x in zip(self.columns, inputs, strict=True))
+            raise DataError(
+                f"{self.name} has no finite value in {table.rows(bad)} (in the first, {given}). "
+                "Correct the data or change the expression."
+            )
+        values[empty] = np.nan
+        return values
+
+
+def parse_expression(text: str, tokens: list[Token], place: int) -> Expression:
+    """The expression that `tokens` spell; `place` is where to point if there are none."""
+    if not tokens:
+        raise fault("A column or an expression is needed here.", text, place, place + 1)
+    start, end = tokens[0].start, tokens[-1].end
+    if len(tokens) == 1 and tokens[0].kind == "name":
+        return Expression(tokens[0].value, (tokens[0].value,))
+    if len(tokens) > _MOST_TOKENS:
+        raise fault("This expression is too long. Compute it as a column of the data.", text, start, end)
+    columns = tuple(dict.fromkeys(token.value for token in tokens if token.kind == "name"))
+    code = " ".join(_code(token, columns, text) for token in tokens)
+    if not _is_arithmetic(code):
+        raise fault("This is not complete arithmetic. Check its operators and brackets.", text, start, end)
+    if not columns:
+        raise fault("This uses no column. Put a name that is a number in backticks.", text, start, end)
+    return Expression(text[start:end], columns, code)
+
+
+def parse_covariates(text: str, tokens: list[Token]) -> list[Expression]:
+    """The expressions that + or a comma separates, outside brackets."""
+    pieces: list[list[Token]] = [[]]
+    places, depth = [0], 0
+    for token in tokens[:-1]:
+        symbol = token.value if token.kind == "symbol" else ""
+        depth += {"(": 1, ")": -1}.get(symbol, 0)
+        if depth == 0 and symbol in ("+", ","):
+            pieces.append([])
+            places.append(token.end)
+            continue
+        pieces[-1].append(token)
+        if depth == 0 and token.kind == "name":
+            _refuse_two_readings(text, pieces[-1])
+    return [parse_expression(text, piece, place) for piece, place in zip(pieces, places, strict=True)]
+
+
+def _refuse_two_readings(text: str, piece: list[Token]) -> None:
+    # In R and patsy, z*w is three covariates and z - w is one; as arithmetic they mean something else.
+    if len(piece) > 2 and piece[-3].kind == "name" and piece[-2].value in ("*", "-"):
+        written = text[piece[-3].start : piece[-1].end]
+        raise fault(
+            f"This reads two ways. Write I({written}) for the arithmetic, or join covariates with +.",
+            text,
+            piece[-2].start,
+            piece[-2].end,
+        )
+
+
+def _code(token: Token, columns: tuple[str, ...], text: str) -> str:
+    if token.kind == "name":
+        return f"x{columns.index(token.value)}"
+    if token.kind == "number":
+        return f"number({min(float(token.value), 1e308)!r})"
+    if token.kind == "function":
+        name = token.value.rpartition(".")[2]
+        if name in FUNCTIONS:
+            return name
+        message = f"{token.value}() is not allowed. The functions are {listing(FUNCTIONS, 30)}."
+    elif token.value in _OPERATORS:
+        return _OPERATORS[token.value]
+    else:
+        message = f"{token.value!r} is not arithmetic. Use +, -, *, / or **, as in I(z*w)."
+    raise fault(message, text, token.start, token.end)
+
+
+def _is_arithmetic(code: str) -> bool:
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval").body))
+    except SyntaxError:
+        return False
+    for node in nodes:
+        if isinstance(node, ast.Tuple | ast.Starred):
+            return False
+        if isinstance(node, ast.Call):
+            known = isinstance(node.func, ast.Name) and node.func.id in (*FUNCTIONS, "number")
+            if not known or len(node.args) != 1 or node.keywords:
+                return False
+    return True

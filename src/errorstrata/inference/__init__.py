@@ -1,0 +1,1 @@
+"""Estimates with their variances to means, comparisons, contrasts and letters."""

@@ -1,0 +1,48 @@
+"""Adjustments of p-values and intervals for a family of comparisons."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from errorstrata.arrays import Floats
+from errorstrata.inference import maxima
+from errorstrata.inference.distributions import f_quantile, f_tail, t_quantile, t_tails
+
+ADJUSTMENTS = ("none", "tukey", "bonferroni", "holm", "sidak", "scheffe", "fdr", "dunnett")
+
+_range_tail = lru_cache(maxsize=8)(maxima.range_tail)
+
+
+def adjusted(
+    method: str, t: Floats, df: Floats, means: int, alpha: float, correlation: Callable[[], Floats]
+) -> tuple[Floats, Floats]:
+    """The p-values of a family of tests among `means` means, and the multiple of each standard error
+    that gives its interval. The step-wise methods have no such interval, and give NaN."""
+    p, tests = t_tails(t, df), len(t)
+    if method == "none" or tests == 1:
+        return p, t_quantile(alpha, df)
+    if method == "bonferroni":
+        return np.minimum(p * tests, 1), t_quantile(alpha / tests, df)
+    if method == "sidak":
+        p = -np.expm1(tests * np.log1p(-np.minimum(p, 1 - 1e-16)))
+        return p, t_quantile(-np.expm1(np.log1p(-alpha) / tests), df)
+    if method == "scheffe":
+        rank = means - 1
+        return f_tail(t**2 / rank, rank, df), np.sqrt(rank * f_quantile(alpha, rank, df))
+    if method == "holm":
+        order = np.argsort(p)
+        p[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(tests, 0, -1)), 1)
+        return p, np.full(tests, np.nan)
+    if method == "fdr":
+        return false_discovery_rates(p), np.full(tests, np.nan)
+    tail = _range_tail(means) if method == "tukey" else maxima.correlated_tail(correlation())
+    return np.clip(maxima.studentized(tail, t, df), p, p * tests), maxima.critical(tail, alpha, df, tests)
+
+
+def false_discovery_rates(p: Floats) -> Floats:
+    """Benjamini and Hochberg's q-values, among the p-values that are not NaN."""
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    q = np.full(len(p), np.nan)
+    q[order] = np.minimum.accumulate((p[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
+    return q

@@ -1,0 +1,67 @@
+"""Which covariates can be fitted, to within rounding, and notes on those that cannot."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from errorstrata.arrays import Floats
+from errorstrata.errors import DataError, Doubt, listing
+
+Reason: TypeAlias = Literal["constant", "collinear", "df"]
+
+_COLLINEAR = 1e-10
+_WHY: dict[Reason, str] = {
+    "constant": "it does not vary on the error line there",
+    "collinear": "it is collinear with earlier covariates there",
+    "df": "no residual degree of freedom would be left",
+}
+
+
+def rounding_noise(centres: Floats, squares: Floats, units: int) -> Floats:
+    """The sum of squares that rounding alone can leave in columns with these means and centred squares.
+
+    One part comes from storing each value, and one from the arithmetic. Both scale with the column.
+    """
+    if not np.isfinite(squares).all():
+        raise DataError("Some values are too large to square. Rescale the column.")
+    return np.asarray(units * (2 * np.finfo(float).eps * centres) ** 2 + 1e-22 * squares)
+
+
+def independent(products: Floats, noise: Floats) -> tuple[Floats, dict[int, Reason]]:
+    """Orthonormalizes the columns in order, passing over those that add nothing."""
+    root = np.zeros(products.shape)
+    left_out: dict[int, Reason] = {}
+    for place, own in enumerate(products.diagonal()):
+        overlap = root @ products[place]
+        left = own - overlap @ overlap
+        if own <= noise[place]:
+            left_out[place] = "constant"
+        elif left <= max(_COLLINEAR * own, noise[place]):
+            left_out[place] = "collinear"
+        else:
+            row = -overlap @ root
+            row[place] = 1
+            root[place] = row / np.sqrt(left)
+    return root[[place not in left_out for place in range(len(root))]], left_out
+
+
+def covariate_notes(names: Sequence[str], left_out: Mapping[str, Mapping[int, Reason]]) -> Iterator[str]:
+    """`left_out` gives, for each stratum, the covariates that are not fitted there."""
+    for place, name in enumerate(names):
+        strata: defaultdict[Reason, list[str]] = defaultdict(list)
+        for stratum, reasons in left_out.items():
+            if place in reasons:
+                strata[reasons[place]].append(stratum)
+        nowhere = sum(map(len, strata.values())) == len(left_out)
+        if nowhere and list(strata) == ["constant"]:
+            yield Doubt(
+                f"The covariate {name} is constant, or the treatments explain it fully, so it is not fitted and "
+                "nothing is adjusted for it."
+            )
+            continue
+        for reason, where in strata.items():
+            kind = "stratum" if len(where) == 1 else "strata"
+            note = f"The covariate {name} is not fitted in the {listing(where)} {kind}: {_WHY[reason]}."
+            yield Doubt(note) if nowhere else note

@@ -1,0 +1,117 @@
+"""The largest of several t statistics: the distributions of Tukey's and Dunnett's tests.
+
+Each is P(max |t| > x) = E[G(x s)], where s^2 is a chi-square over its df and G is the same tail for
+normal variables. G is tabulated once, so that many pairs with their own df cost little; scipy's
+`studentized_range` takes milliseconds for each value.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from errorstrata.arrays import Floats
+from errorstrata.inference.distributions import t_quantile
+
+Tail: TypeAlias = Callable[[Floats], Floats]
+
+_KNOTS = np.concatenate([np.arange(0, 8, 0.02), np.arange(8, 24.01, 0.2)])
+_STEP = 0.04
+_NODES = np.arange(-10, 30, _STEP)
+_DENSITY = _STEP * np.exp(-(_NODES**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def range_tail(means: int) -> Tail:
+    """G for all differences among independent means of equal variance."""
+    below = special.ndtr(_NODES)
+    share = np.minimum(special.ndtr(_NODES - np.sqrt(2) * _KNOTS[:, None]) / below, 1 - 1e-16)
+    outside = -np.expm1((means - 1) * np.log1p(-share))
+    return _interpolated(outside @ (means * _DENSITY * below ** (means - 1)))
+
+
+def correlated_tail(correlation: Floats) -> Tail:
+    """G for normal variables with the given correlations."""
+    loadings = _single_factor(correlation)
+    if loadings is None:
+        return _interpolated(_by_directions(correlation))
+    nodes = np.concatenate([-_NODES[_NODES > 10], _NODES])
+    log_inside = np.zeros((len(_KNOTS), len(nodes)))
+    for loading, count in zip(*np.unique(loadings.round(10), return_counts=True), strict=True):
+        spread = np.sqrt(1 - loading**2)
+        outside = sum(special.ndtr((sign * loading * nodes - _KNOTS[:, None]) / spread) for sign in (1, -1))
+        log_inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
+    return _interpolated(-np.expm1(log_inside) @ (_STEP * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)))
+
+
+def _single_factor(correlation: Floats) -> Floats | None:
+    """Loadings whose products are the correlations, as when a control is shared by independent means."""
+    apart = ~np.eye(len(correlation), dtype=bool)
+    if len(correlation) == 2:
+        loadings = np.full(2, np.sqrt(abs(correlation[0, 1])))
+        return loadings if loadings[0] < 0.99 else None
+    if correlation[apart].min() < 1e-8:
+        return None
+    logs = np.log(correlation).sum(axis=1)
+    loadings = np.exp((logs - logs.sum() / (2 * len(logs) - 2)) / (len(logs) - 2))
+    fits = np.allclose(np.outer(loadings, loadings)[apart], correlation[apart], rtol=0, atol=1e-9)
+    return loadings if fits and loadings.max() < 0.99 and len(set(loadings.round(10))) <= 100 else None
+
+
+def _by_directions(correlation: Floats) -> Floats:
+    """Averages the exact tail along quasi-random directions, with a fixed seed."""
+    from scipy.stats import qmc
+
+    sizes, axes = np.linalg.eigh(correlation)
+    root = (axes * np.sqrt(np.maximum(sizes, 0)))[:, sizes > 1e-10][:, ::-1]
+    rank = root.shape[1]
+    points, reaches = qmc.Sobol(rank, seed=1), []
+    for _ in range(64 if rank <= 50 else 16):
+        normal = special.ndtri(np.clip(points.random(4096), 1e-12, 1 - 1e-12))
+        reaches.append(np.abs(normal @ root.T).max(axis=1) / np.linalg.norm(normal, axis=1))
+    reach = np.concatenate(reaches)
+    counts, edges = np.histogram(reach, 1000)
+    middles = np.histogram(reach, edges, weights=reach)[0][counts > 0] / counts[counts > 0]
+    tail = special.chdtrc(rank, (_KNOTS[:, None] / middles) ** 2) @ counts[counts > 0] / len(reach)
+    single = 2 * special.ndtr(-_KNOTS)
+    return np.asarray(np.clip(tail, single, len(correlation) * single))
+
+
+def _interpolated(tail: Floats) -> Tail:
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(_KNOTS, np.log(np.clip(tail, 1e-300, 1)))
+    return lambda x: np.where(x > _KNOTS[-1], 0.0, np.exp(spline(np.minimum(x, _KNOTS[-1]))))
+
+
+def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
+    """P(max |t| > statistic), by the trapezoid rule in log s."""
+    result = np.full(len(statistic), np.nan)
+    known = np.flatnonzero(np.isfinite(statistic) & np.isfinite(df))
+    # Distributions of s that are alike share their nodes.
+    bands = np.floor(np.log2(df[known]))
+    for band in np.unique(bands):
+        least = 2.0**band
+        step = min(0.05, 0.35 / np.sqrt(least))
+        logs = np.arange(-min(30 / least + 7 / np.sqrt(least), 60), min(6 / np.sqrt(least), 4), step)
+        log_density = logs - np.expm1(2 * logs) / 2
+        rows = known[bands == band]
+        for chunk in np.array_split(rows, 1 + len(rows) * len(logs) // 1_000_000):
+            weights = np.exp(df[chunk, None] * log_density)
+            tails = tail(np.abs(statistic[chunk, None]) * np.exp(logs))
+            result[chunk] = (weights * tails).sum(axis=1) / weights.sum(axis=1)
+    return np.minimum(result, 1)
+
+
+def critical(tail: Tail, alpha: float, df: Floats, tests: int) -> Floats:
+    """The value that max |t| exceeds with probability `alpha`, for each df."""
+    distinct = np.unique(df[np.isfinite(df)])
+    if not len(distinct):
+        return np.full(len(df), np.nan)
+    nodes = distinct if len(distinct) <= 100 else np.geomspace(distinct[0], distinct[-1], 100)
+    low, high = np.log(t_quantile(alpha, nodes)), np.log(t_quantile(alpha / tests, nodes))
+    for _ in range(40):
+        middle = (low + high) / 2
+        too_low = studentized(tail, np.exp(middle), nodes) > alpha
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return np.where(np.isfinite(df), np.exp(np.interp(-1 / df, -1 / nodes, low)), np.nan)

@@ -1,0 +1,14 @@
+"""Sizes past which a request is refused before the memory is spent; docs/limits.md lists them."""
+
+FORMULA_LENGTH = 10_000
+FORMULA_DEPTH = 40
+TERMS = 2_048
+FACTORS = 60
+CELLS = 6_000
+MISSING_PLOTS = 5_000
+MEANS = 1_000_000
+PAIRS = 2_000_000
+DENSE_VALUES = 100_000_000
+DENSE_UNITS = 3_000
+PLANNED_UNITS = 5_000_000
+FILE_BYTES = 250_000_000

@@ -1,0 +1,1 @@
+"""Results to documents, files and pictures. Computes no statistic."""

@@ -1,0 +1,63 @@
+"""What every output format is drawn from."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table twice over: `data` is tidy and unrounded, for JSON and workbooks; `shown` is for reading.
+
+    Either may be None. Rows of `shown` are set under headings taken from its column `by`, and
+    `decimals`, if given, serves all its plain numbers.
+    """
+
+    key: str
+    data: pd.DataFrame | None
+    shown: pd.DataFrame | None
+    by: str | None = None
+    decimals: int | None = None
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    png: bytes
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: Sequence[Grid | Picture | str]
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    facts: Sequence[tuple[str, str]]
+    sections: Sequence[Section]
+    notes: Sequence[str] = ()
+    call: dict[str, object] = field(default_factory=dict)
+    closing: Sequence[Section] = ()
+
+    def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Each tidy table under a key of its own."""
+        keys: list[str] = []
+        for section in [*self.sections, *self.closing]:
+            for part in section.parts:
+                if isinstance(part, Grid) and part.data is not None:
+                    keys.append(free_name(part.key, keys))
+                    yield keys[-1], part.data
+
+
+def is_visible(section: Section) -> bool:
+    return any(not isinstance(part, Grid) or part.shown is not None for part in section.parts)
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with underscores added if it is taken."""
+    while name in taken:
+        name += "_"
+    return name
