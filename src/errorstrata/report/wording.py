@@ -47,10 +47,11 @@ def anova_sections(
 
 
 def reml_sections(
-    table: pd.DataFrame, slopes: pd.DataFrame, slope_test: pd.DataFrame, components: pd.DataFrame, heading: str
+    table: pd.DataFrame, slopes: pd.DataFrame, slope_test: pd.DataFrame, components: pd.DataFrame, rho: pd.DataFrame | None, heading: str
 ) -> list[Section]:
     return [
         Section("Variance components", [Grid("components", components, components)]),
+        Section("Autocorrelation", [Grid("rho", rho, rho)]),
         Section(f"Tests of fixed terms ({heading})", [Grid("table", table, table if len(table) else None)]),
         Section("Covariate regressions", [Grid("slopes", slopes, slopes if len(slopes) else None)]),
         Section(
