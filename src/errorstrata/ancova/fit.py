@@ -61,7 +61,7 @@ def anova(
     sums = Sums(arrangement, columns)
     notes += [*layout_notes(sums, [z.name for z in model.covariates]), *response_notes(sums)]
     call = call_record("anova", formula, blocks=blocks, covariates=covariates, random=random, ss_type=ss_type)
-    return Fit(model, sums, own_covariates, table.index, announce(notes), call)
+    return Fit(model, sums, own_covariates, table, announce(notes), call)
 
 
 def arrange_or_explain(
@@ -94,12 +94,20 @@ class Fit(Analysis):
         model: Model,
         sums: Sums,
         own_covariates: Floats,
-        index: pd.Index,
+        data: Table,
         notes: tuple[str, ...],
         call: dict[str, object],
     ) -> None:
         plan = sums.plan
-        self._set(_model=model, _sums=sums, _own_covariates=own_covariates, _index=index, _call=call, notes=notes)
+        self._set(
+            _model=model,
+            _sums=sums,
+            _own_covariates=own_covariates,
+            _index=data.index,
+            _sources=data.sources,
+            _call=call,
+            notes=notes,
+        )
         self._set(_margins=plan.margins, _strata=plan.strata, _equal_weights=plan.ss_type == 3)
         self._set(_data_rows=sums.arrangement.rows)
 
@@ -107,7 +115,9 @@ class Fit(Analysis):
     def table(self) -> pd.DataFrame:
         """`stratum source df ss ms F den_df p efficiency cov_ef`, adjusted for the covariates."""
         columns = tables.analysis_columns(self._sums)
-        return pd.DataFrame({name: values.reshape(len(values)) for name, values in columns.items()}, copy=False)
+        return pd.DataFrame(
+            {name: values.reshape(len(values)) for name, values in columns.items()}, copy=False
+        )
 
     @property
     def products(self) -> pd.DataFrame:
@@ -173,7 +183,9 @@ class Fit(Analysis):
         return f"Analysis of {'covariance' if self._covariates else 'variance'}"
 
     def _sections(self) -> list[Section]:
-        adds_up = self._sums.plan.ss_type in (None, 1) and not self._covariates and not len(self._own_covariates)
+        adds_up = (
+            self._sums.plan.ss_type in (None, 1) and not self._covariates and not len(self._own_covariates)
+        )
         return anova_sections(self.table, self.products, self.slopes, self.components, self.missing, adds_up)
 
     def _method(self) -> str:

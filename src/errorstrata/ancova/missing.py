@@ -67,7 +67,9 @@ def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: i
         why = "the lowest stratum holds too little to estimate them"
     notes.append(Doubt(f"The {len(missing):,} missing plots are left out, since {why}. Consider reml."))
     rows = None if lost is None else np.flatnonzero(~lost)
-    return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
+    return Arrangement(
+        Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes)
+    )
 
 
 def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags) -> Iterator[str]:
@@ -88,7 +90,9 @@ def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
     note = f"{missing:,} missing plot{' was' if missing == 1 else 's were'} estimated"
     if absent:
         note += f" ({absent:,} with no row in the data)"
-    note += f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
+    note += (
+        f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
+    )
     if len(plan.strata) > 1:
         note += " Higher strata use the completed data, so their tests are approximate; reml avoids that."
     return note

@@ -35,9 +35,18 @@ def analysis_columns(sums: Sums) -> dict[str, Any]:
     for line, products, rest in zip(plan.lines, sums.products, sums.rests, strict=True):
         regression = sums.regressions[line.stratum]
         if line.term is not None:
-            share = np.full(responses, regression.efficiency(products, line.df)) if len(products.zz) else unknown
+            share = (
+                np.full(responses, regression.efficiency(products, line.df)) if len(products.zz) else unknown
+            )
             rows.append(
-                (line.stratum, plan.source(line), line.df, line.efficiency, regression.adjusted(products, rest), share)
+                (
+                    line.stratum,
+                    plan.source(line),
+                    line.df,
+                    line.efficiency,
+                    regression.adjusted(products, rest),
+                    share,
+                )
             )
             continue
         if regression.rank:
@@ -77,7 +86,13 @@ def products_table(sums: Sums, names: list[str]) -> pd.DataFrame:
 
 def slopes_table(sums: Sums, covariates: list[str]) -> pd.DataFrame:
     rows = [
-        (stratum, covariates[z], own.slopes[z, 0], np.sqrt(own.mean_square[0] * (own.root[:, z] ** 2).sum()), own.df)
+        (
+            stratum,
+            covariates[z],
+            own.slopes[z, 0],
+            np.sqrt(own.mean_square[0] * (own.root[:, z] ** 2).sum()),
+            own.df,
+        )
         for stratum, own in zip(sums.plan.strata.names, sums.regressions, strict=True)
         for z in own.kept
     ]
@@ -118,5 +133,7 @@ def covariate_tests(sums: Sums) -> list[tuple[str, str, int, int, int, float, fl
             if error.zz[z, z] > noise[z]:
                 statistic = max(products.zz[z, z], 0) / line.df / (error.zz[z, z] / den_df)
                 p = float(f_tail(statistic, line.df, den_df))
-                rows.append((plan.strata.names[line.stratum], plan.source(line), z, line.df, den_df, statistic, p))
+                rows.append(
+                    (plan.strata.names[line.stratum], plan.source(line), z, line.df, den_df, statistic, p)
+                )
     return rows

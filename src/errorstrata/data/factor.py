@@ -99,7 +99,7 @@ def _require_labels(table: Table, name: str, codes: Codes, levels: Any) -> None:
     else:
         remedy = (
             "Fill in the label or remove the row. If 'None' or 'NA' is a real level, read the file "
-            "with errorstrata.read_table, which keeps it."
+            f"with read_table and labels=[{name!r}] (--labels on the command line)."
         )
     raise DataError(f"Factor {name!r} has no label in {table.rows(np.flatnonzero(empty))}. {remedy}")
 

@@ -12,6 +12,8 @@ import pandas as pd
 from errorstrata.arrays import Floats
 from errorstrata.errors import DataError, listing
 
+# The key in a DataFrame's attrs for the file that it came from, so that no report overwrites that file.
+SOURCE = "errorstrata.source"
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
@@ -24,6 +26,7 @@ class Table:
         if len(self.frame) == 0:
             raise DataError("The data have no rows. Give a table with one row for each unit.")
         self.index = self.frame.index
+        self.sources = tuple(path for path in [self.frame.attrs.get(SOURCE)] if isinstance(path, str))
         self._labels = {str(label): label for label in self.frame.columns.tolist()}
         self._repeated: set[str] = set()
         if len(self._labels) < self.frame.shape[1]:

@@ -72,7 +72,9 @@ class Parser:
             return self._fault("An operator such as +, * or / is missing before this.", token)
         if token.value == ")":
             return self._fault("This bracket was never opened. Remove it or add its partner.", token)
-        return self._fault(f"{token.value!r} does not belong here. Join factors with +, *, / or a dot.", token)
+        return self._fault(
+            f"{token.value!r} does not belong here. Join factors with +, *, / or a dot.", token
+        )
 
     def _sum(self, outermost: bool = False) -> list[int]:
         terms = self._addend(outermost)
@@ -121,7 +123,8 @@ class Parser:
     def _two_readings(self, start: int, star: Token, slash: Token) -> FormulaError:
         end = self.tokens[self.at - 1].end
         first, second, third = (
-            self.text[a:b].strip() for a, b in [(start, star.start), (star.end, slash.start), (slash.end, end)]
+            self.text[a:b].strip()
+            for a, b in [(start, star.start), (star.end, slash.start), (slash.end, end)]
         )
         return self._fault(
             "Genstat and R read * followed by / differently. "

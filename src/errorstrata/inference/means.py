@@ -70,12 +70,24 @@ class Means:
         outer, inner = self._split(term, by)
         margin, estimates = self._table(outer + inner, weights)
         groups = families(margin.codes, len(outer))
-        pairs = all_pairs(groups) if control is None else against_control(groups, self._rows(margin, inner, control))
+        pairs = (
+            all_pairs(groups)
+            if control is None
+            else against_control(groups, self._rows(margin, inner, control))
+        )
         differences, p, half_width = judge_pairs(estimates, pairs, adjust, alpha)
         columns = self._levels(margin, outer, pairs.first)
-        columns |= self._levels(margin, inner, pairs.first, "_1") | self._levels(margin, inner, pairs.second, "_2")
+        columns |= self._levels(margin, inner, pairs.first, "_1") | self._levels(
+            margin, inner, pairs.second, "_2"
+        )
         value = differences.value
-        columns |= {"difference": value, "se": differences.se, "df": differences.df, "t": differences.t, "p": p}
+        columns |= {
+            "difference": value,
+            "se": differences.se,
+            "df": differences.df,
+            "t": differences.t,
+            "p": p,
+        }
         _warn_of_gaps(value, f"differences of {term}")
         return pd.DataFrame({**columns, "lower": value - half_width, "upper": value + half_width})
 
@@ -104,13 +116,21 @@ class Means:
         if isinstance(weights, str) and weights == "poly":
             return polynomial_contrasts(self._margins, margin, estimates)
         if not isinstance(weights, Mapping) or not weights:
-            raise InputError("weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}.")
+            raise InputError(
+                "weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}."
+            )
         table = own_contrasts(margin, estimates, weights)
         _warn_of_gaps(table["estimate"], f"contrasts of {term}")
         return table
 
     def letters(
-        self, term: str, *, by: Texts = None, adjust: str = "none", alpha: float = 0.05, weights: str | None = None
+        self,
+        term: str,
+        *,
+        by: Texts = None,
+        adjust: str = "none",
+        alpha: float = 0.05,
+        weights: str | None = None,
     ) -> pd.DataFrame:
         """`means` with `letters`: two means share a letter exactly when `compare` finds p >= alpha."""
         require_alpha(alpha)

@@ -62,7 +62,9 @@ class Treatments:
         """By ordinary least squares, taken twice so that an exact fit leaves only rounding."""
         for _ in range(2):
             totals = self.totals(values)
-            values = values - self.times(sum(stage.basis.T @ (stage.basis @ totals) for stage in self._stages))
+            values = values - self.times(
+                sum(stage.basis.T @ (stage.basis @ totals) for stage in self._stages)
+            )
         return values
 
     def functions(self, margin: Margin, equal: bool) -> tuple[Floats, Floats, Codes]:
@@ -136,6 +138,8 @@ class Fixed:
         if len(slopes):
             crossed = treatments.totals(self.covariates)
             gram = np.block([[gram, crossed], [crossed.T, self.covariates.T @ self.covariates]])
-        before = np.concatenate([[0], treatments.coding.columns(treatments.coding.companions(term, ss_type)) + 1, slopes])
+        before = np.concatenate(
+            [[0], treatments.coding.columns(treatments.coding.companions(term, ss_type)) + 1, slopes]
+        )
         basis = in_sequence(gram, [before, treatments.blocks[term]])[1].basis
         return basis @ gram[:, np.concatenate([treatments.kept, slopes])]

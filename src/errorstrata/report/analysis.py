@@ -11,7 +11,7 @@ from errorstrata.data.table import name_rows
 from errorstrata.design.design import layout_facts
 from errorstrata.design.strata import Strata
 from errorstrata.formula.model import Model
-from errorstrata.formula.terms import Term, term_name
+from errorstrata.formula.terms import Term
 from errorstrata.inference.means import Means
 from errorstrata.inference.residuals import Residuals
 from errorstrata.report.means import means_sections
@@ -34,6 +34,7 @@ class Analysis(Means, Result):
     _model: Model
     _strata: Strata
     _index: pd.Index
+    _sources: tuple[str, ...]
     _data_rows: Codes | None  # the data's row for each of the first units; None if they are the same
     _call: dict[str, object]
 
@@ -94,6 +95,3 @@ class Analysis(Means, Result):
             return layout.describe(unit, term)
         row = unit if self._data_rows is None else self._data_rows[unit]
         return f"{layout.describe(unit, layout.factors)} ({name_rows(self._index, [row])})".strip()
-
-    def _term_names(self) -> list[str]:
-        return [term_name(term) for term in self._margins.terms]

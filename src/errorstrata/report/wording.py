@@ -40,14 +40,25 @@ def anova_sections(
         ),
         Section(
             "Missing plots",
-            [Grid("missing", missing, labelled(missing, missing.columns[:-1]).head(50) if len(missing) else None)]
+            [
+                Grid(
+                    "missing",
+                    missing,
+                    labelled(missing, missing.columns[:-1]).head(50) if len(missing) else None,
+                )
+            ]
             + [f"These are the first 50 of {len(missing):,}."] * (len(missing) > 50),
         ),
     ]
 
 
 def reml_sections(
-    table: pd.DataFrame, slopes: pd.DataFrame, slope_test: pd.DataFrame, components: pd.DataFrame, rho: pd.DataFrame | None, heading: str
+    table: pd.DataFrame,
+    slopes: pd.DataFrame,
+    slope_test: pd.DataFrame,
+    components: pd.DataFrame,
+    rho: pd.DataFrame | None,
+    heading: str,
 ) -> list[Section]:
     return [
         Section("Variance components", [Grid("components", components, components)]),
@@ -55,7 +66,8 @@ def reml_sections(
         Section(f"Tests of fixed terms ({heading})", [Grid("table", table, table if len(table) else None)]),
         Section("Covariate regressions", [Grid("slopes", slopes, slopes if len(slopes) else None)]),
         Section(
-            "Do the strata's slopes differ?", [Grid("slope_test", slope_test, slope_test if len(slope_test) else None)]
+            "Do the strata's slopes differ?",
+            [Grid("slope_test", slope_test, slope_test if len(slope_test) else None)],
         ),
     ]
 
@@ -83,11 +95,15 @@ def anova_method(model: Model, strata: list[str], ss_type: int | None, missing: 
             "residual degrees of freedom reduced to match."
         )
     if len(strata) > 1:
-        sentences.append("Errors that combine strata have degrees of freedom by Satterthwaite's (1946) method.")
+        sentences.append(
+            "Errors that combine strata have degrees of freedom by Satterthwaite's (1946) method."
+        )
     return " ".join([*sentences, _CREDIT])
 
 
-def reml_method(model: Model, random: list[str], ss_type: int, df_method: str, slopes: str, ar1: str | None) -> str:
+def reml_method(
+    model: Model, random: list[str], ss_type: int, df_method: str, slopes: str, ar1: str | None
+) -> str:
     effects = f"random effects for {listing(random)}" if random else "no random effect but the residual"
     method = "Kenward and Roger's (1997)" if df_method == "kenward-roger" else "Satterthwaite's (1946)"
     sentences = [
@@ -98,9 +114,15 @@ def reml_method(model: Model, random: list[str], ss_type: int, df_method: str, s
     if ar1:
         sentences.append(f"Residuals followed a first-order autoregression over the levels of {ar1}.")
     if model.covariates:
-        how = "a separate slope in each stratum that allowed one" if slopes == "stratum" else "one slope for all strata"
+        how = (
+            "a separate slope in each stratum that allowed one"
+            if slopes == "stratum"
+            else "one slope for all strata"
+        )
         sentences.append(f"The model adjusted for {listing(z.name for z in model.covariates)}, with {how}.")
-    sentences.append(f"F tests are of type {ss_type}; they and all comparisons use {method} degrees of freedom.")
+    sentences.append(
+        f"F tests are of type {ss_type}; they and all comparisons use {method} degrees of freedom."
+    )
     return " ".join([*sentences, _CREDIT])
 
 
@@ -112,6 +134,10 @@ def _terms(model: Model) -> list[str]:
     sentences = []
     if structure.treatments:
         sentences.append(f"The fixed terms were {listing(map(term_name, structure.treatments), 10)}.")
-    if chosen := [name for name in factors_of(structure.random) if name not in factors_of(structure.treatments)]:
-        sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
+    if chosen := [
+        name for name in factors_of(structure.random) if name not in factors_of(structure.treatments)
+    ]:
+        sentences.append(
+            f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model."
+        )
     return sentences

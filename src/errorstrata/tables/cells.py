@@ -81,4 +81,6 @@ def _plain(values: Floats, decimals: int | None) -> list[str]:
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
     scientific = largest >= 1e15 or (decimals > 8 and largest < 1e-4)
     form = "z.4e" if scientific else f"z.{decimals}f"
-    return ["" if math.isnan(value) else format(value, form) for value in values]
+    # A nudge away from zero makes a half round up, even when arithmetic left it a hair short.
+    nudged = values + np.sign(values) * 10.0 ** -(decimals + 7)
+    return ["" if math.isnan(value) else format(value, form) for value in nudged]

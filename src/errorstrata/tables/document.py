@@ -24,7 +24,7 @@ class Grid:
 @dataclass(frozen=True)
 class Picture:
     caption: str
-    png: bytes
+    svg: bytes
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,8 @@ def _section(section: Section, heading: str) -> str:
         if isinstance(part, str):
             parts.append(f"<p>{escape(part)}</p>")
         elif isinstance(part, Picture):
-            source, caption = b64encode(part.png).decode(), escape(part.caption)
-            image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
+            source, caption = b64encode(part.svg).decode(), escape(part.caption)
+            image = f'<img src="data:image/svg+xml;base64,{source}" alt="{caption}">'
             parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
         elif part.shown is not None:
             parts.append(_grid(part))

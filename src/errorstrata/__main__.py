@@ -1,0 +1,3 @@
+from errorstrata.cli import main
+
+main(prog_name="errorstrata")

@@ -1,0 +1,1 @@
+"""Functions of a fit: checks on its covariates and on repeated measures."""

@@ -1,0 +1,5 @@
+"""The command `errorstrata`."""
+
+from errorstrata.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,136 @@
+"""Groups of options that several commands share, and their translation into requests."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from errorstrata.data.table import NUMBER
+from errorstrata.errors import InputError
+from errorstrata.files.requests import OPTIONS, Request
+from errorstrata.inference.adjust import ADJUSTMENTS
+
+option = click.option
+
+
+def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for own in reversed(options):
+            function = own(function)
+        return function
+
+    return decorate
+
+
+structure = _group(
+    option(
+        "--blocks", "-b", metavar="FORMULA", help="The block structure, such as 'block/variety/nitrogen'."
+    ),
+    option("--random", metavar="FACTORS", help="Treatment factors whose levels are a sample, joined by +."),
+)
+model = _group(
+    option(
+        "--covariates", "-c", metavar="EXPRESSIONS", multiple=True, help="Covariates, such as 'z + log(w)'."
+    ),
+    option("--ss-type", type=click.IntRange(1, 3), help="The type of sums of squares."),
+)
+inference = _group(
+    option("--means", metavar="TERM", multiple=True, help="Show these tables of means, and no others."),
+    option("--compare", metavar="TERM", multiple=True, help="Compare the term's means in pairs."),
+    option("--letters", metavar="TERM", multiple=True, help="Give the term's means letters."),
+    option("--by", metavar="TERM", help="Compare and letter within each level of this."),
+    option("--adjust", type=click.Choice(ADJUSTMENTS), help="Allow for multiple comparisons."),
+    option("--control", metavar="LEVEL", multiple=True, help="Compare with this level; one for each factor."),
+    option("--sed", metavar="TERM", multiple=True, help="Each kind of s.e.d., with its formula."),
+    option("--poly", metavar="TERM", multiple=True, help="Split the term by polynomials."),
+    option("--contrast", metavar="TERM:NAME=W,W,...", multiple=True, help="A contrast of your own."),
+    option(
+        "--weights",
+        type=click.Choice(["replication", "equal"]),
+        help="Margins' weights in the tables asked for.",
+    ),
+    option("--alpha", type=float, help="The level of the tests asked for.  [default: 0.05]"),
+)
+reading = _group(
+    option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
+    option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251."),
+    option("--delimiter", metavar="CHARACTER", help="What separates cells: a character, tab or space."),
+    option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    option("--header", type=int, metavar="LINE", help="The line that holds the column names."),
+    option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
+    option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
+    option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3."),
+    option("--into", metavar="FACTOR,VALUE", help="Names for the stacked columns.  [default: time,value]"),
+)
+output = _group(
+    option(
+        "--format",
+        "kind",
+        type=click.Choice(["text", "json"]),
+        help="The form of the output.  [default: text]",
+    ),
+    option(
+        "--output", "-o", type=click.Path(path_type=Path), help="Write to .html, .xlsx, .md, .json or .txt."
+    ),
+)
+
+_LISTS = ("labels", "fill_down", "stack", "into")
+
+
+def given(values: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: values[name] for name in names if values.get(name) not in (None, ())}
+
+
+def read_options(values: dict[str, Any]) -> dict[str, Any]:
+    lists = {name: split(text) for name, text in given(values, _LISTS).items()}
+    return {**given(values, ("sheet", "encoding", "delimiter", "decimal", "header")), **lists}
+
+
+def split(text: str, separator: str = ",") -> list[str]:
+    return [part.strip() for part in text.split(separator)]
+
+
+def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value) or name in found:
+            raise InputError(f"{flag} {text!r} cannot be used. Give each name once, as in {flag} {example}.")
+        found[name] = value
+    return found
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    if not all(map(NUMBER.fullmatch, split(text))):
+        raise InputError(f"{flag} needs numbers separated by commas, not {text!r}.")
+    return list(map(float, split(text)))
+
+
+def requests_of(values: dict[str, Any]) -> list[Request]:
+    requests = []
+    shared = {**values, "df_method": values.get("lsd_method"), "control": list(values["control"]) or None}
+    for flag, users in {"by": "compare letters", "adjust": "compare letters", "control": "compare"}.items():
+        if values[flag] and not any(values[user] for user in users.split()):
+            raise InputError(f"--{flag} does nothing alone. Add --{' or --'.join(users.split())} and a term.")
+    for kind in ("compare", "letters", "sed"):
+        requests += [Request(kind, {"term": term, **given(shared, OPTIONS[kind])}) for term in values[kind]]
+    margins = given({"margins": values["weights"]}, ["margins"])
+    requests += [Request("contrast", {"term": term, **margins}) for term in values["poly"]]
+    own: dict[str, dict[str, list[float]]] = {}
+    for label, weights in assignments("--contrast", values["contrast"], "'nitrogen:some=-3,1,1,1'").items():
+        term, _, name = label.rpartition(":")
+        own.setdefault(term or name, {})[name] = numbers("--contrast", weights)
+    requests += [
+        Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in own.items()
+    ]
+    if values["weights"] and not requests:
+        raise InputError(
+            "--weights applies to --compare, --letters, --sed, --poly and --contrast. Add one of them."
+        )
+    requests += [Request(kind.replace("-", "_"), {}) for kind in values.get("check", ())]
+    if values.get("repeated_measures"):
+        requests.append(
+            Request("repeated_measures", {"subject": values["repeated_measures"], **given(values, ["alpha"])})
+        )
+    return requests

@@ -1,0 +1,81 @@
+"""Sends a command's result to the terminal or a file, and its errors to the exit status."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import click
+import pandas as pd
+
+from errorstrata.errors import AnalysisWarning, InputError
+from errorstrata.files.spec import Job
+from errorstrata.report.analysis import PRINTED_MEANS
+from errorstrata.report.formats import as_csv, as_json
+from errorstrata.report.write import REPORTED_MEANS, finished, format_of, refuse_input, rendered, write_whole
+from errorstrata.tables.document import Document
+from errorstrata.tables.text import as_text
+
+
+@dataclass
+class Output:
+    kind: str
+    target: Path | None
+    caught: list[warnings.WarningMessage] = field(default_factory=list)
+
+    @property
+    def doubts(self) -> list[str]:
+        return list(dict.fromkeys(str(own.message) for own in self.caught if own.category is AnalysisWarning))
+
+    def send_job(self, job: Job) -> None:
+        if self.target is not None:
+            refuse_input(self.target, job.subject._sources)
+        document = job.document(PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS)
+        self.send(finished(document, job.subject, self.kind))
+
+    def send(self, document: Document) -> None:
+        document = replace(document, notes=list(dict.fromkeys([*document.notes, *self.doubts])))
+        if self.target is not None:
+            self._write(rendered(document, self.kind))
+        elif self.kind == "json":
+            click.echo(as_json(document).encode(errors="replace"))
+        else:
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            click.echo(as_text(document).encode(encoding, "replace").decode(encoding))
+
+    def send_csv(self, table: pd.DataFrame) -> None:
+        text = as_csv(table)
+        # Excel takes a file for UTF-8 only if it starts with the mark.
+        self._write(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+
+    def _write(self, content: bytes) -> None:
+        assert self.target is not None
+        write_whole(self.target, content)
+        for doubt in self.doubts:
+            click.echo(f"Warning: {doubt}", err=True)
+
+
+@contextmanager
+def reporting(
+    kind: str | None, target: Path | None, inputs: Sequence[str | Path], csv: bool = False
+) -> Iterator[Output]:
+    """Bad input within it ends the command with a message and status 2; warnings become notes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AnalysisWarning)
+        output = Output(kind or "text", target, caught)
+        try:
+            if target is not None:
+                refuse_input(target, inputs)
+                output.kind = kind or format_of(target, [".csv"] * csv)
+                if kind and target.suffix.lower() in (".html", ".htm", ".xlsx", ".md", ".csv"):
+                    raise InputError(
+                        f"--format {kind} does not fit the name {target.name}. Leave --format out."
+                    )
+            yield output
+        except InputError as error:
+            for doubt in output.doubts:
+                click.echo(f"Warning: {doubt}", err=True)
+            click.echo(f"Error: {error}", err=True)
+            raise click.exceptions.Exit(2) from None

@@ -1,0 +1,1 @@
+"""Tables and specs from disk."""

@@ -1,0 +1,141 @@
+"""The further tables that a command line or a spec can ask for, as sections of a document."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from errorstrata.ancova.fit import Fit
+from errorstrata.checks.covariates import among_within, covariate_effects, manova, slope_homogeneity
+from errorstrata.checks.repeated import repeated_measures
+from errorstrata.design.design import Design
+from errorstrata.errors import InputError
+from errorstrata.planning.power import power
+from errorstrata.planning.randomize import randomize
+from errorstrata.report.analysis import Analysis
+from errorstrata.report.means import labelled
+from errorstrata.tables.document import Document, Grid, Section
+
+_TEXTS = (str, list)
+_MEANS = {"term": str, "alpha": float, "weights": str}
+_FAMILY = {**_MEANS, "by": _TEXTS, "adjust": str}
+
+# Each request's options and their types. The first option, if there is any, is required.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "compare": {**_FAMILY, "control": (str, int, float, list)},
+    "sed": {**_MEANS, "df_method": str},
+    "letters": _FAMILY,
+    "contrast": {"term": str, "weights": (str, dict), "margins": str},
+    "among_within": {},
+    "covariate_effects": {},
+    "slope_homogeneity": {},
+    "manova": {},
+    "repeated_measures": {"subject": str, "alpha": float},
+    "expected_mean_squares": {},
+    "power": {"components": dict, "means": dict, "analysed_as": str, "alpha": float},
+    "randomize": {"seed": int},
+}
+CHECKS: dict[str, tuple[Callable[[Fit], pd.DataFrame], str]] = {
+    "among_within": (among_within, "Slopes among and within classes"),
+    "covariate_effects": (covariate_effects, "Did the treatments affect the covariates?"),
+    "slope_homogeneity": (slope_homogeneity, "Do slopes differ between treatments?"),
+    "manova": (manova, "Response and covariates jointly"),
+}
+_AMONG_WITHIN_PARTS = (
+    "covariate among_slope among_se within_slope within_se F_smith df_smith p_smith",
+    "ss_among ss_difference F_difference p_difference ss_remainder F_remainder p_remainder",
+)
+
+
+class Request(NamedTuple):
+    kind: str
+    options: Mapping[str, Any]
+
+
+def extended(
+    document: Document, subject: Analysis | Design, data: pd.DataFrame, requests: list[Request]
+) -> Document:
+    sections, notes = list(document.sections), list(document.notes)
+    for kind, options in requests:
+        if kind == "repeated_measures":
+            more = repeated_measures(_anova_fit(subject, kind), **options)._document()
+            sections, notes = [*sections, *more.sections], [*notes, *more.notes]
+        elif kind in CHECKS:
+            sections.append(_check(_anova_fit(subject, kind), kind))
+        elif "term" in options:
+            sections.append(_inference(subject, kind, dict(options)))
+        else:
+            design = subject if isinstance(subject, Design) else _anova_fit(subject, kind).design
+            sections.append(_planning(design, data, kind, dict(options)))
+    return replace(document, sections=sections, notes=notes)
+
+
+def _anova_fit(subject: object, kind: str) -> Fit:
+    if not isinstance(subject, Fit):
+        raise InputError(f"{kind} needs the error lines of an analysis. Ask for it with anova.")
+    return subject
+
+
+def _check(fit: Fit, kind: str) -> Section:
+    function, title = CHECKS[kind]
+    table = function(fit)
+    if kind != "among_within":
+        return Section(
+            title, [Grid(kind, table, table, by="stratum")] if len(table) else ["There is nothing to test."]
+        )
+    slopes, squares = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
+    advice = "This split is for a covariate that the treatments may have affected, not for routine use."
+    grids = Grid(kind, table, slopes, by="stratum"), Grid("", None, squares.drop_duplicates(), by="stratum")
+    return Section(title, [*grids, advice])
+
+
+def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Section:
+    if not isinstance(fit, Analysis):
+        raise InputError(f"{kind} needs a response. Ask for it with anova or reml.")
+    term = options.pop("term")
+    if kind == "contrast":
+        options.setdefault("weights", "poly")
+    table = getattr(fit, kind)(term, **options)
+    first_number = {"compare": "difference", "letters": "mean"}.get(kind)
+    shown = labelled(table, table.columns[: table.columns.get_loc(first_number) if first_number else 0])
+    if kind == "sed":
+        shown["same"] = shown["same"].replace("", "(none)")
+    if kind == "contrast":
+        shown = shown[["contrast", "estimate", "se", "ss", "num_df", "df", "F", "p"]].dropna(axis=1, how="all")
+    if kind == "letters":
+        shown = shown.drop(columns=["df", "lower", "upper", "n", "unadjusted"])
+    titles = {
+        "compare": "Comparisons",
+        "sed": "Errors of differences",
+        "letters": "Letters",
+        "contrast": "Contrasts",
+    }
+    details = ", ".join(
+        f"{name} {value}" for name, value in options.items() if (kind, name) != ("contrast", "weights")
+    )
+    title = f"{titles[kind]} of {term}" + f" ({details})" * bool(details)
+    # The table under a term's means is "sed A" already.
+    key = f"{'sed_asked' if kind == 'sed' else kind} {term}"
+    legend = ["Means that share a letter do not differ significantly."] * (kind == "letters")
+    return Section(title, [Grid(key, table, shown), *legend])
+
+
+def _planning(design: Design, data: pd.DataFrame, kind: str, options: dict[str, Any]) -> Section:
+    if kind == "randomize":
+        plan = randomize(design, **options)
+        return Section(
+            f"Field plan (seed {options['seed']})", [Grid("plan", plan, labelled(plan, plan.columns[1:]))]
+        )
+    if kind == "expected_mean_squares":
+        table = design.expected_mean_squares
+        return Section("Expected mean squares", [Grid(kind, table, table, by="stratum")])
+    title = "Power" if "means" in options else "Type I error rates"
+    if "analysed_as" in options:
+        title += f", analysed as {options['analysed_as']}"
+        options["analysed_as"] = Design(options["analysed_as"], data)
+    table = power(design, **options)
+    return Section(
+        title,
+        [Grid("power", table, table.drop(columns=["exact"] * bool(table["exact"].all())), by="stratum")],
+    )

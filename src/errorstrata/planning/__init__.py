@@ -1,0 +1,1 @@
+"""Functions of a design: power, randomization, and layouts from factor levels."""

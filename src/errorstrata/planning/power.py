@@ -1,0 +1,208 @@
+"""The probability that each F test rejects."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from errorstrata import limits
+from errorstrata.arrays import Floats
+from errorstrata.data.table import as_number
+from errorstrata.design.design import Design
+from errorstrata.design.lines import Line
+from errorstrata.design.plan import Plan
+from errorstrata.errors import DesignError, InputError, listing, require_alpha, suggestion
+from errorstrata.formula.model import read_factors
+from errorstrata.formula.tokens import Names
+from errorstrata.inference.distributions import f_quantile, satterthwaite
+
+
+def power(
+    design: Design,
+    components: Mapping[str, float],
+    *,
+    means: Any = None,
+    analysed_as: Design | None = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Each test's chance of rejecting: `stratum source df den_df power exact`.
+
+    `components` gives the variance component of every stratum, by name. `means` is each unit's
+    expectation, or maps terms to their levels' effects, as in {"A": [0, 0, 1.5]}; without it, power is
+    the Type I error rate. With `analysed_as`, another design on the same rows, the data arise as
+    `design` says but are tested as that one says. Only a quasi-F's power is not `exact`.
+    """
+    require_alpha(alpha)
+    analysis = design if analysed_as is None else analysed_as
+    if not isinstance(design, Design) or not isinstance(analysis, Design):
+        raise InputError("power takes Design objects. For a fit, pass fit.design.")
+    plan = analysis._plan
+    if plan.layout.units != design._plan.layout.units:
+        raise DesignError("analysed_as must be a Design on the same rows, in the same order.")
+    truth = _Truth(design._plan, _variances(design, components), _expectations(design._plan, means))
+    rows = []
+    for line in (line for line in plan.lines if line.term is not None):
+        error = plan.errors[line.stratum]
+        multiples = analysis._expectations.denominators[line.stratum]
+        if error.df:
+            den_df, chance = float(error.df), truth.rejection_rate(plan, line, error, alpha)
+        elif np.isfinite(multiples).all():
+            den_df, chance = truth.quasi_rate(plan, line, multiples, alpha)
+        else:
+            den_df = chance = np.nan
+        rows.append(
+            (plan.strata.names[line.stratum], plan.source(line), line.df, den_df, chance, bool(error.df))
+        )
+    return pd.DataFrame(rows, columns=["stratum", "source", "df", "den_df", "power", "exact"])
+
+
+def _variances(design: Design, components: Mapping[str, float]) -> Floats:
+    strata = design._plan.strata
+    if not isinstance(components, Mapping):
+        raise InputError(f"components must map each of {listing(strata.names)} to a variance.")
+    places = {frozenset(name.split(".")): at for at, name in enumerate(strata.names)}
+    places.setdefault(frozenset(["Units"]), strata.lowest)
+    variances = np.where(design._expectations.has_component, np.nan, 0.0)
+    for name, given in components.items():
+        place, variance = places.get(frozenset(str(name).replace(":", ".").split("."))), as_number(given)
+        if place is None:
+            raise InputError(f"The design has no stratum {name!r}. {suggestion(str(name), strata.names)}")
+        if variance is None or not 0 <= variance < np.inf or (place == strata.lowest and not variance):
+            raise InputError(f"The variance of {name} cannot be {given!r}. Give a positive number.")
+        variances[place] = variance
+    if lacking := [strata.names[at] for at in np.flatnonzero(np.isnan(variances))]:
+        raise InputError(
+            f"components has no variance for {listing(lacking)}. Give one, or 0 to say there is none."
+        )
+    return variances
+
+
+def _expectations(plan: Plan, means: Any) -> Floats:
+    layout = plan.layout
+
+    def numbers(given: Any, count: int, what: str) -> Floats:
+        try:
+            values = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape != (count,) or not np.isfinite(values).all():
+            raise InputError(f"means needs {count:,} numbers, one for each {what}.")
+        return values
+
+    total = np.zeros(layout.units)
+    if isinstance(means, Mapping):
+        for term, effects in means.items():
+            classes = layout.table(read_factors("means", term, Names(layout.factors, "factor")))
+            total += numbers(effects, classes.size, f"level of {term}")[classes.codes]
+    elif means is not None:
+        total += numbers(means, layout.units, "unit")
+    return (total - total.mean())[:, None]
+
+
+class _Truth:
+    """The data's real distribution. A line's sum of squares is a weighted sum of chi-squares, which
+    `spectrum` describes by weights, df and non-centralities."""
+
+    def __init__(self, plan: Plan, variances: Floats, means: Floats) -> None:
+        self.strata, self.variances, self.means = plan.strata, variances, means
+        layout = plan.layout
+        self.sizes = np.array([layout.units / layout.size(mask) for mask in self.strata.masks])
+        self.is_uniform = all(map(layout.is_uniform, self.strata.masks))
+
+    def variance_times(self, values: Floats) -> Floats:
+        total = np.zeros_like(values)
+        for stratum, variance in enumerate(self.variances):
+            classes = self.strata.partition(stratum)
+            total += variance * classes.totals(values)[classes.codes]
+        return total
+
+    def _traces(self, plan: Plan, line: Line) -> Floats:
+        return np.array(
+            [plan.route.trace(line.pieces, self.strata.partition(s)) for s in range(len(self.strata))]
+        )
+
+    def spectrum(self, plan: Plan, line: Line) -> Floats | None:
+        """None unless the line's projector commutes with the variance matrix."""
+        probe = np.random.default_rng(0).standard_normal(self.means.shape)
+        one, other = (
+            plan.project(line, self.variance_times(probe)),
+            self.variance_times(plan.project(line, probe)),
+        )
+        if not self.is_uniform or np.linalg.norm(one - other) > 1e-9 * np.linalg.norm(one):
+            return None
+        weights = self.strata.nests @ (self.sizes * self.variances)
+        df = self.strata.lattice.moebius[1:, 1:] @ (self._traces(plan, line) / self.sizes)
+        effects = plan.project(line, self.means)
+        used = np.flatnonzero(df > 1e-7)
+        shifts = np.array([(self.strata.project(s, effects) ** 2).sum() for s in used]) / weights[used]
+        return np.array([weights[used], df[used], shifts])
+
+    def rejection_rate(self, plan: Plan, line: Line, error: Line, alpha: float) -> float:
+        critical = float(f_quantile(alpha, line.df, error.df))
+        multiple = critical * line.df / error.df
+        top, bottom = self.spectrum(plan, line), self.spectrum(plan, error)
+        if top is None or bottom is None:
+            return _above_zero(*self._dense_spectrum(plan, line, error, multiple))
+        if top.shape[1] == bottom.shape[1] == 1 and bottom[2, 0] < 1e-12:
+            return _noncentral_tail(critical * bottom[0, 0] / top[0, 0], line.df, error.df, top[2, 0])
+        bottom[0] *= -multiple
+        return _above_zero(*np.hstack([top, bottom]))
+
+    @cached_property
+    def _root(self) -> Floats:
+        if len(self.means) > limits.DENSE_UNITS:
+            raise DesignError(
+                "When the lines do not follow the strata, or blocks have unequal sizes, exact power is limited to "
+                f"{limits.DENSE_UNITS:,} units. Try a smaller version of the design."
+            )
+        return np.linalg.cholesky(self.variance_times(np.eye(len(self.means))))
+
+    def _dense_spectrum(self, plan: Plan, line: Line, error: Line, multiple: float) -> Floats:
+        root = self._root
+        weights, axes = np.linalg.eigh(
+            root.T @ (plan.project(line, root) - multiple * plan.project(error, root))
+        )
+        shifts = (axes.T @ np.linalg.solve(root, self.means))[:, 0] ** 2
+        used = np.abs(weights) > 1e-12 * np.abs(weights).max()
+        return np.array([weights[used], np.ones(used.sum()), shifts[used]])
+
+    def quasi_rate(self, plan: Plan, line: Line, multiples: Floats, alpha: float) -> tuple[float, float]:
+        """Satterthwaite's approximation, with the df that the true variances give."""
+        errors = [plan.errors[stratum] for stratum in np.flatnonzero(multiples)]
+        shares = np.array(
+            [multiples[e.stratum] * (self._traces(plan, e) @ self.variances) / e.df for e in errors]
+        )
+        den_df = float(satterthwaite(shares, np.array([error.df for error in errors], float)))
+        own = self._traces(plan, line) @ self.variances / line.df
+        critical = float(f_quantile(alpha, line.df, den_df)) * shares.sum() / own
+        return den_df, _noncentral_tail(
+            critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / own
+        )
+
+
+def _noncentral_tail(critical: float, df: float, den_df: float, shift: float) -> float:
+    below = (
+        special.ncfdtr(df, den_df, shift, critical) if shift > 1e-12 else special.fdtr(df, den_df, critical)
+    )
+    # scipy gives NaN where the non-centrality is so large that rejection is certain.
+    return 1.0 if np.isnan(below) and shift > 1e3 else float(1 - below)
+
+
+def _above_zero(weights: Floats, df: Floats, shifts: Floats) -> float:
+    """P(sum of weights * chi-square > 0), by Imhof's (1961) integral on a logarithmic grid."""
+    weights = weights / np.sqrt(weights**2 @ (2 * df + 4 * shifts))
+    mean = weights @ (df + shifts)
+    if abs(mean) > 1e4:
+        return float(mean > 0)
+    step, total = min(0.02, 0.2 / max(abs(mean), 1)), 0.0
+    logs = np.arange(-35, 35, step)
+    for chunk in np.array_split(logs, 1 + len(logs) * len(weights) // 1_000_000):
+        scaled = np.exp(chunk)[:, None] * weights
+        squares = 1 + scaled**2
+        angle = (np.arctan(scaled) @ df + (scaled / squares) @ shifts) / 2
+        decay = np.log(squares) @ df / 4 + (scaled**2 / squares) @ shifts / 2
+        total += np.sin(angle) @ np.exp(-decay)
+    return float(np.clip(0.5 + total * step / np.pi, 0, 1))

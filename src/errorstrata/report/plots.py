@@ -1,0 +1,181 @@
+"""Pictures of means and residuals. Each function returns a matplotlib figure and touches no global state."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from errorstrata.data.factor import label_text
+from errorstrata.errors import InputError, require_alpha, require_choice, suggestion
+from errorstrata.formula.terms import Term
+from errorstrata.inference.means import level_column
+from errorstrata.inference.residuals import Residuals
+from errorstrata.inference.sed import sed_table
+from errorstrata.report.analysis import Analysis
+from errorstrata.report.canvas import COLOURS, MARKERS, as_plain_text, new_figure
+from errorstrata.report.means import merged_kinds
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 24
+_MOST_STRATA = 6
+_MOST_POINTS = 20_000
+
+
+def require_fit(fit: object, function: str) -> None:
+    if not isinstance(fit, Analysis):
+        raise InputError(f"{function} needs a fit from anova or reml, not {type(fit).__name__}.")
+
+
+def plot_means(
+    fit: Analysis,
+    term: str,
+    *,
+    bars: str = "sed",
+    letters: bool = False,
+    adjust: str = "none",
+    alpha: float = 0.05,
+) -> "Figure":
+    """The means of a term, beside a bar for each kind of s.e.d., or of l.s.d. with bars="lsd".
+
+    A numeric factor lies along a numeric axis; otherwise the last factor does. One more factor gets
+    lines, and any others get panels. `letters` adds the display of `fit.letters`, under `adjust`.
+    """
+    require_fit(fit, "plot_means")
+    require_alpha(alpha)
+    require_choice("bars", bars, ("sed", "lsd"))
+    factors, known = fit._factors(term), fit._margins.layout.factors
+    margin, estimates = fit._table(factors)
+    table = fit.letters(term, adjust=adjust, alpha=alpha) if letters else fit._means(margin, estimates, alpha)
+    kinds = merged_kinds(*sed_table(margin, estimates, alpha, "satterthwaite")).dropna(subset=bars)
+    along = max(
+        reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels)
+    )
+    others = tuple(name for name in factors if name != along)
+    scores = known[along].scores()
+    places = np.arange(len(known[along].levels)) if scores is None else scores
+    table["_place"] = places[margin.codes[:, factors.index(along)]]
+    panels = list(_groups(table, others[:-1]))
+    if len(panels) > _MOST_PANELS:
+        raise InputError(
+            f"{term} needs {len(panels)} panels, and the limit is {_MOST_PANELS}. Plot fewer factors."
+        )
+
+    across = min(len(panels), 3)
+    down = -(-len(panels) // across)
+    wide = float(np.clip(0.22 * len(places), 4.6 if across == 1 else 3, 12 / across))
+    figure = new_figure(wide * across + 1.1 * len(kinds) + 1, 3.4 * down + 0.9)
+    grid = figure.add_gridspec(down, across + 1, width_ratios=[wide] * across + [1.1 * len(kinds) + 0.01])
+    first = None
+    for at, (title, rows) in enumerate(panels):
+        axes = figure.add_subplot(grid[divmod(at, across)], sharey=first)
+        first = first or axes
+        _draw_means(axes, rows, others[-1:], joined=scores is not None or bool(others))
+        ticks = slice(None, None, -(-len(places) // (50 if scores is None else 12)))
+        labels = [label_text(level) for level in known[along].levels[ticks]]
+        turned = {"rotation": 90} if max(map(len, labels)) * len(labels) > 11 * wide else {}
+        axes.set_xticks(places[ticks], labels, parse_math=False, **turned)
+        axes.set(xlabel=along, ylabel="" if at % across else fit._model.response.name, title=title)
+        axes.margins(x=0.08 if scores is not None else 0.4 / len(places), y=0.1)
+    assert first is not None
+    if others:
+        names = [f" {label_text(level)}" for level in known[others[-1]].levels]
+        if len(names) == len(first.lines) <= 24:
+            figure.legend(
+                first.lines, names, title=others[-1], loc="outside upper center", ncols=6, frameon=False
+            )
+    title = "s.e.d." if bars == "sed" else f"l.s.d. ({100 * alpha:g}%)"
+    _draw_bars(figure.add_subplot(grid[0, -1], sharey=first), kinds, bars, title, float(table["mean"].mean()))
+    return as_plain_text(figure)
+
+
+def _groups(table: pd.DataFrame, factors: Term) -> list[tuple[str, pd.DataFrame]]:
+    if not factors:
+        return [("", table)]
+    groups = table.groupby([level_column(name) for name in factors], sort=False)
+    return [
+        (", ".join(f"{n} {label_text(x)}" for n, x in zip(factors, key, strict=True)), rows)
+        for key, rows in groups
+    ]
+
+
+def _draw_means(axes: Any, table: pd.DataFrame, lines: Term, joined: bool) -> None:
+    for (_, rows), colour, marker in zip(_groups(table, lines), cycle(COLOURS), cycle(MARKERS)):
+        rows = rows.sort_values("_place")
+        axes.plot(rows["_place"], rows["mean"], color=colour, marker=marker, linestyle="-" if joined else "")
+        for place, mean, letters in zip(rows["_place"], rows["mean"], rows.get("letters", ()), strict=False):
+            axes.annotate(
+                letters, (place, mean), (5, 4), textcoords="offset points", fontsize=8, color=colour
+            )
+
+
+def _draw_bars(axes: Any, kinds: pd.DataFrame, column: str, title: str, centre: float) -> None:
+    places = np.arange(len(kinds))
+    if len(kinds):
+        axes.errorbar(
+            places, np.full(len(kinds), centre), kinds[column] / 2, fmt="none", color="black", capsize=4
+        )
+        axes.set_title(title, fontsize=10)
+    axes.set_xticks(places, [fill(words, 13) for words in kinds["comparison"]], fontsize=8, parse_math=False)
+    axes.set_xlim(-0.5, max(len(kinds), 1) - 0.5)
+    axes.tick_params(left=False, labelleft=False, bottom=False)
+    axes.spines[:].set_visible(False)
+
+
+def plot_residuals(fit: Analysis, *, strata: Sequence[str] | None = None) -> "Figure":
+    """For each stratum: residuals against fitted values, a normal plot, and each covariate's regression.
+
+    By default it shows every stratum that has a residual, or the six with the most df if there are more.
+    """
+    require_fit(fit, "plot_residuals")
+    found = {fit._strata.names[own.stratum]: own for own in fit._residuals() if own.df > 0}
+    if strata is None:
+        largest = sorted(found, key=lambda name: -found[name].df)[:_MOST_STRATA]
+        chosen = [name for name in found if name in largest]
+    else:
+        chosen = [strata] if isinstance(strata, str) else list(strata)
+    for name in (name for name in chosen if name not in found):
+        raise InputError(f"There is no stratum {name!r} with a residual. {suggestion(str(name), found)}")
+    if not chosen:
+        raise InputError("No stratum has a residual, so there is nothing to plot.")
+    across = 2 + max(len(found[name].regressions) for name in chosen)
+    figure = new_figure(3.5 * across, 2.5 * len(chosen) + 0.3)
+    for name, row in zip(chosen, figure.subplots(len(chosen), across, squeeze=False), strict=True):
+        _draw_residuals(row, name, found[name], fit._model.response.name)
+    if strata is None and len(chosen) < len(found):
+        figure.suptitle(f"The {len(chosen)} of {len(found)} strata with the most residual df", fontsize=10)
+    return as_plain_text(figure)
+
+
+def _draw_residuals(row: Any, name: str, own: Residuals, response: str) -> None:
+    def scatter(axes: Any, x: Any, y: Any) -> None:
+        # Thin the middle of a very large stratum, and keep its extremes.
+        order = np.argsort(y)[: np.count_nonzero(np.isfinite(y))]
+        shown = np.union1d(order[:: 1 + len(order) // _MOST_POINTS], [*order[:500], *order[-500:]])
+        axes.plot(
+            x[shown], y[shown], "o", color=COLOURS[0], markersize=3.5, alpha=0.75, rasterized=len(shown) > 500
+        )
+
+    values = own.values
+    scatter(row[0], own.fitted, values)
+    row[0].axhline(0, color="grey", linewidth=0.8)
+    row[0].set(xlabel="fitted value", ylabel="residual")
+    row[0].set_title(f"{name} ({own.df:g} df)", loc="left", fontsize=10)
+    ordered = np.sort(values[np.isfinite(values)])
+    quantiles = special.ndtri((np.arange(len(ordered)) + 0.625) / (len(ordered) + 0.25))
+    scatter(row[1], quantiles, ordered)
+    row[1].plot(quantiles[[0, -1]], quantiles[[0, -1]] * ordered.std(), color="grey", linewidth=0.8)
+    row[1].set(xlabel="normal quantile", ylabel="residual")
+    for axes, (covariate, (z, slope)) in zip(row[2:], own.regressions.items(), strict=False):
+        scatter(axes, z, values + slope * z)
+        ends = np.array([z.min(), z.max()])
+        axes.plot(ends, slope * ends, color=COLOURS[1])
+        axes.set(xlabel=f"residual of {covariate}", ylabel=f"residual of {response}")
+        axes.set_title(f"slope {slope:.3g}", fontsize=10)
+    for axes in row[2 + len(own.regressions) :]:
+        axes.remove()
