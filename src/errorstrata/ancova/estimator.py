@@ -30,9 +30,7 @@ class _Split(NamedTuple):
 
 
 def estimate(sums: Sums, margin: Margin, equal: bool) -> Estimates:
-    split = (
-        _by_counts(sums, margin) if _are_plain(sums, margin, equal) else _by_information(sums, margin, equal)
-    )
+    split = _by_counts(sums, margin) if _are_plain(sums, margin, equal) else _by_information(sums, margin, equal)
     errors, of_atoms = _errors(sums)
     values = sums.centres[0] + split.shares[:, :, 0].sum(axis=0)
     roots, weights = list(split.roots), list(split.multiples.T @ of_atoms)
@@ -47,9 +45,7 @@ def estimate(sums: Sums, margin: Margin, equal: bool) -> Estimates:
     if len(sums.arrangement.missing):
         roots.append(split.at_missing @ sums.arrangement.root.T)
         weights.append(of_atoms[-1])
-    return Estimates(
-        values, list(map(square, roots)), np.array(weights), len(split.roots), errors, split.unknown
-    )
+    return Estimates(values, list(map(square, roots)), np.array(weights), len(split.roots), errors, split.unknown)
 
 
 def _are_plain(sums: Sums, margin: Margin, equal: bool) -> bool:
@@ -81,15 +77,9 @@ def _by_counts(sums: Sums, margin: Margin) -> _Split:
         roots.append(root)
         shares.append(root @ (classes.totals(sums.values) * scale[:, None]))
         if len(missing) and multiples[-1, member]:
-            at_missing += (
-                multiples[-1, member] * dense(root[:, classes.codes[missing]]) * scale[classes.codes[missing]]
-            )
-    roots.append(
-        np.diag(np.sqrt(inverse)) if size <= 100 else indicator(np.arange(size), size, np.sqrt(inverse))
-    )
-    shares.append(
-        np.column_stack([np.bincount(margin.rows, column, size) * inverse for column in sums.values.T])
-    )
+            at_missing += multiples[-1, member] * dense(root[:, classes.codes[missing]]) * scale[classes.codes[missing]]
+    roots.append(np.diag(np.sqrt(inverse)) if size <= 100 else indicator(np.arange(size), size, np.sqrt(inverse)))
+    shares.append(np.column_stack([np.bincount(margin.rows, column, size) * inverse for column in sums.values.T]))
     at_missing[margin.rows[missing], np.arange(len(missing))] += inverse[margin.rows[missing]]
     unknown = unknown_form(np.empty((size, 0)), np.flatnonzero(counts == 0))
     return _Split(roots, multiples, np.tensordot(multiples, np.array(shares), 1), at_missing, unknown)
@@ -120,14 +110,10 @@ def _errors(sums: Sums) -> tuple[Errors, Floats]:
     """
     expectations, names = sums.arrangement.expectations, sums.plan.strata.names
     known = np.flatnonzero(expectations.has_residual)
-    multiples = np.vstack(
-        [expectations.combinations(expectations.of_grand_mean[None]), expectations.denominators]
-    )
+    multiples = np.vstack([expectations.combinations(expectations.of_grand_mean[None]), expectations.denominators])
     void = np.isnan(multiples).any(axis=1)
     multiples[void] = 0
-    borrows = np.append(False, ~expectations.has_residual)[:, None] & [
-        own.rank > 0 for own in sums.regressions
-    ]
+    borrows = np.append(False, ~expectations.has_residual)[:, None] & [own.rank > 0 for own in sums.regressions]
     unadjusted = np.flatnonzero((multiples * borrows).any(axis=0))
     (after, after_df), (before, before_df) = sums.mean_squares(), sums.mean_squares(adjusted=False)
     values = np.concatenate([after[known, 0], before[unadjusted, 0], [np.nan]])
@@ -136,6 +122,4 @@ def _errors(sums: Sums) -> tuple[Errors, Floats]:
     spread = np.nan_to_num(values * np.sqrt(2 / df))
     symbols = [f"E[{names[s]}]" for s in known] + [f"E[{names[s]}, unadjusted]" for s in unadjusted] + ["?"]
     errors = Errors(symbols, values, np.outer(spread, spread) * (strata[:, None] == strata), df)
-    return errors, np.column_stack(
-        [(multiples * ~borrows)[:, known], (multiples * borrows)[:, unadjusted], void]
-    )
+    return errors, np.column_stack([(multiples * ~borrows)[:, known], (multiples * borrows)[:, unadjusted], void])

@@ -115,9 +115,7 @@ class Fit(Analysis):
     def table(self) -> pd.DataFrame:
         """`stratum source df ss ms F den_df p efficiency cov_ef`, adjusted for the covariates."""
         columns = tables.analysis_columns(self._sums)
-        return pd.DataFrame(
-            {name: values.reshape(len(values)) for name, values in columns.items()}, copy=False
-        )
+        return pd.DataFrame({name: values.reshape(len(values)) for name, values in columns.items()}, copy=False)
 
     @property
     def products(self) -> pd.DataFrame:
@@ -183,9 +181,7 @@ class Fit(Analysis):
         return f"Analysis of {'covariance' if self._covariates else 'variance'}"
 
     def _sections(self) -> list[Section]:
-        adds_up = (
-            self._sums.plan.ss_type in (None, 1) and not self._covariates and not len(self._own_covariates)
-        )
+        adds_up = self._sums.plan.ss_type in (None, 1) and not self._covariates and not len(self._own_covariates)
         return anova_sections(self.table, self.products, self.slopes, self.components, self.missing, adds_up)
 
     def _method(self) -> str:

@@ -48,9 +48,7 @@ def anova_many(
     if not wanted:
         raise FormulaError("responses is empty. Give a list of column names.")
     if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
-        raise FormulaError(
-            "anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~."
-        )
+        raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
     batch = _Batch(table, names, treatments, blocks, covariates, random, ss_type)
     width = max(1, _CHUNK_VALUES // len(table))
     with progress("Analysing", "responses", len(wanted)) as advance:
@@ -121,9 +119,7 @@ class _Batch:
         taken = {*self.structure.factors, *self.covariate_names}
         if values is not None and not taken.intersection(chunk):
             with np.errstate(all="ignore"):
-                if not (
-                    np.fmax.reduce(values, axis=None) > 1e150 or np.fmin.reduce(values, axis=None) < -1e150
-                ):
+                if not (np.fmax.reduce(values, axis=None) > 1e150 or np.fmin.reduce(values, axis=None) < -1e150):
                     return values, list(range(len(chunk)))
         values, usable = np.zeros((len(self.data), len(chunk))), []
         for at, name in enumerate(chunk):
@@ -148,9 +144,7 @@ class _Batch:
 
     def _sweep(self, arrangement: Arrangement, responses: Floats, places: Codes) -> None:
         count = responses.shape[1]
-        columns = np.empty(
-            (len(responses), count + self.covariates.shape[1]), order="C" if count > 6 else "F"
-        )
+        columns = np.empty((len(responses), count + self.covariates.shape[1]), order="C" if count > 6 else "F")
         columns[:, :count], columns[:, count:] = responses, self.covariates
         sums = Sums(arrangement, columns, count, keep=False)
         found = analysis_columns(sums)
@@ -173,10 +167,7 @@ class _Batch:
             "df": np.zeros(1, int),
         }
         for places, found in [*self.parts, (np.array(self.failed, np.intp), nothing)]:
-            keys = [
-                lines.setdefault(key, len(lines))
-                for key in zip(found["stratum"], found["source"], strict=True)
-            ]
+            keys = [lines.setdefault(key, len(lines)) for key in zip(found["stratum"], found["source"], strict=True)]
             pieces["place"].append(np.repeat(places, len(keys)))
             pieces["line"].append(np.tile(keys, len(places)))
             for name in _NUMBERS:

@@ -42,10 +42,11 @@ class Arrangement:
 
 def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None) -> Arrangement:
     """`lost` marks the rows whose response or covariate is empty."""
-    whole, rows, empty, notes = layout, None, np.empty(0, np.intp), []
+    whole, rows, empty = layout, None, np.empty(0, np.intp)
+    notes: list[str] = []
     if lost is not None:
         if lost.all():
-            raise DataError("No row has both a response and every covariate. Check those columns.")
+            raise DataError("No row has a value for the response and every covariate. Check those columns.")
         gone = np.zeros(len(lost), bool)
         notes += _lost_classes(layout, structure, lost, gone)
         if gone.any():
@@ -67,9 +68,7 @@ def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: i
         why = "the lowest stratum holds too little to estimate them"
     notes.append(Doubt(f"The {len(missing):,} missing plots are left out, since {why}. Consider reml."))
     rows = None if lost is None else np.flatnonzero(~lost)
-    return Arrangement(
-        Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes)
-    )
+    return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
 
 
 def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags) -> Iterator[str]:
@@ -90,9 +89,7 @@ def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
     note = f"{missing:,} missing plot{' was' if missing == 1 else 's were'} estimated"
     if absent:
         note += f" ({absent:,} with no row in the data)"
-    note += (
-        f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
-    )
+    note += f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
     if len(plan.strata) > 1:
         note += " Higher strata use the completed data, so their tests are approximate; reml avoids that."
     return note

@@ -40,9 +40,7 @@ def layout_notes(sums: Sums, covariates: list[str]) -> Iterator[str]:
 
 def response_notes(sums: Sums, response: int = 0) -> Iterator[str]:
     names = sums.plan.strata.names
-    if exact := [
-        name for name, own in zip(names, sums.regressions, strict=True) if own.df and not own.ss[response]
-    ]:
+    if exact := [name for name, own in zip(names, sums.regressions, strict=True) if own.df and not own.ss[response]]:
         yield Doubt(f"The residual of {listing(exact)} is zero to rounding, so F and p there are NaN.")
     expectations = sums.arrangement.expectations
     for stratum in np.flatnonzero(~expectations.has_residual):

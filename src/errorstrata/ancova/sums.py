@@ -21,9 +21,7 @@ class Sums:
     estimated. `products[i]` and `rests[i]` belong to the plan's line i.
     """
 
-    def __init__(
-        self, arrangement: Arrangement, columns: Floats, responses: int = 1, keep: bool = True
-    ) -> None:
+    def __init__(self, arrangement: Arrangement, columns: Floats, responses: int = 1, keep: bool = True) -> None:
         self.arrangement, self.responses = arrangement, responses
         self.plan = plan = arrangement.plan
         missing = arrangement.missing
@@ -48,9 +46,7 @@ class Sums:
             self._allow_for_missing(effects)
         self.errors = [own for own, line in zip(self.products, plan.lines, strict=True) if line.term is None]
         self.error_df = [self.df(line) for line in plan.errors]
-        self.regressions = [
-            regress(e, df, self.noise) for e, df in zip(self.errors, self.error_df, strict=True)
-        ]
+        self.regressions = [regress(e, df, self.noise) for e, df in zip(self.errors, self.error_df, strict=True)]
 
     def df(self, line: Line) -> int:
         return line.df - (len(self.arrangement.missing) if line is self.plan.errors[-1] else 0)
@@ -75,9 +71,7 @@ class Sums:
         def explained(pieces: Sequence[int]) -> Products:
             # The completed data have no residual at a missing plot, so the error line adds no products.
             root = np.linalg.cholesky(in_error + route.among(pieces, missing))
-            return Products.of(
-                Effects(_forward(root, route.spread(pieces, effects, missing))), self.responses
-            )
+            return Products.of(Effects(_forward(root, route.spread(pieces, effects, missing))), self.responses)
 
         for at, line in enumerate(self.plan.lines):
             if line.stratum == error.stratum and line is not error:

@@ -35,9 +35,7 @@ def analysis_columns(sums: Sums) -> dict[str, Any]:
     for line, products, rest in zip(plan.lines, sums.products, sums.rests, strict=True):
         regression = sums.regressions[line.stratum]
         if line.term is not None:
-            share = (
-                np.full(responses, regression.efficiency(products, line.df)) if len(products.zz) else unknown
-            )
+            share = np.full(responses, regression.efficiency(products, line.df)) if len(products.zz) else unknown
             rows.append(
                 (
                     line.stratum,
@@ -133,7 +131,5 @@ def covariate_tests(sums: Sums) -> list[tuple[str, str, int, int, int, float, fl
             if error.zz[z, z] > noise[z]:
                 statistic = max(products.zz[z, z], 0) / line.df / (error.zz[z, z] / den_df)
                 p = float(f_tail(statistic, line.df, den_df))
-                rows.append(
-                    (plan.strata.names[line.stratum], plan.source(line), z, line.df, den_df, statistic, p)
-                )
+                rows.append((plan.strata.names[line.stratum], plan.source(line), z, line.df, den_df, statistic, p))
     return rows

@@ -23,9 +23,7 @@ _MOST_SLOPES = 2_000
 
 def _sums_of(fit: Fit, function: str) -> Sums:
     if not isinstance(fit, Fit):
-        raise InputError(
-            f"{function} works on the error lines of a fit from anova, not on {type(fit).__name__}."
-        )
+        raise InputError(f"{function} works on the error lines of a fit from anova, not on {type(fit).__name__}.")
     if not fit._covariates:
         raise InputError(f"{function} needs a covariate. Give anova one with covariates=.")
     return fit._sums
@@ -64,9 +62,7 @@ def among_within(fit: Fit) -> pd.DataFrame:
         )
         for place, z in enumerate(kept):
             among = np.nan if left_out else root[:, place] @ scores
-            spreads = np.array(
-                [np.nan if left_out else (root[:, place] ** 2).sum(), (within.root[:, z] ** 2).sum()]
-            )
+            spreads = np.array([np.nan if left_out else (root[:, place] ** 2).sum(), (within.root[:, z] ** 2).sum()])
             variances = spreads * [ratio(remainder, df_remainder), error]
             f_smith = float(ratio((among - within.slopes[z, 0]) ** 2, variances.sum()))
             df_smith = float(satterthwaite(variances, np.array([df_remainder or np.nan, within.df])))

@@ -44,9 +44,7 @@ class RepeatedMeasures(Result):
     def _document(self) -> Document:
         table = self.table
         corrected = table[["source", "F", "p", "p_gg", "p_hf", "p_conservative", "verdict"]]
-        errors = table[["stratum", "epsilon_gg", "epsilon_hf", "mauchly_w", "mauchly_p"]].drop_duplicates(
-            "stratum"
-        )
+        errors = table[["stratum", "epsilon_gg", "epsilon_hf", "mauchly_w", "mauchly_p"]].drop_duplicates("stratum")
         key = "gg is Greenhouse and Geisser's correction, and hf is Huynh and Feldt's."
         sections = [
             Section("Within-subject tests", [Grid("repeated_measures", table, corrected), key]),
@@ -94,9 +92,7 @@ def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> Repeate
     notes: list[str] = []
     if len(fit._sums.arrangement.missing):
         notes.append(
-            Doubt(
-                "Missing values were estimated, so these tests are approximate. reml takes them as they are."
-            )
+            Doubt("Missing values were estimated, so these tests are approximate. reml takes them as they are.")
         )
     rows, table = [], fit.table
     for stratum in (s for s in residuals if strata.nests[own[0], s] and s != own[0]):
@@ -104,15 +100,10 @@ def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> Repeate
         dimensions = _dimensions(plan, stratum, mask)
         found = _sphericity(residuals[stratum], dimensions, df / dimensions)
         if np.isnan(found.w):
-            notes.append(
-                f"There are too few subjects for Mauchly's test in {name}, which has {dimensions} contrasts."
-            )
-        for line in table[
-            (table["stratum"] == name) & ~table["source"].isin(["Residual", "Covariates"])
-        ].itertuples():
+            notes.append(f"There are too few subjects for Mauchly's test in {name}, which has {dimensions} contrasts.")
+        for line in table[(table["stratum"] == name) & ~table["source"].isin(["Residual", "Covariates"])].itertuples():
             gg, hf, low = (
-                float(f_tail(line.F, e * line.df, e * line.den_df))
-                for e in (found.gg, found.hf, 1 / dimensions)
+                float(f_tail(line.F, e * line.df, e * line.den_df)) for e in (found.gg, found.hf, 1 / dimensions)
             )
             tests = (line.F, line.p, found.gg, gg, found.hf, hf, low, found.w, found.p)
             rows.append((name, line.source, line.df, line.den_df, *tests, _verdict(line.p, low, gg, alpha)))
@@ -132,9 +123,7 @@ def _occasions(plan: Plan, subject: int, name: str) -> Partition:
         mask = layout.mask(factors) & ~layout.closure(subject)
         if layout.size(mask) * layout.size(subject) == layout.size(mask | subject) == layout.units:
             if layout.size(mask) > _MOST_MEASURES:
-                raise InputError(
-                    f"Each {name} has more than {_MOST_MEASURES:,} measures. Check the subject term."
-                )
+                raise InputError(f"Each {name} has more than {_MOST_MEASURES:,} measures. Check the subject term.")
             return layout.partition(mask)
     raise InputError(
         f"Each {name} must have one row for every combination of the within-subject factors. Average any "
@@ -193,9 +182,7 @@ def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.Dat
     if groups.size == 1:
         notes.append("There is one group of subjects, so there is no test of equal covariances.")
     elif df.min() < t:
-        notes.append(
-            f"There are too few subjects for the test of equal covariances: each group needs {t + 1}."
-        )
+        notes.append(f"There are too few subjects for the test of equal covariances: each group needs {t + 1}.")
     else:
         rows = (deviations[groups.codes == group] for group in range(groups.size))
         logs = [_log_determinant(own.T @ own / (len(own) - 1)) for own in rows]
@@ -205,9 +192,7 @@ def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.Dat
             np.isnan(equal)
         )
     if np.isnan(log_pooled):
-        notes.append(
-            f"There are too few subjects for the test of compound symmetry: it needs {t + groups.size}."
-        )
+        notes.append(f"There are too few subjects for the test of compound symmetry: it needs {t + groups.size}.")
     else:
         along = pooled.sum() / t
         across = (np.trace(pooled) - along) / (t - 1)

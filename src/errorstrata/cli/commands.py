@@ -68,9 +68,7 @@ def anova_command(data: str, formula: str, kind: str | None, output: Path | None
             fit = anova(formula, frame, **given(values, _MODEL))
             out.send_job(Job(fit, frame, requests, list(values["means"]) or None))
         elif requests or values["means"]:
-            raise InputError(
-                "--responses gives the table of tests alone. Ask for more one response at a time."
-            )
+            raise InputError("--responses gives the table of tests alone. Ask for more one response at a time.")
         else:
             _send_many(out, formula, frame, values)
 
@@ -78,9 +76,7 @@ def anova_command(data: str, formula: str, kind: str | None, output: Path | None
 def _send_many(out: Output, treatments: str, frame: pd.DataFrame, values: dict[str, Any]) -> None:
     responses = []
     for pattern in split(values["responses"]):
-        matched = (
-            [] if pattern in frame.columns else [name for name in frame.columns if fnmatchcase(name, pattern)]
-        )
+        matched = [] if pattern in frame.columns else [name for name in frame.columns if fnmatchcase(name, pattern)]
         responses += matched or [pattern]
     arguments = given(values, _MODEL)
     table = anova_many(responses, treatments, frame, **arguments)
@@ -100,9 +96,7 @@ def _send_many(out: Output, treatments: str, frame: pd.DataFrame, values: dict[s
 @click.argument("formula")
 @options.structure
 @options.model
-@option(
-    "--slopes", type=click.Choice(["stratum", "common"]), help="A slope in each stratum (default), or one."
-)
+@option("--slopes", type=click.Choice(["stratum", "common"]), help="A slope in each stratum (default), or one.")
 @option("--df-method", type=click.Choice(["kenward-roger", "satterthwaite"]), help="[default: kenward-roger]")
 @option("--ar1", metavar="FACTOR", help="Autoregressive errors over this factor's levels.")
 @options.inference
@@ -123,18 +117,12 @@ def reml_command(data: str, formula: str, kind: str | None, output: Path | None,
 @main.command("design")
 @click.argument("arguments", nargs=-1, required=True, metavar="[DATA] TREATMENTS")
 @options.structure
-@option(
-    "--factor", "-f", metavar="NAME=LEVELS", multiple=True, help="In place of DATA: Block=4, or N=0,50,100."
-)
-@option(
-    "--key", metavar="NAME=A+B", multiple=True, help="Set a factor to the sum of others, modulo its levels."
-)
+@option("--factor", "-f", metavar="NAME=LEVELS", multiple=True, help="In place of DATA: Block=4, or N=0,50,100.")
+@option("--key", metavar="NAME=A+B", multiple=True, help="Set a factor to the sum of others, modulo its levels.")
 @option("--replicates", type=click.IntRange(1), help="How often to repeat every combination of the factors.")
 @option("--seed", type=click.IntRange(0), help="Randomize with this seed.")
 @option("--component", metavar="STRATUM=VARIANCE", multiple=True, help="For power: one for each stratum.")
-@option(
-    "--effect", metavar="TERM=E,E,...", multiple=True, help="For power: the true effects of a term's levels."
-)
+@option("--effect", metavar="TERM=E,E,...", multiple=True, help="For power: the true effects of a term's levels.")
 @option("--analysed-as", metavar="FORMULA", help="For power: another analysis, such as 'A*B + Error(Block)'.")
 @option("--alpha", type=float, help="For power: the tests' level.  [default: 0.05]")
 @options.reading
@@ -160,9 +148,7 @@ def design_command(arguments: tuple[str, ...], kind: str | None, output: Path | 
         book = randomize(design, seed=seed)
         response = (formula.partition("~")[0].strip(" `") if "~" in formula else "") or "yield"
         if response in book.columns:
-            raise InputError(
-                f"{response!r} is already a column of the field book. Name another response before ~."
-            )
+            raise InputError(f"{response!r} is already a column of the field book. Name another response before ~.")
         book[response] = np.nan
         Output("text", None, out.caught).send_job(Job(design, frame, requests))
         out.send_csv(book)
@@ -180,9 +166,7 @@ def _layout(arguments: tuple[str, ...], values: dict[str, Any]) -> pd.DataFrame:
         name: int(levels) if levels.isdecimal() and len(levels) < 10 else split(levels)
         for name, levels in assignments("--factor", values["factor"], "N=0,50,100").items()
     }
-    keys = {
-        name: split(text, "+") for name, text in assignments("--key", values["key"], "T=Row+Column").items()
-    }
+    keys = {name: split(text, "+") for name, text in assignments("--key", values["key"], "T=Row+Column").items()}
     return from_levels(factors, keys, values["replicates"] or 1)
 
 

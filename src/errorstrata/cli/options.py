@@ -24,15 +24,11 @@ def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 structure = _group(
-    option(
-        "--blocks", "-b", metavar="FORMULA", help="The block structure, such as 'block/variety/nitrogen'."
-    ),
+    option("--blocks", "-b", metavar="FORMULA", help="The block structure, such as 'block/variety/nitrogen'."),
     option("--random", metavar="FACTORS", help="Treatment factors whose levels are a sample, joined by +."),
 )
 model = _group(
-    option(
-        "--covariates", "-c", metavar="EXPRESSIONS", multiple=True, help="Covariates, such as 'z + log(w)'."
-    ),
+    option("--covariates", "-c", metavar="EXPRESSIONS", multiple=True, help="Covariates, such as 'z + log(w)'."),
     option("--ss-type", type=click.IntRange(1, 3), help="The type of sums of squares."),
 )
 inference = _group(
@@ -70,9 +66,7 @@ output = _group(
         type=click.Choice(["text", "json"]),
         help="The form of the output.  [default: text]",
     ),
-    option(
-        "--output", "-o", type=click.Path(path_type=Path), help="Write to .html, .xlsx, .md, .json or .txt."
-    ),
+    option("--output", "-o", type=click.Path(path_type=Path), help="Write to .html, .xlsx, .md, .json or .txt."),
 )
 
 _LISTS = ("labels", "fill_down", "stack", "into")
@@ -121,13 +115,9 @@ def requests_of(values: dict[str, Any]) -> list[Request]:
     for label, weights in assignments("--contrast", values["contrast"], "'nitrogen:some=-3,1,1,1'").items():
         term, _, name = label.rpartition(":")
         own.setdefault(term or name, {})[name] = numbers("--contrast", weights)
-    requests += [
-        Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in own.items()
-    ]
+    requests += [Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in own.items()]
     if values["weights"] and not requests:
-        raise InputError(
-            "--weights applies to --compare, --letters, --sed, --poly and --contrast. Add one of them."
-        )
+        raise InputError("--weights applies to --compare, --letters, --sed, --poly and --contrast. Add one of them.")
     requests += [Request(kind.replace("-", "_"), {}) for kind in values.get("check", ())]
     if values.get("repeated_measures"):
         requests.append(

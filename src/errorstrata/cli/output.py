@@ -70,9 +70,7 @@ def reporting(
                 refuse_input(target, inputs)
                 output.kind = kind or format_of(target, [".csv"] * csv)
                 if kind and target.suffix.lower() in (".html", ".htm", ".xlsx", ".md", ".csv"):
-                    raise InputError(
-                        f"--format {kind} does not fit the name {target.name}. Leave --format out."
-                    )
+                    raise InputError(f"--format {kind} does not fit the name {target.name}. Leave --format out.")
             yield output
         except InputError as error:
             for doubt in output.doubts:

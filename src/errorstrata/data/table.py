@@ -123,8 +123,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
             raise DataError(f"The columns make no table ({error}). Give each the same length.") from None
     remedy = " To read a file, use errorstrata.read_table." if isinstance(data, str) else ""
     raise DataError(
-        "The data must be a pandas, polars or Arrow table or a dict of columns, "
-        f"not {type(data).__name__}.{remedy}"
+        f"The data must be a pandas, polars or Arrow table or a dict of columns, not {type(data).__name__}.{remedy}"
     )
 
 

@@ -48,9 +48,7 @@ class Coding:
         rows = np.tile(np.arange(len(members)), len(terms))
         self.classes: Matrix = sparse(1.0, rows, columns, (len(members), int(self._starts[-1])))
         counts = self.classes.T @ self.cells.counts
-        lengths = [
-            c if k is None else c @ k**2 for c, k in zip(self._split(counts), self._contrasts, strict=True)
-        ]
+        lengths = [c if k is None else c @ k**2 for c, k in zip(self._split(counts), self._contrasts, strict=True)]
         self._scale = 1 / np.sqrt(np.concatenate([np.empty(0), *lengths]))
         self.column_means = self.reduce(counts[:, None])[:, 0] / layout.units
 
@@ -84,10 +82,7 @@ class Coding:
     def expand(self, coefficients: Floats) -> Floats:
         """X times the coefficients."""
         scaled = coefficients * self._scale[:, None]
-        parts = [
-            scaled[b] if k is None else k @ scaled[b]
-            for b, k in zip(self.blocks, self._contrasts, strict=True)
-        ]
+        parts = [scaled[b] if k is None else k @ scaled[b] for b, k in zip(self.blocks, self._contrasts, strict=True)]
         return np.asarray(self.classes @ np.vstack([scaled[:0], *parts]))[self.cells.codes]
 
     def totals(self, values: Floats) -> Floats:

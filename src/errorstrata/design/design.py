@@ -56,9 +56,7 @@ class Design(Result):
     _sources: tuple[str, ...] = ()
     notes: tuple[str, ...]
 
-    def __init__(
-        self, treatments: str, data: Any, *, blocks: str | None = None, random: Texts = None
-    ) -> None:
+    def __init__(self, treatments: str, data: Any, *, blocks: str | None = None, random: Texts = None) -> None:
         table = Table(data)
         structure = read_structure(treatments, Names(table.names), blocks, random)
         layout = read_layout(table, structure)
@@ -86,9 +84,7 @@ class Design(Result):
     def skeleton(self) -> pd.DataFrame:
         """`stratum source df efficiency` for each line."""
         plan = self._plan
-        rows = [
-            (plan.strata.names[x.stratum], plan.source(x), x.df, x.efficiency) for x in plan.lines if x.df
-        ]
+        rows = [(plan.strata.names[x.stratum], plan.source(x), x.df, x.efficiency) for x in plan.lines if x.df]
         return pd.DataFrame(rows, columns=["stratum", "source", "df", "efficiency"])
 
     @property
@@ -118,9 +114,7 @@ class Design(Result):
         components = list(expected.columns[3:-1])
         if len(components) <= 8:
             shown["expected mean square"] = [_spelled(row, components) for row in expected.to_dict("records")]
-        legend = (
-            ["V[...] is a variance component, and Q a term's fixed effects."] if len(components) <= 8 else []
-        )
+        legend = ["V[...] is a variance component, and Q a term's fixed effects."] if len(components) <= 8 else []
         sections = [
             Section("Skeleton analysis", [Grid("skeleton", skeleton, shown, by="stratum"), *legend]),
             Section("", [Grid("expected_mean_squares", expected, None)]),

@@ -51,9 +51,7 @@ class Expectations:
         layout = self.plan.layout
         row = np.array([layout.units / layout.size(mask) for mask in self.plan.strata.masks])
         for stratum in self._uneven:
-            row[stratum] = (
-                layout.partition(self.plan.strata.masks[stratum]).counts ** 2
-            ).sum() / layout.units
+            row[stratum] = (layout.partition(self.plan.strata.masks[stratum]).counts ** 2).sum() / layout.units
         row[self.fixed] = 0
         return np.asarray(row * self.has_component)
 

@@ -103,37 +103,27 @@ class Information:
 
     def cross(self, stratum: int, columns: Matrix) -> Floats:
         """X'P times sparse columns, for the stratum's projector P."""
-        total = 0.0
+        total = np.zeros((self.coding.classes.shape[1], columns.shape[1]))
         for member, multiple in self.strata.expansion(stratum).items():
             classes = self.strata.lattice.partition(member)
-            averages = self.coding.by_class(
-                indicator(classes.codes, classes.size, 1 / classes.counts[classes.codes])
-            )
-            total = total + multiple * dense(averages @ (classes.indicator().T @ columns))
-        return self.coding.reduce(np.asarray(total))
+            averages = self.coding.by_class(indicator(classes.codes, classes.size, 1 / classes.counts[classes.codes]))
+            total += multiple * dense(averages @ (classes.indicator().T @ columns))
+        return self.coding.reduce(total)
 
     def cross_units(self, stratum: int, units: Codes) -> Floats:
-        return self.cross(
-            stratum, sparse(1.0, units, np.arange(len(units)), (self.coding.layout.units, len(units)))
-        )
+        return self.cross(stratum, sparse(1.0, units, np.arange(len(units)), (self.coding.layout.units, len(units))))
 
     def among(self, pieces: Sequence[int], units: Codes) -> Floats:
         block = np.zeros((len(units), len(units)))
         for stratum, basis in (self._pieces[piece] for piece in pieces):
             rows = (self.bases[stratum] if basis is None else basis) @ self.cross_units(stratum, units)
-            block += (
-                self.strata.lattice.among([stratum + 1], units) - rows.T @ rows
-                if basis is None
-                else rows.T @ rows
-            )
+            block += self.strata.lattice.among([stratum + 1], units) - rows.T @ rows if basis is None else rows.T @ rows
         return block
 
     def trace(self, pieces: Sequence[int], classes: Partition) -> float:
         total = 0.0
         for stratum, basis in (self._pieces[piece] for piece in pieces):
-            rows = (self.bases[stratum] if basis is None else basis) @ self.cross(
-                stratum, classes.indicator()
-            )
+            rows = (self.bases[stratum] if basis is None else basis) @ self.cross(stratum, classes.indicator())
             held = float((rows**2).sum())
             total += self.strata.lattice.trace([stratum + 1], classes) - held if basis is None else held
         return total
@@ -169,9 +159,7 @@ class Information:
 
 
 def _stacked(stages: Sequence[Stage], width: int) -> Floats:
-    return (
-        stages[0].basis if len(stages) == 1 else np.vstack([np.empty((0, width)), *(s.basis for s in stages)])
-    )
+    return stages[0].basis if len(stages) == 1 else np.vstack([np.empty((0, width)), *(s.basis for s in stages)])
 
 
 def _efficiency(own: Stage, whole: Stage, matrix: Floats, columns: Codes) -> float:

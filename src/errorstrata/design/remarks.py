@@ -53,10 +53,7 @@ def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> I
         if len(empty):
             reported.append(set(term))
             levels = [layout.factors[name].levels for name in term]
-            cells = (
-                "/".join(label_text(own[code]) for own, code in zip(levels, cell, strict=True))
-                for cell in empty
-            )
+            cells = ("/".join(label_text(own[code]) for own, code in zip(levels, cell, strict=True)) for cell in empty)
             yield Doubt(
                 f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}). Means that "
                 "need an empty cell are not estimable, and are NaN."
@@ -106,9 +103,7 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
                     "of its units, or fewer terms."
                 )
         if not layout.is_uniform(strata.masks[stratum]):
-            yield _uneven_note(
-                plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum]))
-            )
+            yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
     if expectations.fixed:
         fixed = listing(strata.names[stratum] for stratum in expectations.fixed)
         yield f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed."

@@ -108,9 +108,7 @@ def _at_crossings(layout: Layout, first: int, second: int, needed: int) -> dict[
     return sources
 
 
-def _by_elimination(
-    sides: tuple[Partition, ...], classes: tuple[Codes, ...], patterns: Partition
-) -> Codes | None:
+def _by_elimination(sides: tuple[Partition, ...], classes: tuple[Codes, ...], patterns: Partition) -> Codes | None:
     """Each absent unit's treatment: the only one that, say, both its row and its column lack."""
     clues = []
     for side, absent in zip(sides, classes, strict=True):
@@ -175,9 +173,7 @@ def _extended(layout: Layout, sources: dict[int, Codes]) -> Layout:
     added = len(next(iter(sources.values())))
     factors = {}
     for name, factor in layout.factors.items():
-        source = next(
-            (units for mask, units in sources.items() if layout.nests(layout.bits[name], mask)), None
-        )
+        source = next((units for mask, units in sources.items() if layout.nests(layout.bits[name], mask)), None)
         if source is None:
             # A plot number: the layout does not show it, and any new one will do.
             levels = np.concatenate([np.asarray(factor.levels, dtype=object), np.full(added, None)])

@@ -50,17 +50,16 @@ def _lookalikes(table: Table, factor: Factor) -> Iterator[str]:
             groups["".join(text.casefold().split())].append(code)
     for codes in [codes for codes in groups.values() if len(codes) > 1][:3]:
         rarest = min(codes, key=lambda code: np.count_nonzero(factor.codes == code))
+        rows = table.rows(np.flatnonzero(factor.codes == rarest))
         yield Doubt(
             f"The levels {listing(map(repr, factor.levels[codes].tolist()))} of {factor.name} look alike but are "
-            f"treated as different. If they are one level, correct {table.rows(np.flatnonzero(factor.codes == rarest))}."
+            f"treated as different. If they are one level, correct {rows}."
         )
 
 
 def _measurement(factor: Factor) -> Iterator[str]:
     levels = factor.levels
-    if len(levels) < 6 or (
-        levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)
-    ):
+    if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
         return
     values = np.sort(levels.astype(float))
     whole = (values == np.rint(values)).all()
@@ -100,9 +99,7 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
         )
 
 
-def _repeated_rows(
-    table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[str]
-) -> list[str]:
+def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[str]) -> list[str]:
     """A few rows that share all their labels, where every other row has its own."""
     declared = factors_of(structure.groupings)
     for names in (declared, structure.factors):
@@ -119,9 +116,7 @@ def _repeated_rows(
             f"rows have their own: see {table.rows(repeated)}. A row may be entered twice, or a label mistyped."
         )
         if strict and names is declared and any(set(term) == set(names) for term in structure.blocks):
-            remedy = (
-                "Correct that or, if the rows are separate samples, number them and nest that in the blocks."
-            )
+            remedy = "Correct that or, if the rows are separate samples, number them and nest that in the blocks."
             raise DataError(" ".join([message, *notes, remedy]))
         return [Doubt(message)]
     return []

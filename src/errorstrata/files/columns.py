@@ -76,9 +76,7 @@ def _usual_mark(grid: Grid, name: str, readings: _Readings, delimiter: str) -> s
     point, comma = readings.by_mark["."], readings.by_mark[","]
     cells = grid.columns[name]
     at = next(at for at, cell in enumerate(cells) if point.get(cell) != comma.get(cell))
-    hundreds = (
-        any(len(cell) == 3 and cell.isdigit() for cell in point) and max(map(float, point.values())) < 1000
-    )
+    hundreds = any(len(cell) == 3 and cell.isdigit() for cell in point) and max(map(float, point.values())) < 1000
     if not any("," in cell for cell in cells) and delimiter != ";" and (delimiter == "," or not hundreds):
         return "."
     raise DataError(

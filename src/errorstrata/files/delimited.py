@@ -58,9 +58,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
         from charset_normalizer import from_bytes
 
-        words = b" ".join(
-            dict.fromkeys(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", content[:100_000]))
-        )
+        words = b" ".join(dict.fromkeys(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", content[:100_000])))
         best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
         guess = best.encoding if best else None
     with suppress(UnicodeError):
@@ -68,9 +66,7 @@ def _decoded(content: bytes, encoding: str | None) -> str:
             text = content.decode(guess)
             warn(f"The file is not UTF-8, and was read as {guess}. If labels look wrong, give its encoding.")
             return text
-    raise DataError(
-        "The file is not UTF-8, and its code page is unclear. Give its encoding, such as 'cp1251'."
-    )
+    raise DataError("The file is not UTF-8, and its code page is unclear. Give its encoding, such as 'cp1251'.")
 
 
 def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
@@ -89,9 +85,7 @@ def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:
-            raise DataError(
-                f"Line {line} cannot be split into cells ({error}). Check its quotation marks."
-            ) from None
+            raise DataError(f"Line {line} cannot be split into cells ({error}). Check its quotation marks.") from None
 
 
 def _likely_delimiter(text: str) -> str:

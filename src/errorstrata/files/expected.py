@@ -46,9 +46,7 @@ def _outcomes(tables: Mapping[str, pd.DataFrame], entry: Mapping[str, Any]) -> I
         for column, value in zip(columns[keys:], values[keys:], strict=True):
             if value != "-":
                 agrees = _agree(found[0][column], value, entry.get("tolerance", 0))
-                yield (
-                    "" if agrees else f"{name}, {', '.join(key)}: {column} is {found[0][column]}, not {value}"
-                )
+                yield ("" if agrees else f"{name}, {', '.join(key)}: {column} is {found[0][column]}, not {value}")
 
 
 def _agree(found: Any, expected: Any, tolerance: float) -> bool:

@@ -10,9 +10,7 @@ from errorstrata.errors import DataError, listing, warn
 from errorstrata.files.delimited import Row
 
 _NUMERIC = re.compile(r"[-+\u2212]?[0-9.,][0-9.,'\s]*(?:[eE][-+]?[0-9]+)?")
-_SUMMARY = re.compile(
-    r"(?:grand |overall |sub-?|block )?(?:totals?|sums?|means?|averages?|avg)\b[^a-z]*.{0,12}", re.I
-)
+_SUMMARY = re.compile(r"(?:grand |overall |sub-?|block )?(?:totals?|sums?|means?|averages?|avg)\b[^a-z]*.{0,12}", re.I)
 _ESCAPED = re.compile(r"'\s*[=+\-@]")
 
 
@@ -26,11 +24,7 @@ def find_table(rows: list[Row], header: int | None, by_blanks: bool) -> Grid:
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise DataError("The file is empty. It needs a row of column names and a row for each unit.")
-    start = (
-        _header_place(rows)
-        if header is None
-        else next((at for at, r in enumerate(rows) if r.line == header), None)
-    )
+    start = _header_place(rows) if header is None else next((at for at, r in enumerate(rows) if r.line == header), None)
     if start is None:
         raise DataError(f"Line {header} is empty, so it cannot hold the column names. Lines count from 1.")
     head, body = rows[start], _without_footnotes(rows[start], rows[start + 1 :])
@@ -45,9 +39,7 @@ def find_table(rows: list[Row], header: int | None, by_blanks: bool) -> Grid:
         cells = [_unescaped(row.cells[place]) if place < len(row.cells) else "" for row in body]
         name = " ".join(_unescaped(title).removesuffix("!").split()) or f"column {place + 1}"
         if name in columns:
-            raise DataError(
-                f"Line {head.line} has the column name {name!r} twice. Give each column its own name."
-            )
+            raise DataError(f"Line {head.line} has the column name {name!r} twice. Give each column its own name.")
         if title or any(cells):
             columns[name] = cells
     grid = Grid(columns, [row.line for row in body])
@@ -74,11 +66,7 @@ def _header_place(rows: list[Row]) -> int:
         widths.pop(1, None)
     usual = max(widths, key=lambda width: (widths[width], width))
     place = next(at for at, row in enumerate(rows) if _filled(row) >= usual)
-    if (
-        place
-        and _numbers(rows[place]) > _numbers(rows[place - 1])
-        and _filled(rows[place - 1]) >= max(2, usual - 2)
-    ):
+    if place and _numbers(rows[place]) > _numbers(rows[place - 1]) and _filled(rows[place - 1]) >= max(2, usual - 2):
         above = rows[place - 1]
         later = rows[place + 1 : place + 6]
         if later and _numbers(rows[place]) >= min(map(_numbers, later)) and _filled(above) > usual / 2:
@@ -104,12 +92,8 @@ def _without_footnotes(head: Row, body: list[Row]) -> list[Row]:
     end = len(body)
     while end and _filled(body[end - 1]) == 1 and _filled(head) > 2 and not _numbers(body[end - 1]):
         end -= 1
-    if 0 < end < len(body) and (
-        body[end].line > body[end - 1].line + 1 or body[end].cells[0].startswith("#")
-    ):
-        warn(
-            f"The text from line {body[end].line} on was taken as a remark below the table, and passed over."
-        )
+    if 0 < end < len(body) and (body[end].line > body[end - 1].line + 1 or body[end].cells[0].startswith("#")):
+        warn(f"The text from line {body[end].line} on was taken as a remark below the table, and passed over.")
         return body[:end]
     return body
 
@@ -135,9 +119,7 @@ def _require_only_data(grid: Grid, head: Row, body: list[Row], guessed: bool) ->
     names = list(grid.columns)
     for row in body:
         if row.cells[:3] == head.cells[:3] and row.cells == head.cells and _numbers(row) < _filled(row) > 1:
-            raise DataError(
-                f"Line {row.line} repeats the column names. Remove it, and keep one table to a file."
-            )
+            raise DataError(f"Line {row.line} repeats the column names. Remove it, and keep one table to a file.")
     recurring = sum(name in cells for name, cells in grid.columns.items())
     if guessed and (_numbers(head) == _filled(head) or recurring > max(1, len(names) / 3)):
         raise DataError(
@@ -171,12 +153,7 @@ def fill_gaps(grid: Grid, asked: Sequence[str]) -> None:
         if name in asked:
             for at in range(1, len(cells)):
                 cells[at] = cells[at] or cells[at - 1]
-        elif (
-            len(cells) > 3
-            and cells[0]
-            and not cells[1]
-            and cells is not next(reversed(grid.columns.values()))
-        ):
+        elif len(cells) > 3 and cells[0] and not cells[1] and cells is not next(reversed(grid.columns.values())):
             written = [at for at, cell in enumerate(cells) if cell]
             if len(written) > 1 and written == list(range(0, len(cells), written[1])):
                 raise DataError(

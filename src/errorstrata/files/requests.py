@@ -53,9 +53,7 @@ class Request(NamedTuple):
     options: Mapping[str, Any]
 
 
-def extended(
-    document: Document, subject: Analysis | Design, data: pd.DataFrame, requests: list[Request]
-) -> Document:
+def extended(document: Document, subject: Analysis | Design, data: pd.DataFrame, requests: list[Request]) -> Document:
     sections, notes = list(document.sections), list(document.notes)
     for kind, options in requests:
         if kind == "repeated_measures":
@@ -81,9 +79,7 @@ def _check(fit: Fit, kind: str) -> Section:
     function, title = CHECKS[kind]
     table = function(fit)
     if kind != "among_within":
-        return Section(
-            title, [Grid(kind, table, table, by="stratum")] if len(table) else ["There is nothing to test."]
-        )
+        return Section(title, [Grid(kind, table, table, by="stratum")] if len(table) else ["There is nothing to test."])
     slopes, squares = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
     advice = "This split is for a covariate that the treatments may have affected, not for routine use."
     grids = Grid(kind, table, slopes, by="stratum"), Grid("", None, squares.drop_duplicates(), by="stratum")
@@ -111,9 +107,7 @@ def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Se
         "letters": "Letters",
         "contrast": "Contrasts",
     }
-    details = ", ".join(
-        f"{name} {value}" for name, value in options.items() if (kind, name) != ("contrast", "weights")
-    )
+    details = ", ".join(f"{name} {value}" for name, value in options.items() if (kind, name) != ("contrast", "weights"))
     title = f"{titles[kind]} of {term}" + f" ({details})" * bool(details)
     # The table under a term's means is "sed A" already.
     key = f"{'sed_asked' if kind == 'sed' else kind} {term}"
@@ -124,9 +118,7 @@ def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Se
 def _planning(design: Design, data: pd.DataFrame, kind: str, options: dict[str, Any]) -> Section:
     if kind == "randomize":
         plan = randomize(design, **options)
-        return Section(
-            f"Field plan (seed {options['seed']})", [Grid("plan", plan, labelled(plan, plan.columns[1:]))]
-        )
+        return Section(f"Field plan (seed {options['seed']})", [Grid("plan", plan, labelled(plan, plan.columns[1:]))])
     if kind == "expected_mean_squares":
         table = design.expected_mean_squares
         return Section("Expected mean squares", [Grid(kind, table, table, by="stratum")])

@@ -35,18 +35,12 @@ def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
         grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     except (InputError, KeyboardInterrupt):
         raise
-    except (
-        BaseException
-    ) as error:  # A damaged file can make the compiled reader panic, which is no Exception.
-        raise DataError(
-            f"The workbook cannot be read ({error}). Save it again as xlsx, with no password."
-        ) from None
+    except BaseException as error:  # A damaged file can make the compiled reader panic, which is no Exception.
+        raise DataError(f"The workbook cannot be read ({error}). Save it again as xlsx, with no password.") from None
     tables = [name for name, grid in grids.items() if sum(len(row) - row.count("") > 1 for row in grid) > 2]
     tables = tables or [name for name, grid in grids.items() if grid][:1]
     if len(tables) > 1:
-        raise DataError(
-            f"The sheets {listing(map(repr, tables))} all hold tables. Choose one with sheet (--sheet)."
-        )
+        raise DataError(f"The sheets {listing(map(repr, tables))} all hold tables. Choose one with sheet (--sheet).")
     return [Row(line, list(map(_text, row))) for name in tables for line, row in enumerate(grids[name], 1)]
 
 
@@ -62,21 +56,15 @@ def _chosen(names: list[str], sheet: str | int) -> str:
 def _require_modest_size(content: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
-            raise DataError(
-                f"The workbook unpacks to more than {limits.FILE_BYTES:,} bytes. Save the sheet as CSV."
-            )
+            raise DataError(f"The workbook unpacks to more than {limits.FILE_BYTES:,} bytes. Save the sheet as CSV.")
         for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             # One stray cell in a far corner would make the reader allocate everything before it.
             cells = _CELL.findall(archive.read(name))
             rows = max((int(row) for _, row in cells), default=0)
-            letters = max(
-                (column for column, _ in cells), key=lambda column: (len(column), column), default=b""
-            )
+            letters = max((column for column, _ in cells), key=lambda column: (len(column), column), default=b"")
             columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
             if rows * columns > limits.DENSE_VALUES // 4:
-                raise DataError(
-                    f"A sheet reaches to cell {letters.decode()}{rows}. Delete the cells beyond the table."
-                )
+                raise DataError(f"A sheet reaches to cell {letters.decode()}{rows}. Delete the cells beyond the table.")
 
 
 def _text(cell: Any) -> str:

@@ -34,13 +34,16 @@ _ARGUMENTS = {
 _GENERAL = {
     **dict.fromkeys(["title", "source", "method", "formula", "data"], str),
     **dict.fromkeys([*OPTIONS, "expect"], (dict, list)),
-    **{"format": int, "means": _TEXTS, "read": dict},
+    "format": int,
+    "means": _TEXTS,
+    "read": dict,
 }
 _LAYOUT = {"factors": dict, "keys": dict, "replicates": int}
 _READ = {
     **dict.fromkeys(["encoding", "delimiter", "decimal"], str),
     **dict.fromkeys(["labels", "fill_down", "stack", "into"], _TEXTS),
-    **{"sheet": (str, int), "header": int},
+    "sheet": (str, int),
+    "header": int,
 }
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
 _TYPE_NAMES = {
@@ -77,16 +80,12 @@ class Job:
 
     def document(self, most_means: int) -> Document:
         subject = self.subject
-        document = (
-            subject._document() if isinstance(subject, Design) else subject._document(self.means, most_means)
-        )
+        document = subject._document() if isinstance(subject, Design) else subject._document(self.means, most_means)
         document = extended(document, subject, self.data, self.requests)
         facts = [("Source", self.source), *document.facts] if self.source else list(document.facts)
         if self.expected:
-            facts.append(
-                ("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold")
-            )
-        call = {**document.call, **{"data": Path(source).name for source in subject._sources[:1]}}
+            facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))
+        call = document.call | ({"data": Path(subject._sources[0]).name} if subject._sources else {})
         return replace(document, title=self.title or document.title, facts=facts, call=call)
 
 
@@ -113,9 +112,7 @@ def read_spec(path: Path) -> Job:
         source = spec["data"] if spec["data"].startswith("example:") else path.parent / spec["data"]
         data = read_by_line(source, **spec.get("read", {}))
     function: Any = {"anova": anova, "reml": reml, "design": Design}[method]
-    subject = function(
-        spec["formula"], data, **{name: spec[name] for name in _ARGUMENTS[method] if name in spec}
-    )
+    subject = function(spec["formula"], data, **{name: spec[name] for name in _ARGUMENTS[method] if name in spec})
     means = as_texts("means", spec["means"]) if "means" in spec else None
     return Job(subject, data, requests, means, spec.get("title"), spec.get("source"), tuple(expected))
 
@@ -128,33 +125,23 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.name} is not a spec: {error}. A spec is a TOML file in UTF-8.") from None
     version = spec.get("format")
     if type(version) is not int or version < 1:
-        raise InputError(
-            f"{path.name} must say which format it is in. Start it with the line: format = {FORMAT}"
-        )
+        raise InputError(f"{path.name} must say which format it is in. Start it with the line: format = {FORMAT}")
     if version > FORMAT:
-        raise InputError(
-            f"{path.name} has format {version}, and this errorstrata reads up to {FORMAT}. Upgrade it."
-        )
+        raise InputError(f"{path.name} has format {version}, and this errorstrata reads up to {FORMAT}. Upgrade it.")
     return spec
 
 
-def _entries(
-    spec: Mapping[str, Any], name: str, allowed: Mapping[str, Any], required: list[str]
-) -> list[Any]:
+def _entries(spec: Mapping[str, Any], name: str, allowed: Mapping[str, Any], required: list[str]) -> list[Any]:
     given = spec.get(name, [])
     entries = given if isinstance(given, list) else [given]
     for entry in entries:
         if not isinstance(entry, dict):
-            raise InputError(
-                f"{name} must be a table in the spec. Write [[{name}]], with its options below it."
-            )
+            raise InputError(f"{name} must be a table in the spec. Write [[{name}]], with its options below it.")
         _check_keys(entry, allowed, f"[[{name}]]", required)
     return entries
 
 
-def _check_keys(
-    given: Mapping[str, Any], allowed: Mapping[str, Any], where: str, required: list[str]
-) -> None:
+def _check_keys(given: Mapping[str, Any], allowed: Mapping[str, Any], where: str, required: list[str]) -> None:
     for key, value in given.items():
         if key not in allowed:
             raise InputError(f"{where} has the unknown key {key!r}. {suggestion(key, allowed)}")

@@ -132,9 +132,7 @@ def _columns(option: str, given: Sequence[str] | None, names: Names) -> list[str
     found = []
     for name in as_texts(option, given):
         if len(matches := names.matches(name)) != 1:
-            raise DataError(
-                f"{option} names {name!r}, which is not a column. {suggestion(name, names.names)}"
-            )
+            raise DataError(f"{option} names {name!r}, which is not a column. {suggestion(name, names.names)}")
         found.append(matches[0])
     return list(dict.fromkeys(found))
 
@@ -142,9 +140,7 @@ def _columns(option: str, given: Sequence[str] | None, names: Names) -> list[str
 def _stacked(frame: pd.DataFrame, stack: list[str], into: list[str]) -> pd.DataFrame:
     rest = frame.drop(columns=stack)
     if not stack or len(set(into)) != 2 or len(into) != 2 or set(into) & set(rest.columns):
-        raise DataError(
-            "stack needs some columns, and into two new names: one for the factor, one for the values."
-        )
+        raise DataError("stack needs some columns, and into two new names: one for the factor, one for the values.")
     if rest.empty or rest.duplicated().any():
         # Nothing else says which values came from one subject.
         rest.insert(0, free_name("row", [*rest.columns, *into]), np.arange(1, len(rest) + 1))

@@ -47,7 +47,7 @@ class Model:
         empty = np.isnan(columns)
         if not empty.any():
             return columns, None
-        if (lost := empty.any(axis=1)).all():
+        if (lost := np.asarray(empty.any(axis=1))).all():
             names = listing(expression.name for expression in (self.response, *self.covariates))
             raise DataError(f"No row has a value for {names}. Fill in the data, or check the columns' names.")
         return columns, lost

@@ -72,9 +72,7 @@ class Parser:
             return self._fault("An operator such as +, * or / is missing before this.", token)
         if token.value == ")":
             return self._fault("This bracket was never opened. Remove it or add its partner.", token)
-        return self._fault(
-            f"{token.value!r} does not belong here. Join factors with +, *, / or a dot.", token
-        )
+        return self._fault(f"{token.value!r} does not belong here. Join factors with +, *, / or a dot.", token)
 
     def _sum(self, outermost: bool = False) -> list[int]:
         terms = self._addend(outermost)
@@ -123,8 +121,7 @@ class Parser:
     def _two_readings(self, start: int, star: Token, slash: Token) -> FormulaError:
         end = self.tokens[self.at - 1].end
         first, second, third = (
-            self.text[a:b].strip()
-            for a, b in [(start, star.start), (star.end, slash.start), (slash.end, end)]
+            self.text[a:b].strip() for a, b in [(start, star.start), (star.end, slash.start), (slash.end, end)]
         )
         return self._fault(
             "Genstat and R read * followed by / differently. "
@@ -173,9 +170,7 @@ class Parser:
         if token.kind == "function" and token.value == "Error":
             raise self._fault("Error() can only be added to the treatments: y ~ A + Error(Block).", token)
         if token.kind == "function":
-            raise self._fault(
-                f"{token.value}() cannot stand among factors. A measurement goes in covariates.", token
-            )
+            raise self._fault(f"{token.value}() cannot stand among factors. A measurement goes in covariates.", token)
         raise self._fault("The name of a factor is needed here.", token)
 
     def _dot(self, left: list[int], right: list[int], operator: Token) -> list[int]:

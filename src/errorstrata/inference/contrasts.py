@@ -138,9 +138,7 @@ def _polynomials(scores: Floats) -> list[tuple[int, str, Floats]]:
     for degree in range(min(len(scores), _HIGHEST_DEGREE + 1)):
         for _ in range(2):
             column = column - units @ (units.T @ column)
-        found.append(
-            (degree, _DEGREES[degree] if degree < len(_DEGREES) else f"degree {degree}", column[:, None])
-        )
+        found.append((degree, _DEGREES[degree] if degree < len(_DEGREES) else f"degree {degree}", column[:, None]))
         units = np.column_stack([units, column / np.linalg.norm(column)])
         column = column * centred
     if len(scores) > len(found):

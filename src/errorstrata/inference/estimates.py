@@ -137,9 +137,7 @@ class Estimates:
         if self.unknown:
             value = np.where(sizes[-1] > 1e-12, np.nan, value)
             void |= np.isnan(value)
-        return Uncertain(
-            value, np.where(void, np.nan, variance), np.where(void, np.nan, df), parts, layout_parts
-        )
+        return Uncertain(value, np.where(void, np.nan, variance), np.where(void, np.nan, df), parts, layout_parts)
 
 
 def unknown_form(directions: Floats, rows: Codes) -> Form | None:

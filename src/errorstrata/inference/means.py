@@ -70,16 +70,10 @@ class Means:
         outer, inner = self._split(term, by)
         margin, estimates = self._table(outer + inner, weights)
         groups = families(margin.codes, len(outer))
-        pairs = (
-            all_pairs(groups)
-            if control is None
-            else against_control(groups, self._rows(margin, inner, control))
-        )
+        pairs = all_pairs(groups) if control is None else against_control(groups, self._rows(margin, inner, control))
         differences, p, half_width = judge_pairs(estimates, pairs, adjust, alpha)
         columns = self._levels(margin, outer, pairs.first)
-        columns |= self._levels(margin, inner, pairs.first, "_1") | self._levels(
-            margin, inner, pairs.second, "_2"
-        )
+        columns |= self._levels(margin, inner, pairs.first, "_1") | self._levels(margin, inner, pairs.second, "_2")
         value = differences.value
         columns |= {
             "difference": value,
@@ -116,9 +110,7 @@ class Means:
         if isinstance(weights, str) and weights == "poly":
             return polynomial_contrasts(self._margins, margin, estimates)
         if not isinstance(weights, Mapping) or not weights:
-            raise InputError(
-                "weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}."
-            )
+            raise InputError("weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}.")
         table = own_contrasts(margin, estimates, weights)
         _warn_of_gaps(table["estimate"], f"contrasts of {term}")
         return table

@@ -15,9 +15,7 @@ from errorstrata.inference.estimates import Errors, Estimates
 from errorstrata.inference.pairs import all_pairs
 
 
-def sed_table(
-    margin: Margin, estimates: Estimates, alpha: float, method: str
-) -> tuple[pd.DataFrame, list[Term]]:
+def sed_table(margin: Margin, estimates: Estimates, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term]]:
     """A row for each kind, the closest first; and each kind's common factors."""
     errors = estimates.errors
     if method == "cochran-cox" and errors.df is None:
@@ -42,9 +40,7 @@ def sed_table(
         least, sed, most = np.sqrt([variances.min(), variances.mean(), variances.max()])
         if most - least <= 1e-12 * sed:
             least = most = sed
-        rows.append(
-            (term_name(shared[-1]), least, sed, most, df, t * sed, _formula(parts, layout_parts, errors))
-        )
+        rows.append((term_name(shared[-1]), least, sed, most, df, t * sed, _formula(parts, layout_parts, errors)))
     return pd.DataFrame(rows, columns=["same", "sed_min", "sed", "sed_max", "df", "lsd", "formula"]), shared
 
 

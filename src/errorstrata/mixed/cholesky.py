@@ -69,7 +69,7 @@ def _block_diagonal(matrix: Matrix) -> tuple[Matrix, float]:
         values.append(np.linalg.inv(factor)[:, below, across].ravel())
         rows.append(members[:, below].ravel())
         columns.append(members[:, across].ravel())
-    return sparse(*map(np.concatenate, (values, rows, columns)), matrix.shape), log_determinant
+    return sparse(np.concatenate(values), np.concatenate(rows), np.concatenate(columns), matrix.shape), log_determinant
 
 
 def _too_crossed() -> DesignError:

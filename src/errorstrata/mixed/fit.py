@@ -60,9 +60,7 @@ def reml(
         layout, columns = layout.take(rows), columns[rows]
         find_grids(layout, model.structure)
         empty = np.flatnonzero(lost)
-        notes.append(
-            f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}."
-        )
+        notes.append(f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}.")
         for name in factors_of(model.structure.treatments):
             if gone := len(whole.factors[name].levels) - len(layout.factors[name].levels):
                 notes.append(Doubt(f"There are no data for {gone} of the levels of {name}."))
@@ -72,14 +70,10 @@ def reml(
         if len(time) != 1:
             raise FormulaError("ar1 names one factor of the model, such as 'Time'.")
         factor = read_factor(table, time[0])
-        series = Series(
-            layout, model.structure, time[0], factor.codes if rows is None else factor.codes[rows]
-        )
+        series = Series(layout, model.structure, time[0], factor.codes if rows is None else factor.codes[rows])
         notes += series.notes(factor.scores())
     mixed = MixedModel(layout, model.structure, columns, series)
-    inference, more = mixed.fit(
-        slopes == "stratum", df_method == "kenward-roger", [z.name for z in model.covariates]
-    )
+    inference, more = mixed.fit(slopes == "stratum", df_method == "kenward-roger", [z.name for z in model.covariates])
     options = {"ss_type": ss_type, "slopes": slopes, "df_method": df_method, "ar1": ar1}
     call = call_record("reml", formula, blocks=blocks, covariates=covariates, random=random, **options)
     return RemlFit(model, mixed, inference, table, rows, announce([*notes, *mixed.notes(), *more]), call)
@@ -112,9 +106,7 @@ class RemlFit(Analysis):
             _data_rows=rows,
             _call=call,
         )
-        self._set(
-            _margins=mixed.coding.margins, _strata=mixed.strata, _equal_weights=True, _ss_type=call["ss_type"]
-        )
+        self._set(_margins=mixed.coding.margins, _strata=mixed.strata, _equal_weights=True, _ss_type=call["ss_type"])
         self._set(_response=mixed.values[:, 0] + mixed.centres[0], notes=notes)
         self._set(rho=float(inference.state.parameters[-1]) if mixed.series else None)
 
@@ -200,9 +192,7 @@ class RemlFit(Analysis):
         mixed, strata, state = self._mixed, self._strata, self._inference.state
         equations = state.equations
         fitted = mixed.centres[0] + equations.fixed.times(state.to_natural @ state.whitened)[:, 0]
-        effects = {
-            s: state.effects[block, 0] for s, block in zip(mixed.random, equations.blocks, strict=True)
-        }
+        effects = {s: state.effects[block, 0] for s, block in zip(mixed.random, equations.blocks, strict=True)}
         for stratum in [*sorted(effects), strata.lowest]:
             classes = strata.partition(stratum)
             values = effects[stratum] if stratum in effects else (self._response - fitted)[classes.members]
@@ -218,9 +208,7 @@ class RemlFit(Analysis):
         method = "Kenward-Roger" if self._inference.kenward_roger else "Satterthwaite"
         rho = None
         if self.rho is not None:
-            rho = pd.DataFrame(
-                {"factor": [self._call["ar1"]], "estimate": self.rho, "se": self._inference.rho_se()}
-            )
+            rho = pd.DataFrame({"factor": [self._call["ar1"]], "estimate": self.rho, "se": self._inference.rho_se()})
         heading = f"type {self._ss_type}, {method}"
         return reml_sections(self.table, self.slopes, self.slope_test, self.components, rho, heading)
 

@@ -62,9 +62,8 @@ class Treatments:
         """By ordinary least squares, taken twice so that an exact fit leaves only rounding."""
         for _ in range(2):
             totals = self.totals(values)
-            values = values - self.times(
-                sum(stage.basis.T @ (stage.basis @ totals) for stage in self._stages)
-            )
+            fits = [stage.basis.T @ (stage.basis @ totals) for stage in self._stages]
+            values = values - self.times(np.sum(fits, axis=0))
         return values
 
     def functions(self, margin: Margin, equal: bool) -> tuple[Floats, Floats, Codes]:

@@ -51,9 +51,8 @@ class Equations:
                 "random, or leave out a term."
             )
         self.blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]).tolist())]
-        self.whitener, self.kernel, self.log_determinant = (
-            series.whitening(rho) if series else (None, None, 0.0)
-        )
+        correlation: tuple[Matrix, Matrix, float] = series.whitening(rho) if series else (None, None, 0.0)
+        self.whitener, self.kernel, self.log_determinant = correlation
         self.sides = [self.whiten(term.indicator()) for term in terms]
         self.random = csr_array(hstack([csr_array((units, 0)), *self.sides], format="csr"))
         self.raw = self.whiten(fixed.raw)
@@ -193,14 +192,10 @@ class State:
     def _quadratics(self) -> Floats:
         """y'P V_i P V_j P y / s2, with V itself standing for log s2."""
         sides = self.equations.sides
-        working = np.hstack(
-            [self.py[:, :0], *(side @ self.d(i, side.T @ self.py) for i, side in enumerate(sides))]
-        )
+        working = np.hstack([self.py[:, :0], *(side @ self.d(i, side.T @ self.py) for i, side in enumerate(sides))])
         u, f = self._u_times(working), self._f_times(working)
         single = working.T @ self.py
-        return (
-            np.block([[working.T @ working - u.T @ u - f.T @ f, single], [single.T, self.rss]]) / self.scale
-        )
+        return np.block([[working.T @ working - u.T @ u - f.T @ f, single], [single.T, self.rss]]) / self.scale
 
     @property
     def score(self) -> Floats:

@@ -30,21 +30,15 @@ class MixedModel:
         self.treatments = treatments = Treatments(self.coding, strata)
         self.centres = columns.mean(axis=0)
         self.values = columns - self.centres
-        self.noise = rounding_noise(
-            self.centres, np.einsum("ij,ij->j", self.values, self.values), layout.units
-        )
+        self.noise = rounding_noise(self.centres, np.einsum("ij,ij->j", self.values, self.values), layout.units)
         if treatments.spanned[-1]:
             raise DesignError("The fixed terms leave no residual. Leave out the highest interaction.")
         upper = range(strata.lowest)
         self.absorbed = [s for s in upper if strata.declared[s] and treatments.spanned[s]]
-        random = [
-            s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])
-        ]
+        random = [s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])]
         self.random = sorted(random, key=lambda s: -layout.size(strata.masks[s]))
 
-    def fit(
-        self, by_stratum: bool, kenward_roger: bool, covariates: list[str]
-    ) -> tuple[SmallSample, list[str]]:
+    def fit(self, by_stratum: bool, kenward_roger: bool, covariates: list[str]) -> tuple[SmallSample, list[str]]:
         strata, treatments = self.strata, self.treatments
         slopes, left_out = choose_slopes(treatments, strata, self.values[:, 1:], self.noise[1:], by_stratum)
         fixed = Fixed(treatments, slopes)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Codes, Floats
 from errorstrata.design.strata import Strata
 from errorstrata.errors import ConvergenceError, DesignError
 from errorstrata.mixed.likelihood import Equations, State
@@ -19,7 +19,7 @@ _REMEDY = (
 )
 
 
-def starting_ratios(residuals: Floats, strata: Strata, random: Sequence[int], free: Floats) -> Floats:
+def starting_ratios(residuals: Floats, strata: Strata, random: Sequence[int], free: Codes) -> Floats:
     """The ratios that the strata's mean squares would give if the data were balanced."""
     left, used = residuals.copy(), [*random, strata.lowest]
     squares, sizes = np.zeros(len(strata)), np.ones(len(strata))

@@ -23,9 +23,7 @@ class Series:
         terms = [t for t in structure.blocks if time in t or layout.size(layout.mask(t)) < layout.units]
         subject = tuple(name for name in factors_of(terms) if name != time)
         if not subject:
-            raise DesignError(
-                f"ar1 needs the subjects in the block structure, as in blocks='Subject/{time}'."
-            )
+            raise DesignError(f"ar1 needs the subjects in the block structure, as in blocks='Subject/{time}'.")
         self.time, self.factor = time, layout.factors[time]
         classes = layout.partition(layout.mask(subject))
         order = np.lexsort((steps, classes.codes))
@@ -33,9 +31,7 @@ class Series:
         self._later, self._earlier = order[1:][follows], order[:-1][follows]
         self._lags = steps[self._later] - steps[self._earlier]
         if not follows.any():
-            raise DesignError(
-                f"No {term_name(subject)} has more than one {time}, so ar1 has nothing to correlate."
-            )
+            raise DesignError(f"No {term_name(subject)} has more than one {time}, so ar1 has nothing to correlate.")
         if not self._lags.all():
             raise DesignError(
                 f"There are several rows for {layout.describe(self._later[self._lags.argmin()], [*subject, time])}. "
@@ -56,9 +52,7 @@ class Series:
         scale = np.ones(self._units)
         scale[self._later] = (1 - carried**2) ** -0.5
         entries = np.concatenate([scale, -carried * scale[self._later]])
-        whitener = sparse(
-            entries, np.concatenate([units, self._later]), np.concatenate([units, self._earlier]), shape
-        )
+        whitener = sparse(entries, np.concatenate([units, self._later]), np.concatenate([units, self._earlier]), shape)
         derivative = sparse(self._distances * rho ** np.maximum(self._distances - 1, 0), *self._pairs, shape)
         return whitener, whitener @ derivative @ whitener.T, -2 * float(np.log(scale).sum())
 

@@ -54,9 +54,7 @@ class SmallSample:
             total += own.T @ (through - state.f[i] @ explained)
         return total + total.T
 
-    def estimates(
-        self, functions: Floats, offset: float, unknown: Form | None, confounded: Floats | None
-    ) -> Estimates:
+    def estimates(self, functions: Floats, offset: float, unknown: Form | None, confounded: Floats | None) -> Estimates:
         """Linear functions of the coefficients. Any that has a part in `confounded` has an unknown variance."""
         state = self.state
         rows = functions @ state.to_natural
@@ -83,9 +81,7 @@ class SmallSample:
             den_df, statistic = self._kenward_roger(np.linalg.qr(rows.T)[0].T)
         else:
             rows = np.linalg.svd(rows, full_matrices=False)[2]
-            gradients = np.column_stack(
-                [*(((rows @ p) * rows).sum(axis=1) for p in state.sensitivities), np.ones(df)]
-            )
+            gradients = np.column_stack([*(((rows @ p) * rows).sum(axis=1) for p in state.sensitivities), np.ones(df)])
             den_df = pooled_df(2 / ((gradients @ self.covariance) * gradients).sum(axis=1))
             statistic = float(((rows @ state.whitened) ** 2).mean()) / state.scale
         den_df = float(whole_if_close(np.array(den_df)))
@@ -98,11 +94,7 @@ class SmallSample:
         a1 = float(traces @ self.covariance @ traces)
         a2 = float(np.vdot(self.covariance, [[np.vdot(one, other) for one in moved] for other in moved]))
         values = rows @ state.whitened[:, 0]
-        wald = (
-            float(values @ np.linalg.solve(np.eye(q) + rows @ self._inflation @ rows.T, values))
-            / state.scale
-            / q
-        )
+        wald = float(values @ np.linalg.solve(np.eye(q) + rows @ self._inflation @ rows.T, values)) / state.scale / q
         # Where the test is exact, or on very few df, the moments that are matched below do not exist.
         if abs(a1 - q * a2) > 1e-9 * a1 and a2 < q:
             b = (a1 + 6 * a2) / (2 * q)

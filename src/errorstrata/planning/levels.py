@@ -29,18 +29,12 @@ def from_levels(
         if sizes[name] < 1 or (not isinstance(given, int) and len(set(map(str, given))) < len(given)):
             raise InputError(f"{name} needs a number of levels, or a list of different levels.")
     shape = [*(sizes[name] for name in crossed), replicates]
-    if (
-        not crossed
-        or not 1 <= prod(shape) <= limits.PLANNED_UNITS
-        or max(sizes.values()) > limits.PLANNED_UNITS
-    ):
+    if not crossed or not 1 <= prod(shape) <= limits.PLANNED_UNITS or max(sizes.values()) > limits.PLANNED_UNITS:
         raise InputError(f"A plan has from 1 to {limits.PLANNED_UNITS:,} units. Check the factors' levels.")
     codes = dict(zip(crossed, np.unravel_index(np.arange(prod(shape)), shape), strict=False))
     for name, sources in keys.items():
         if not sources or any(source not in codes for source in sources):
-            raise InputError(
-                f"The key of {name} must add factors that have no key, or whose keys come first."
-            )
+            raise InputError(f"The key of {name} must add factors that have no key, or whose keys come first.")
         codes[name] = np.sum([codes[source] for source in sources], axis=0) % sizes[name]
     return pd.DataFrame(
         {

@@ -53,9 +53,7 @@ def power(
             den_df, chance = truth.quasi_rate(plan, line, multiples, alpha)
         else:
             den_df = chance = np.nan
-        rows.append(
-            (plan.strata.names[line.stratum], plan.source(line), line.df, den_df, chance, bool(error.df))
-        )
+        rows.append((plan.strata.names[line.stratum], plan.source(line), line.df, den_df, chance, bool(error.df)))
     return pd.DataFrame(rows, columns=["stratum", "source", "df", "den_df", "power", "exact"])
 
 
@@ -74,9 +72,7 @@ def _variances(design: Design, components: Mapping[str, float]) -> Floats:
             raise InputError(f"The variance of {name} cannot be {given!r}. Give a positive number.")
         variances[place] = variance
     if lacking := [strata.names[at] for at in np.flatnonzero(np.isnan(variances))]:
-        raise InputError(
-            f"components has no variance for {listing(lacking)}. Give one, or 0 to say there is none."
-        )
+        raise InputError(f"components has no variance for {listing(lacking)}. Give one, or 0 to say there is none.")
     return variances
 
 
@@ -120,9 +116,7 @@ class _Truth:
         return total
 
     def _traces(self, plan: Plan, line: Line) -> Floats:
-        return np.array(
-            [plan.route.trace(line.pieces, self.strata.partition(s)) for s in range(len(self.strata))]
-        )
+        return np.array([plan.route.trace(line.pieces, self.strata.partition(s)) for s in range(len(self.strata))])
 
     def spectrum(self, plan: Plan, line: Line) -> Floats | None:
         """None unless the line's projector commutes with the variance matrix."""
@@ -137,7 +131,7 @@ class _Truth:
         df = self.strata.lattice.moebius[1:, 1:] @ (self._traces(plan, line) / self.sizes)
         effects = plan.project(line, self.means)
         used = np.flatnonzero(df > 1e-7)
-        shifts = np.array([(self.strata.project(s, effects) ** 2).sum() for s in used]) / weights[used]
+        shifts = np.array([(self.strata.project(s, effects) ** 2).sum() for s in used.tolist()]) / weights[used]
         return np.array([weights[used], df[used], shifts])
 
     def rejection_rate(self, plan: Plan, line: Line, error: Line, alpha: float) -> float:
@@ -162,9 +156,7 @@ class _Truth:
 
     def _dense_spectrum(self, plan: Plan, line: Line, error: Line, multiple: float) -> Floats:
         root = self._root
-        weights, axes = np.linalg.eigh(
-            root.T @ (plan.project(line, root) - multiple * plan.project(error, root))
-        )
+        weights, axes = np.linalg.eigh(root.T @ (plan.project(line, root) - multiple * plan.project(error, root)))
         shifts = (axes.T @ np.linalg.solve(root, self.means))[:, 0] ** 2
         used = np.abs(weights) > 1e-12 * np.abs(weights).max()
         return np.array([weights[used], np.ones(used.sum()), shifts[used]])
@@ -172,21 +164,15 @@ class _Truth:
     def quasi_rate(self, plan: Plan, line: Line, multiples: Floats, alpha: float) -> tuple[float, float]:
         """Satterthwaite's approximation, with the df that the true variances give."""
         errors = [plan.errors[stratum] for stratum in np.flatnonzero(multiples)]
-        shares = np.array(
-            [multiples[e.stratum] * (self._traces(plan, e) @ self.variances) / e.df for e in errors]
-        )
+        shares = np.array([multiples[e.stratum] * (self._traces(plan, e) @ self.variances) / e.df for e in errors])
         den_df = float(satterthwaite(shares, np.array([error.df for error in errors], float)))
         own = self._traces(plan, line) @ self.variances / line.df
         critical = float(f_quantile(alpha, line.df, den_df)) * shares.sum() / own
-        return den_df, _noncentral_tail(
-            critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / own
-        )
+        return den_df, _noncentral_tail(critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / own)
 
 
 def _noncentral_tail(critical: float, df: float, den_df: float, shift: float) -> float:
-    below = (
-        special.ncfdtr(df, den_df, shift, critical) if shift > 1e-12 else special.fdtr(df, den_df, critical)
-    )
+    below = special.ncfdtr(df, den_df, shift, critical) if shift > 1e-12 else special.fdtr(df, den_df, critical)
     # scipy gives NaN where the non-centrality is so large that rejection is certain.
     return 1.0 if np.isnan(below) and shift > 1e3 else float(1 - below)
 
@@ -194,7 +180,7 @@ def _noncentral_tail(critical: float, df: float, den_df: float, shift: float) ->
 def _above_zero(weights: Floats, df: Floats, shifts: Floats) -> float:
     """P(sum of weights * chi-square > 0), by Imhof's (1961) integral on a logarithmic grid."""
     weights = weights / np.sqrt(weights**2 @ (2 * df + 4 * shifts))
-    mean = weights @ (df + shifts)
+    mean = float(weights @ (df + shifts))
     if abs(mean) > 1e4:
         return float(mean > 0)
     step, total = min(0.02, 0.2 / max(abs(mean), 1)), 0.0

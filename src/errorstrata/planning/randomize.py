@@ -24,9 +24,7 @@ def randomize(design: Design, *, seed: int) -> pd.DataFrame:
     if not isinstance(design, Design):
         raise InputError(f"randomize takes a Design, not {type(design).__name__}.")
     if not isinstance(seed, Integral) or isinstance(seed, bool) or seed < 0:
-        raise InputError(
-            f"seed cannot be {seed!r}. Give a whole number, 0 or more, and keep it with the plan."
-        )
+        raise InputError(f"seed cannot be {seed!r}. Give a whole number, 0 or more, and keep it with the plan.")
     layout, structure = design._plan.layout, design._plan.structure
     # numpy keeps a bit generator's raw stream the same in every release; it promises less for shuffles.
     draw = np.random.PCG64(int(seed)).random_raw
@@ -55,9 +53,7 @@ def randomize(design: Design, *, seed: int) -> pd.DataFrame:
             # Labels that run through the whole trial are given out again in field order.
             codes[own[0]] = pd.factorize(codes[own[0]])[0]
         columns |= {name: layout.factors[name].levels[codes[name]] for name in own}
-    columns |= {
-        name: factor.levels[codes[name]] for name, factor in layout.factors.items() if name not in columns
-    }
+    columns |= {name: factor.levels[codes[name]] for name, factor in layout.factors.items() if name not in columns}
     return pd.DataFrame(columns)
 
 

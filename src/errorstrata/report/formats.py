@@ -23,11 +23,7 @@ _SHEET_ROWS = 1_048_576
 
 
 def _plain(value: Any) -> str | float | bool | None:
-    if (
-        value is None
-        or value is pd.NA
-        or (isinstance(value, float | np.floating) and not math.isfinite(value))
-    ):
+    if value is None or value is pd.NA or (isinstance(value, float | np.floating) and not math.isfinite(value)):
         return None
     if isinstance(value, np.number | np.bool_):
         value = value.item()
@@ -56,11 +52,7 @@ def as_csv(frame: pd.DataFrame) -> str:
     """Text that a spreadsheet would run gets a leading apostrophe, which `read_table` takes off again."""
 
     def safe(value: Any) -> Any:
-        risky = (
-            isinstance(value, str)
-            and value.lstrip().startswith(tuple("=+-@"))
-            and not NUMBER.fullmatch(value)
-        )
+        risky = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) and not NUMBER.fullmatch(value)
         return f"'{value}" if risky else value
 
     text = io.StringIO()
@@ -99,9 +91,7 @@ def _markdown_table(grid: Grid) -> str:
     lines = [list(map(_escaped, header)), ["---:" if number else "---" for number in is_number]]
     for row in filter(None, rows):
         lines.append(
-            [f"**{_escaped(row)}**", *[""] * (len(header) - 1)]
-            if isinstance(row, str)
-            else list(map(_escaped, row))
+            [f"**{_escaped(row)}**", *[""] * (len(header) - 1)] if isinstance(row, str) else list(map(_escaped, row))
         )
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -113,12 +103,7 @@ def as_workbook(document: Document) -> bytes:
     book = xlsxwriter.Workbook(content, {"in_memory": True})
     bold = book.add_format({"bold": True, "bottom": 1})
     about = [("Title", document.title), *document.facts, *(("Note", note) for note in document.notes)]
-    about += [
-        (section.title, part)
-        for section in document.closing
-        for part in section.parts
-        if isinstance(part, str)
-    ]
+    about += [(section.title, part) for section in document.closing for part in section.parts if isinstance(part, str)]
     taken = {"history"}
     for key, frame in [*document.data(), ("about", pd.DataFrame(about, columns=["item", "text"]))]:
         if len(frame) >= _SHEET_ROWS:

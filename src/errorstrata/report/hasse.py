@@ -59,9 +59,7 @@ def plot_strata(design: Design | Analysis) -> "Figure":
     axes = figure.add_subplot(xlim=(-width / 2 - 0.1, width / 2 + 0.1), ylim=(0.2 - top, 0))
     axes.set_axis_off()
     for upper, lower in zip(*np.nonzero(covers), strict=True):
-        axes.plot(
-            *places[[upper, lower]].T, color="grey", linewidth=1 if len(labels) <= 30 else 0.3, zorder=1
-        )
+        axes.plot(*places[[upper, lower]].T, color="grey", linewidth=1 if len(labels) <= 30 else 0.3, zorder=1)
     box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": COLOURS[0]}
     for (x, y), label in zip(places, labels, strict=True):
         axes.text(x, y, "\n".join(label), ha="center", va="center", fontsize=size, bbox=box, in_layout=False)

@@ -63,9 +63,7 @@ def _table(fit: Means, factors: Term) -> Section:
     decimals = decimals_for(scale.to_numpy(float), 3)
     if len(factors) > 1 and shown[keys[-1]].nunique() <= _MOST_COLUMNS:
         counts = means["n"][means["n"] > 0]
-        replication = (
-            str(counts.min()) if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
-        )
+        replication = str(counts.min()) if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
         wide = Grid(f"means {name}", means, _across(shown, keys, margin.codes), decimals=decimals)
         return Section(f"Means of {name} ({factors[-1]} across; n = {replication})", [wide, *parts])
     adjusted = not np.allclose(means["mean"], means["unadjusted"], rtol=1e-12, atol=0)
@@ -90,9 +88,7 @@ def merged_kinds(sed: pd.DataFrame, shared: list[Term]) -> pd.DataFrame:
     groups: dict[object, list[int]] = {}
     for at, row in enumerate(numbers):
         groups.setdefault(tuple(f"{value:.9g}" for value in row), []).append(at)
-    ordered = sorted(
-        groups.values(), key=lambda rows: -len(set.intersection(*(set(shared[at]) for at in rows)))
-    )
+    ordered = sorted(groups.values(), key=lambda rows: -len(set.intersection(*(set(shared[at]) for at in rows))))
     rows, told = [], set[int]()
     for members in ordered:
         common = [name for name in shared[members[0]] if all(name in shared[at] for at in members)]

@@ -53,18 +53,14 @@ def plot_means(
     margin, estimates = fit._table(factors)
     table = fit.letters(term, adjust=adjust, alpha=alpha) if letters else fit._means(margin, estimates, alpha)
     kinds = merged_kinds(*sed_table(margin, estimates, alpha, "satterthwaite")).dropna(subset=bars)
-    along = max(
-        reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels)
-    )
+    along = max(reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels))
     others = tuple(name for name in factors if name != along)
     scores = known[along].scores()
     places = np.arange(len(known[along].levels)) if scores is None else scores
     table["_place"] = places[margin.codes[:, factors.index(along)]]
     panels = list(_groups(table, others[:-1]))
     if len(panels) > _MOST_PANELS:
-        raise InputError(
-            f"{term} needs {len(panels)} panels, and the limit is {_MOST_PANELS}. Plot fewer factors."
-        )
+        raise InputError(f"{term} needs {len(panels)} panels, and the limit is {_MOST_PANELS}. Plot fewer factors.")
 
     across = min(len(panels), 3)
     down = -(-len(panels) // across)
@@ -78,17 +74,15 @@ def plot_means(
         _draw_means(axes, rows, others[-1:], joined=scores is not None or bool(others))
         ticks = slice(None, None, -(-len(places) // (50 if scores is None else 12)))
         labels = [label_text(level) for level in known[along].levels[ticks]]
-        turned = {"rotation": 90} if max(map(len, labels)) * len(labels) > 11 * wide else {}
-        axes.set_xticks(places[ticks], labels, parse_math=False, **turned)
+        turn = 90 if max(map(len, labels)) * len(labels) > 11 * wide else 0
+        axes.set_xticks(places[ticks], labels, parse_math=False, rotation=turn)
         axes.set(xlabel=along, ylabel="" if at % across else fit._model.response.name, title=title)
         axes.margins(x=0.08 if scores is not None else 0.4 / len(places), y=0.1)
     assert first is not None
     if others:
         names = [f" {label_text(level)}" for level in known[others[-1]].levels]
         if len(names) == len(first.lines) <= 24:
-            figure.legend(
-                first.lines, names, title=others[-1], loc="outside upper center", ncols=6, frameon=False
-            )
+            figure.legend(first.lines, names, title=others[-1], loc="outside upper center", ncols=6, frameon=False)
     title = "s.e.d." if bars == "sed" else f"l.s.d. ({100 * alpha:g}%)"
     _draw_bars(figure.add_subplot(grid[0, -1], sharey=first), kinds, bars, title, float(table["mean"].mean()))
     return as_plain_text(figure)
@@ -99,8 +93,7 @@ def _groups(table: pd.DataFrame, factors: Term) -> list[tuple[str, pd.DataFrame]
         return [("", table)]
     groups = table.groupby([level_column(name) for name in factors], sort=False)
     return [
-        (", ".join(f"{n} {label_text(x)}" for n, x in zip(factors, key, strict=True)), rows)
-        for key, rows in groups
+        (", ".join(f"{n} {label_text(x)}" for n, x in zip(factors, key, strict=True)), rows) for key, rows in groups
     ]
 
 
@@ -109,17 +102,13 @@ def _draw_means(axes: Any, table: pd.DataFrame, lines: Term, joined: bool) -> No
         rows = rows.sort_values("_place")
         axes.plot(rows["_place"], rows["mean"], color=colour, marker=marker, linestyle="-" if joined else "")
         for place, mean, letters in zip(rows["_place"], rows["mean"], rows.get("letters", ()), strict=False):
-            axes.annotate(
-                letters, (place, mean), (5, 4), textcoords="offset points", fontsize=8, color=colour
-            )
+            axes.annotate(letters, (place, mean), (5, 4), textcoords="offset points", fontsize=8, color=colour)
 
 
 def _draw_bars(axes: Any, kinds: pd.DataFrame, column: str, title: str, centre: float) -> None:
     places = np.arange(len(kinds))
     if len(kinds):
-        axes.errorbar(
-            places, np.full(len(kinds), centre), kinds[column] / 2, fmt="none", color="black", capsize=4
-        )
+        axes.errorbar(places, np.full(len(kinds), centre), kinds[column] / 2, fmt="none", color="black", capsize=4)
         axes.set_title(title, fontsize=10)
     axes.set_xticks(places, [fill(words, 13) for words in kinds["comparison"]], fontsize=8, parse_math=False)
     axes.set_xlim(-0.5, max(len(kinds), 1) - 0.5)
@@ -157,9 +146,7 @@ def _draw_residuals(row: Any, name: str, own: Residuals, response: str) -> None:
         # Thin the middle of a very large stratum, and keep its extremes.
         order = np.argsort(y)[: np.count_nonzero(np.isfinite(y))]
         shown = np.union1d(order[:: 1 + len(order) // _MOST_POINTS], [*order[:500], *order[-500:]])
-        axes.plot(
-            x[shown], y[shown], "o", color=COLOURS[0], markersize=3.5, alpha=0.75, rasterized=len(shown) > 500
-        )
+        axes.plot(x[shown], y[shown], "o", color=COLOURS[0], markersize=3.5, alpha=0.75, rasterized=len(shown) > 500)
 
     values = own.values
     scatter(row[0], own.fitted, values)

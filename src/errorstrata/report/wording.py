@@ -95,15 +95,11 @@ def anova_method(model: Model, strata: list[str], ss_type: int | None, missing: 
             "residual degrees of freedom reduced to match."
         )
     if len(strata) > 1:
-        sentences.append(
-            "Errors that combine strata have degrees of freedom by Satterthwaite's (1946) method."
-        )
+        sentences.append("Errors that combine strata have degrees of freedom by Satterthwaite's (1946) method.")
     return " ".join([*sentences, _CREDIT])
 
 
-def reml_method(
-    model: Model, random: list[str], ss_type: int, df_method: str, slopes: str, ar1: str | None
-) -> str:
+def reml_method(model: Model, random: list[str], ss_type: int, df_method: str, slopes: str, ar1: str | None) -> str:
     effects = f"random effects for {listing(random)}" if random else "no random effect but the residual"
     method = "Kenward and Roger's (1997)" if df_method == "kenward-roger" else "Satterthwaite's (1946)"
     sentences = [
@@ -114,15 +110,9 @@ def reml_method(
     if ar1:
         sentences.append(f"Residuals followed a first-order autoregression over the levels of {ar1}.")
     if model.covariates:
-        how = (
-            "a separate slope in each stratum that allowed one"
-            if slopes == "stratum"
-            else "one slope for all strata"
-        )
+        how = "a separate slope in each stratum that allowed one" if slopes == "stratum" else "one slope for all strata"
         sentences.append(f"The model adjusted for {listing(z.name for z in model.covariates)}, with {how}.")
-    sentences.append(
-        f"F tests are of type {ss_type}; they and all comparisons use {method} degrees of freedom."
-    )
+    sentences.append(f"F tests are of type {ss_type}; they and all comparisons use {method} degrees of freedom.")
     return " ".join([*sentences, _CREDIT])
 
 
@@ -134,10 +124,6 @@ def _terms(model: Model) -> list[str]:
     sentences = []
     if structure.treatments:
         sentences.append(f"The fixed terms were {listing(map(term_name, structure.treatments), 10)}.")
-    if chosen := [
-        name for name in factors_of(structure.random) if name not in factors_of(structure.treatments)
-    ]:
-        sentences.append(
-            f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model."
-        )
+    if chosen := [name for name in factors_of(structure.random) if name not in factors_of(structure.treatments)]:
+        sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
     return sentences

@@ -57,9 +57,7 @@ def write_report(
 def format_of(path: Path, others: Sequence[str] = ()) -> str:
     ending = path.suffix.lower()
     if ending not in FORMATS and ending not in others:
-        raise InputError(
-            f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 9)}."
-        )
+        raise InputError(f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 9)}.")
     return FORMATS.get(ending, ending[1:])
 
 
@@ -111,9 +109,7 @@ def rendered(document: Document, kind: str) -> bytes:
 
 
 def refuse_input(target: Path, sources: Sequence[str | Path]) -> None:
-    if any(
-        os.path.exists(target) and os.path.exists(source) and target.samefile(source) for source in sources
-    ):
+    if any(os.path.exists(target) and os.path.exists(source) and target.samefile(source) for source in sources):
         raise InputError(f"{target} is the input, and would be lost. Write to another file.")
 
 

@@ -51,8 +51,7 @@ def _grid(grid: Grid) -> list[str]:
         return room + cell if right else cell + room
 
     return [
-        _clean(row) if isinstance(row, str) else indent + "  ".join(map(padded, row, widths, is_number))
-        for row in body
+        _clean(row) if isinstance(row, str) else indent + "  ".join(map(padded, row, widths, is_number)) for row in body
     ]
 
 
