@@ -82,7 +82,7 @@ class Regression:
         base, slopes = np.eye(self.rank), self.scores
         if rest is not None:
             base = base + root @ rest.zz @ root.T
-            slopes = np.linalg.solve(base, slopes + root @ rest.zy)
+            slopes = np.asarray(np.linalg.solve(base, slopes + root @ rest.zy), float)
         zz, zy = root @ term.zz @ root.T, root @ term.zy
         left = zy - zz @ slopes
         taken = slopes * (zy + left) + left * np.linalg.solve(base + zz, left)

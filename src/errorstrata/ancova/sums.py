@@ -70,7 +70,7 @@ class Sums:
 
         def explained(pieces: Sequence[int]) -> Products:
             # The completed data have no residual at a missing plot, so the error line adds no products.
-            root = np.linalg.cholesky(in_error + route.among(pieces, missing))
+            root = np.asarray(np.linalg.cholesky(in_error + route.among(pieces, missing)), float)
             return Products.of(Effects(_forward(root, route.spread(pieces, effects, missing))), self.responses)
 
         for at, line in enumerate(self.plan.lines):

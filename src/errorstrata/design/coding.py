@@ -77,7 +77,7 @@ class Coding:
         if any(k is not None for k in self._contrasts):
             parts = zip(self._split(by_class), self._contrasts, strict=True)
             by_class = np.vstack([part if k is None else k.T @ part for part, k in parts])
-        return by_class * self._scale[:, None]
+        return np.asarray(by_class * self._scale[:, None])
 
     def expand(self, coefficients: Floats) -> Floats:
         """X times the coefficients."""

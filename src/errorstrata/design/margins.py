@@ -92,7 +92,7 @@ class Margins:
         mask = self.layout.mask(term)
         if self.layout.size(mask) < self.layout.span(mask):
             margin = self.margin(term)
-            return margin.codes[np.bincount(margin.rows, minlength=len(margin.codes)) == 0]
+            return np.delete(margin.codes, margin.rows, axis=0)
         return np.empty((0, len(term)), np.intp)
 
     def equal_weights(self, term: Term) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 
 from errorstrata.arrays import Floats
 from errorstrata.design.lattice import Lattice, NotOrthogonal
@@ -44,11 +43,6 @@ class Strata:
 
     def partition(self, stratum: int) -> Partition:
         return self.lattice.partition(stratum + 1)
-
-    def is_exact(self, stratum: int) -> bool:
-        """Whether one variance serves the whole stratum: so it does if its units and all finer are equal."""
-        finer = np.flatnonzero(self.nests[stratum])
-        return all(self.lattice.layout.is_uniform(self.masks[member]) for member in finer)
 
 
 def grouping_terms(layout: Layout, masks: Sequence[int], terms: Sequence[Term]) -> list[Term]:

@@ -100,7 +100,7 @@ def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
             weights = np.exp(df[chunk, None] * log_density)
             tails = tail(np.abs(statistic[chunk, None]) * np.exp(logs))
             result[chunk] = (weights * tails).sum(axis=1) / weights.sum(axis=1)
-    return np.minimum(result, 1)
+    return np.asarray(np.minimum(result, 1))
 
 
 def critical(tail: Tail, alpha: float, df: Floats, tests: int) -> Floats:

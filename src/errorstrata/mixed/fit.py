@@ -185,7 +185,7 @@ class RemlFit(Analysis):
         fixed = self._inference.state.equations.fixed
         classes = [dense(fixed.raw.T @ self._strata.partition(s).indicator()) for s in self._mixed.absorbed]
         gram = fixed.reduce(fixed.reduce(fixed.raw.T @ fixed.raw).T)
-        return np.linalg.solve(gram, fixed.reduce(np.hstack(classes)))
+        return np.asarray(np.linalg.solve(gram, fixed.reduce(np.hstack(classes))), float)
 
     def _residuals(self) -> Iterator[Residuals]:
         """Predicted random effects, and in the lowest stratum what is left after them."""

@@ -169,7 +169,7 @@ class State:
                 - 2 * _inner(self.d(i, self.f[i]), self.between(i, j, self.d(j, self.f[j])))
                 + _inner(self.sensitivities[i], self.sensitivities[j])
             )
-        return information / 2
+        return np.asarray(information / 2)
 
     def _trace(self, i: int, j: int) -> float:
         """tr(inverse(V) V_i inverse(V) V_j)."""
@@ -195,11 +195,12 @@ class State:
         working = np.hstack([self.py[:, :0], *(side @ self.d(i, side.T @ self.py) for i, side in enumerate(sides))])
         u, f = self._u_times(working), self._f_times(working)
         single = working.T @ self.py
-        return np.block([[working.T @ working - u.T @ u - f.T @ f, single], [single.T, self.rss]]) / self.scale
+        quadratics: Floats = np.block([[working.T @ working - u.T @ u - f.T @ f, single], [single.T, self.rss]])
+        return np.asarray(quadratics / self.scale)
 
     @property
     def score(self) -> Floats:
-        return self._quadratics[-1] / 2 - self.expected[-1]
+        return np.asarray(self._quadratics[-1] / 2 - self.expected[-1])
 
     @property
     def observed(self) -> Floats:

@@ -95,7 +95,7 @@ def _expectations(plan: Plan, means: Any) -> Floats:
             total += numbers(effects, classes.size, f"level of {term}")[classes.codes]
     elif means is not None:
         total += numbers(means, layout.units, "unit")
-    return (total - total.mean())[:, None]
+    return np.asarray(total - total.mean())[:, None]
 
 
 class _Truth:
@@ -152,7 +152,7 @@ class _Truth:
                 "When the lines do not follow the strata, or blocks have unequal sizes, exact power is limited to "
                 f"{limits.DENSE_UNITS:,} units. Try a smaller version of the design."
             )
-        return np.linalg.cholesky(self.variance_times(np.eye(len(self.means))))
+        return np.asarray(np.linalg.cholesky(self.variance_times(np.eye(len(self.means)))), float)
 
     def _dense_spectrum(self, plan: Plan, line: Line, error: Line, multiple: float) -> Floats:
         root = self._root

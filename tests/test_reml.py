@@ -1,0 +1,192 @@
+"""REML against the analysis by strata, and against dense matrices."""
+
+import pickle
+import tracemalloc
+from unittest import mock
+
+import dense
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pytest import approx
+from trials import grid, haphazard_trials, line, orthogonal_trials, seeds, with_data
+
+import errorstrata as es
+
+LAYOUTS = {
+    "Block/A": [("Block",), ("Block", "A")],
+    "Block/(A + B)": [("Block",), ("Block", "A"), ("Block", "B")],
+    "Block + Other": [("Block",), ("Other",)],
+}
+
+
+@st.composite
+def gappy_trials(draw):
+    blocks, seed = draw(st.sampled_from(list(LAYOUTS))), draw(seeds)
+    data = grid(Block=5, A=3, B=3).assign(Other=np.random.default_rng(seed).permutation(45) % 6)
+    data = with_data(data, seed, LAYOUTS[blocks], spread=draw(st.sampled_from([0.3, 2])))
+    return data.sample(40, random_state=seed), blocks
+
+
+def model_matrix(data, terms):
+    return np.column_stack([np.ones(len(data)), *(dense.sum_coded(data, term) for term in terms)])
+
+
+def kernels(data, block_terms):
+    return [dense.indicators(data, t) @ dense.indicators(data, t).T for t in block_terms] + [np.eye(len(data))]
+
+
+@given(orthogonal_trials(spread=4.0), st.sampled_from([None, "z"]), st.sampled_from(["kenward-roger", "satterthwaite"]))
+def test_on_balanced_data_with_positive_components_reml_equals_anova(trial, covariates, df_method):
+    arguments = {"formula": trial.formula, "data": trial.data, "blocks": trial.blocks, "covariates": covariates}
+    strata = es.anova(**arguments)
+    tests = strata.table[~strata.table.source.isin(["Residual", "Covariates"])].set_index("source")
+    assume((strata.components.variance > 0).all() and strata.components.df.notna().all() and tests.index.is_unique)
+    mixed = es.reml(**arguments, df_method=df_method)
+    assert_allclose(mixed.components.variance, strata.components.variance, rtol=1e-5)
+    columns = ["df", "den_df", "F", "p"]
+    assert_allclose(mixed.table.set_index("source").loc[tests.index, columns], tests[columns], rtol=1e-5, atol=1e-9)
+    assert_allclose(mixed.slopes[["estimate", "se", "df"]], strata.slopes[["estimate", "se", "df"]], rtol=1e-5)
+    term = ".".join(trial.terms[-1])
+    for method, columns in [("means", ["mean", "se", "df"]), ("compare", ["difference", "se", "df"])]:
+        assert_allclose(getattr(mixed, method)(term)[columns], getattr(strata, method)(term)[columns], rtol=1e-5)
+
+
+@given(gappy_trials())
+def test_the_components_maximize_the_dense_residual_likelihood(trial):
+    data, blocks = trial
+    fit = es.reml("y ~ A*B", data, blocks=blocks, covariates="z", slopes="common")
+    y, parts = data.y.to_numpy(), kernels(data, LAYOUTS[blocks])
+    x = np.column_stack([model_matrix(data, ["A", "B", "AB"]), data.z])
+    variance = np.tensordot(fit.components.variance, parts, 1)
+    bounds = [(0, None)] * (len(parts) - 1) + [(1e-3, None)]
+    best = dense.best_deviance(y, x, lambda t: np.tensordot(t, parts, 1), np.ones(len(parts)), bounds)
+    assert dense.residual_deviance(y, x, variance) <= best + 1e-6
+    weighted = np.linalg.solve(variance, x).T
+    assert fit.slopes.estimate.item() == approx(np.linalg.solve(weighted @ x, weighted @ y)[-1], rel=1e-6)
+
+
+@given(gappy_trials())
+def test_kenward_roger_tests_equal_the_papers_formulas(trial):
+    data, blocks = trial
+    fit = es.reml("y ~ A*B", data, blocks=blocks)
+    parts, x = kernels(data, LAYOUTS[blocks]), model_matrix(data, ["A", "B", "AB"])
+    variance = np.tensordot(fit.components.variance, parts, 1)
+    for term, columns in {"A": slice(1, 3), "B": slice(3, 5), "A.B": slice(5, 9)}.items():
+        expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(9)[columns])
+        assert line(fit.table, term)[["F", "den_df"]].tolist() == approx(expected, rel=1e-5)
+
+
+@given(gappy_trials())
+def test_standard_errors_of_components_invert_the_information(trial):
+    data, blocks = trial
+    table = es.reml("y ~ A", data, blocks=blocks).components
+    parts, x = kernels(data, LAYOUTS[blocks]), model_matrix(data, ["A"])
+    inverse = np.linalg.inv(np.tensordot(table.variance, parts, 1))
+    p = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    parts = [part for part, variance in zip(parts, table.variance, strict=True) if variance > 0]
+    information = [[np.trace(p @ a @ p @ b) / 2 for a in parts] for b in parts]
+    assert_allclose(table.se.dropna(), np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-6)
+
+
+@given(gappy_trials(), st.sampled_from([0, 10**7]))
+def test_sparse_and_dense_equations_agree(trial, entries):
+    def results():
+        fit = es.reml("y ~ A*B", trial[0], blocks=trial[1], covariates="z")
+        return np.concatenate([fit.table.F, fit.table.den_df, fit.components.variance, fit.compare("A").se])
+
+    expected = results()
+    with mock.patch.multiple("errorstrata.mixed.likelihood", _FEW_EFFECTS=0, _EXPLICIT_ENTRIES=entries):
+        assert_allclose(results(), expected, rtol=1e-6, atol=1e-9)
+
+
+@given(haphazard_trials(), st.sampled_from([1, 2, 3]))
+def test_with_no_blocks_each_type_of_test_is_that_of_least_squares(trial, ss_type):
+    data = trial.data.iloc[:-1]
+    mixed, plain = (f(trial.formula, data, covariates="z", ss_type=ss_type).table for f in (es.reml, es.anova))
+    assert_allclose(mixed[["F", "den_df"]], plain[["F", "den_df"]][:3], rtol=1e-7)
+
+
+@given(seeds, st.floats(-0.5, 0.8))
+def test_autoregressive_errors_with_gaps_maximize_the_dense_likelihood(seed, rho):
+    data = grid(Subject=14, Time=6).assign(Group=lambda d: d.Subject % 2)
+    data = data.sample(74, random_state=seed)
+    lags = np.abs(np.subtract.outer(*[data.Time.to_numpy()] * 2))
+    same = np.equal.outer(*[data.Subject.to_numpy()] * 2)
+
+    def variance(t):
+        return same * (t[0] + t[1] * t[2] ** lags)
+
+    y = np.linalg.cholesky(variance([1, 1, rho])) @ np.random.default_rng(seed).standard_normal(74)
+    fit = es.reml("y ~ Group + Time", data.assign(y=y), blocks="Subject/Time", ar1="Time")
+    x, found = model_matrix(data, [["Group"], ["Time"]]), [*fit.components.variance, fit.rho]
+    best = dense.best_deviance(y, x, variance, [1, 1, rho], [(0, None), (1e-3, None), (-0.99, 0.99)])
+    assert dense.residual_deviance(y, x, variance(found)) <= best + 1e-6
+    parts = [same * 1.0, same * fit.rho**lags, same * found[1] * lags * fit.rho ** np.maximum(lags - 1, 0)]
+    expected = dense.kenward_roger(y, x, variance(found), parts, np.eye(7)[2:])
+    assert line(fit.table, "Time")[["F", "den_df"]].tolist() == approx(expected, rel=1e-5)
+
+
+def test_the_test_of_equal_slopes_is_their_squared_difference_over_its_variance():
+    data = with_data(grid(Subject=12, B=3).assign(A=lambda d: d.Subject % 2), 1, [("Subject",)], spread=3)
+    slopes = es.anova("y ~ A*B", data, blocks="Subject", covariates="z").slopes
+    for choice in ("stratum", "common"):
+        test = es.reml("y ~ A*B", data, blocks="Subject", covariates="z", slopes=choice).slope_test
+        assert test.F.item() == approx(np.diff(slopes.estimate).item() ** 2 / (slopes.se**2).sum())
+
+
+def test_a_component_at_zero_is_reported_with_a_note():
+    data = with_data(grid(Block=5, A=4), 0)
+    data["y"] -= 0.9 * data.groupby("Block").y.transform("mean")
+    fit = es.reml("y ~ A", data, blocks="Block")
+    assert fit.components.variance.tolist() == [0, approx(es.anova("y ~ A", data).table.ms[1])]
+    assert any("bound of zero" in note for note in fit.notes)
+
+
+def test_failure_to_converge_is_an_error_that_says_what_to_try(oats):
+    with mock.patch("errorstrata.mixed.search.MOST_STEPS", 1), pytest.raises(es.ConvergenceError, match="Try"):
+        es.reml("yield ~ variety*nitrogen", oats.iloc[5:], blocks="block/variety")
+    data = grid(Block=4, A=3)
+    with pytest.raises(es.ConvergenceError, match="residual variance goes to zero"):
+        es.reml("y ~ A", data.assign(y=data.Block**2 + data.A), blocks="Block")
+    with pytest.raises(es.ConvergenceError, match="exactly"):
+        es.reml("y ~ A", data.assign(y=data.A), blocks="Block")
+
+
+def test_an_unreplicated_whole_plot_factor_gets_no_test():
+    data = with_data(grid(Plot=3, B=3, R=2), 0).assign(A=lambda d: d.Plot)
+    fit = es.reml("y ~ A*B", data, blocks="Plot")
+    assert np.isnan(line(fit.table, "A").p)
+    assert fit.compare("A").se.isna().all()
+    assert line(fit.table, "B").p == approx(line(es.anova("y ~ A*B", data).table, "B").p)
+
+
+@given(gappy_trials(), st.integers(-9, 9))
+def test_rescaling_and_shifting_change_no_test(trial, power):
+    data, blocks = trial
+    changed = data.assign(y=(data.y + 1e4) * 10.0**power, z=data.z / 10.0**power)
+    before, after = (es.reml("y ~ A*B", own, blocks=blocks, covariates="z").table for own in (data, changed))
+    assert_allclose(after[["F", "den_df"]], before[["F", "den_df"]], rtol=1e-5)
+
+
+def test_a_fit_prints_pickles_and_names_the_rows_left_out(oats):
+    data = oats.assign(**{"yield": oats["yield"].mask(oats.index == 7)})
+    fit = es.reml("yield ~ variety*nitrogen", data, blocks="block/variety/nitrogen")
+    assert "row 7" in fit.notes[0]
+    assert fit.residuals.isna().any(axis=1).tolist() == (oats.index == 7).tolist()
+    assert "Kenward-Roger" in str(fit) == str(pickle.loads(pickle.dumps(fit)))
+
+
+def test_a_large_fit_forms_no_n_by_n_matrix():
+    data = with_data(grid(Block=500, A=4, B=5), 0, LAYOUTS["Block/A"]).sample(frac=0.95, random_state=0)
+    es.reml("y ~ A", data[:99], blocks="Block")
+    tracemalloc.start()
+    fit = es.reml("y ~ A*B", data, blocks="Block/A/B")
+    den_df = line(fit.table, "A").den_df
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(data) ** 2 / 2
+    assert den_df == approx(3 * 499, rel=0.01)
+    assert_allclose(fit.components.variance, 1, atol=0.25)
