@@ -51,8 +51,8 @@ class Equations:
                 "random, or leave out a term."
             )
         self.blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]).tolist())]
-        correlation: tuple[Matrix, Matrix, float] = series.whitening(rho) if series else (None, None, 0.0)
-        self.whitener, self.kernel, self.log_determinant = correlation
+        correlation: tuple[Matrix, float] = series.whitening(rho) if series else (None, 0.0)
+        self.whitener, self.log_determinant = correlation
         self.sides = [self.whiten(term.indicator()) for term in terms]
         self.random = csr_array(hstack([csr_array((units, 0)), *self.sides], format="csr"))
         self.raw = self.whiten(fixed.raw)
@@ -74,6 +74,15 @@ class Equations:
 
     def whiten(self, matrix: Matrix) -> Matrix:
         return matrix if self.whitener is None else self.whitener @ matrix
+
+    @cached_property
+    def kernel(self) -> Matrix:
+        return self.derivative(1)
+
+    def derivative(self, order: int) -> Matrix:
+        """A derivative of R by rho, whitened on both sides."""
+        assert self.series is not None
+        return self.whitener @ self.series.derivative(self.rho, order) @ self.whitener.T
 
     def at(self, parameters: Floats) -> "State":
         """`parameters` is the variance ratios, then rho if there is one."""
@@ -202,7 +211,12 @@ class State:
     def score(self) -> Floats:
         return np.asarray(self._quadratics[-1] / 2 - self.expected[-1])
 
-    @property
+    @cached_property
     def observed(self) -> Floats:
-        """The observed information, but for the second derivative of R, whose expectation adds nothing."""
-        return self._quadratics - self.expected
+        """The observed information. Only rho has a second derivative of V."""
+        information = self._quadratics - self.expected
+        if self.equations.series:
+            second, u, f = self.equations.derivative(2), self.t[-1].T, self.f[-1]
+            trace = second.diagonal().sum() - _inner(u, second @ u) - _inner(f, second @ f)
+            information[-2, -2] += (trace - _inner(self.py, second @ self.py) / self.scale) / 2
+        return information

@@ -112,8 +112,11 @@ def _newton_step(state: State, low: Floats, high: Floats) -> tuple[Floats, float
 def _descend(state: State, step: Floats, gain: float, low: Floats, high: Floats) -> State | None:
     # Close to the maximum, the promised fall is smaller than the rounding in the deviance.
     slack = 1e-11 * (state.df + abs(state.deviance)) if gain < 1e-6 else 0.0
-    for halvings in range(30):
-        trial = _try(state.equations, np.clip(state.parameters + step / 2**halvings, low, high))
+    # A step that is cut off at a bound may lead uphill, so next try one that ends on the bound.
+    room = np.where(step < 0, state.parameters - low, high - state.parameters)
+    to_bound = 1.000001 * (room[step != 0] / np.abs(step[step != 0])).min(initial=np.inf)
+    for share in [1.0] * bool(to_bound < 1) + [min(to_bound, 1) / 2**halvings for halvings in range(30)]:
+        trial = _try(state.equations, np.clip(state.parameters + share * step, low, high))
         if trial is not None and trial.deviance < state.deviance + slack:
             return trial
     return None

@@ -45,16 +45,21 @@ class Series:
         # With only even gaps, rho and -rho are the same model.
         self.least = 0.0 if (self._lags % 2 == 0).all() else -1.0
 
-    def whitening(self, rho: float) -> tuple[Matrix, Matrix, float]:
-        """B with BRB' = I for the correlation matrix R; B (dR/drho) B'; and R's log determinant."""
+    def whitening(self, rho: float) -> tuple[Matrix, float]:
+        """B with BRB' = I for the correlation matrix R, and R's log determinant."""
         units, shape = np.arange(self._units), (self._units, self._units)
         carried = rho**self._lags
         scale = np.ones(self._units)
         scale[self._later] = (1 - carried**2) ** -0.5
         entries = np.concatenate([scale, -carried * scale[self._later]])
         whitener = sparse(entries, np.concatenate([units, self._later]), np.concatenate([units, self._earlier]), shape)
-        derivative = sparse(self._distances * rho ** np.maximum(self._distances - 1, 0), *self._pairs, shape)
-        return whitener, whitener @ derivative @ whitener.T, -2 * float(np.log(scale).sum())
+        return whitener, -2 * float(np.log(scale).sum())
+
+    def derivative(self, rho: float, order: int) -> Matrix:
+        """The first or second derivative of R."""
+        lags = self._distances
+        multiples = lags if order == 1 else lags * (lags - 1)
+        return sparse(multiples * rho ** np.maximum(lags - order, 0), *self._pairs, (self._units, self._units))
 
     def notes(self, scores: np.ndarray | None) -> Iterator[str]:
         if scores is not None and not np.allclose(np.diff(scores), scores[1] - scores[0]):
