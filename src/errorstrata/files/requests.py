@@ -54,7 +54,9 @@ class Request(NamedTuple):
 
 
 def extended(document: Document, subject: Analysis | Design, data: pd.DataFrame, requests: list[Request]) -> Document:
-    sections, notes = list(document.sections), list(document.notes)
+    # A table of s.e.d.s that is asked for takes the key of the one that stands under the means.
+    asked = {f"sed {options['term']}" for kind, options in requests if kind == "sed"}
+    sections, notes = [_without_data(section, asked) for section in document.sections], list(document.notes)
     for kind, options in requests:
         if kind == "repeated_measures":
             more = repeated_measures(_anova_fit(subject, kind), **options)._document()
@@ -66,7 +68,13 @@ def extended(document: Document, subject: Analysis | Design, data: pd.DataFrame,
         else:
             design = subject if isinstance(subject, Design) else _anova_fit(subject, kind).design
             sections.append(_planning(design, data, kind, dict(options)))
-    return replace(document, sections=sections, notes=notes)
+    record = {"requests": [{"table": kind, **options} for kind, options in requests]} if requests else {}
+    return replace(document, sections=sections, notes=notes, call=document.call | record)
+
+
+def _without_data(section: Section, keys: set[str]) -> Section:
+    parts = [replace(p, data=None) if isinstance(p, Grid) and p.key in keys else p for p in section.parts]
+    return replace(section, parts=parts)
 
 
 def _anova_fit(subject: object, kind: str) -> Fit:
@@ -109,10 +117,8 @@ def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Se
     }
     details = ", ".join(f"{name} {value}" for name, value in options.items() if (kind, name) != ("contrast", "weights"))
     title = f"{titles[kind]} of {term}" + f" ({details})" * bool(details)
-    # The table under a term's means is "sed A" already.
-    key = f"{'sed_asked' if kind == 'sed' else kind} {term}"
     legend = ["Means that share a letter do not differ significantly."] * (kind == "letters")
-    return Section(title, [Grid(key, table, shown), *legend])
+    return Section(title, [Grid(f"{kind} {term}", table, shown), *legend])
 
 
 def _planning(design: Design, data: pd.DataFrame, kind: str, options: dict[str, Any]) -> Section:

@@ -5,12 +5,20 @@ import io
 import re
 import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
 from errorstrata import limits
 from errorstrata.errors import DataError, InputError, listing, suggestion
 from errorstrata.files.delimited import Row
 
+_INDEX = ("workbook.xml", "_rels/workbook.xml.rels")
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ERROR = re.compile(
+    rb'<c (?=[^>]*\bt="e")[^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>(?:<f[^<]*(?:</f>)?)?<v>([^<]*)'
+)
+_UNCALCULATED = re.compile(
+    rb'<c (?![^>]*\bt="str")[^>]*?r="([A-Z]{1,3}[0-9]{1,7})"[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>')
 
 
@@ -41,7 +49,39 @@ def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
     tables = tables or [name for name, grid in grids.items() if grid][:1]
     if len(tables) > 1:
         raise DataError(f"The sheets {listing(map(repr, tables))} all hold tables. Choose one with sheet (--sheet).")
-    return [Row(line, list(map(_text, row))) for name in tables for line, row in enumerate(grids[name], 1)]
+    rows = [Row(line, list(map(_text, row))) for name in tables for line, row in enumerate(grids[name], 1)]
+    if tables:
+        _restore_errors(rows, _sheet_xml(content, tables[0]))
+    return rows
+
+
+def _sheet_xml(content: bytes, name: str) -> bytes:
+    """An xlsx sheet's own text; nothing for other workbooks."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            book, links = (ElementTree.fromstring(archive.read(f"xl/{part}")) for part in _INDEX)
+            sheet = next(own for own in book.iterfind(".//{*}sheet") if own.get("name") == name)
+            link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+            target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+            return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    except Exception:  # The reader has accepted the file, so only this second look is lost.
+        return b""
+
+
+def _restore_errors(rows: list[Row], xml: bytes) -> None:
+    """The reader gives these cells as empty, and they would pass for missing plots."""
+    if uncalculated := _UNCALCULATED.search(xml):
+        raise DataError(
+            f"Cell {uncalculated[1].decode()} holds a formula that was never calculated. Open the workbook in a "
+            "spreadsheet program and save it."
+        )
+    for letters, line, error in _ERROR.findall(xml):
+        if 0 < int(line) <= len(rows) and (column := _column_number(letters)) <= len(rows[int(line) - 1].cells):
+            rows[int(line) - 1].cells[column - 1] = error.decode(errors="replace")
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def _chosen(names: list[str], sheet: str | int) -> str:
@@ -62,8 +102,7 @@ def _require_modest_size(content: bytes) -> None:
             cells = _CELL.findall(archive.read(name))
             rows = max((int(row) for _, row in cells), default=0)
             letters = max((column for column, _ in cells), key=lambda column: (len(column), column), default=b"")
-            columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-            if rows * columns > limits.DENSE_VALUES // 4:
+            if rows * _column_number(letters) > limits.DENSE_VALUES // 4:
                 raise DataError(f"A sheet reaches to cell {letters.decode()}{rows}. Delete the cells beyond the table.")
 
 

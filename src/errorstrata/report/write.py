@@ -95,7 +95,7 @@ def _call_text(call: dict[str, object]) -> str:
     if "formula" not in call:
         return ""
     options = "".join(
-        f", {name}={value!r}" for name, value in call.items() if name not in ("function", "formula", "data")
+        f", {name}={value!r}" for name, value in call.items() if name not in ("function", "formula", "data", "requests")
     )
     source = f", with data from {call['data']}" if "data" in call else ""
     return f": {call['function']}({call['formula']!r}, data{options}){source}"

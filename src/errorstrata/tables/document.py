@@ -1,5 +1,6 @@
 """What every output format is drawn from."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -43,13 +44,13 @@ class Document:
     closing: Sequence[Section] = ()
 
     def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        """Each tidy table under a key of its own."""
-        keys: list[str] = []
+        """Each tidy table under its key. A second table with the same key has #2 added, and so on."""
+        seen: Counter[str] = Counter()
         for section in [*self.sections, *self.closing]:
             for part in section.parts:
                 if isinstance(part, Grid) and part.data is not None:
-                    keys.append(free_name(part.key, keys))
-                    yield keys[-1], part.data
+                    seen[part.key] += 1
+                    yield part.key + f"#{seen[part.key]}" * (seen[part.key] > 1), part.data
 
 
 def is_visible(section: Section) -> bool:
