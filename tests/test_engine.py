@@ -8,7 +8,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pytest import approx
@@ -89,7 +89,10 @@ def test_the_general_route_equals_the_sweeps(trial, covariates, ss_type, lost):
         fit = fit_of(trial, data, covariates=covariates, ss_type=ss_type)
         return fit.table, fit.residuals, fit.components, fit.means(term), fit.compare(trial.terms[0][0])
 
-    swept = results()
+    try:
+        swept = results()
+    except es.DesignError:
+        reject()  # Two plots are more than the smallest Latin square can lose.
     with mock.patch("errorstrata.design.plan.Sweeps", side_effect=NotOrthogonal(0, 0)):
         general = results()
     for one, other in zip(swept, general, strict=True):
@@ -155,7 +158,8 @@ def test_results_are_immutable_picklable_and_apart_from_the_data(oats):
     text = str(fit)
     data.loc[:, "yield"] = 0.0
     data.loc[:, "nitrogen"] = 0.0
-    fit.table.drop(index=0, inplace=True)
+    table = fit.table
+    table.loc[0, "ss"] = 0.0
     with pytest.raises(AttributeError):
         fit.notes = ()
     assert str(fit) == str(pickle.loads(pickle.dumps(fit))) == text

@@ -190,3 +190,40 @@ def test_a_large_fit_forms_no_n_by_n_matrix():
     assert peak < len(data) ** 2 / 2
     assert den_df == approx(3 * 499, rel=0.01)
     assert_allclose(fit.components.variance, 1, atol=0.25)
+
+
+@given(seeds, st.booleans())
+def test_missed_visits_give_age_no_slope_within_subjects(seed, with_another):
+    data = with_data(grid(Subject=16, Time=4).assign(G=lambda d: d.Subject % 2), seed, [("Subject",)])
+    data["entry"] = np.random.default_rng(seed).uniform(20, 60, 16)[data.Subject]
+    data = data.assign(age=data.entry + data.Time + with_another * data.z).sample(59, random_state=seed)
+    others = ["z"] * with_another
+    by_age, by_entry = (
+        es.reml("y ~ G*Time", data, blocks="Subject", covariates=[*others, z]) for z in ("age", "entry")
+    )
+    assert any("age is not fitted in the Units stratum" in note for note in by_age.notes)
+    assert_allclose(
+        by_age.slopes[["se", "df"]][by_age.slopes.covariate == "age"],
+        by_entry.slopes[["se", "df"]][by_entry.slopes.covariate == "entry"],
+        rtol=1e-6,
+    )
+    if not with_another:
+        assert_allclose(by_age.means("G.Time")[["mean", "se"]], by_entry.means("G.Time")[["mean", "se"]], rtol=1e-6)
+
+
+@given(seeds, st.sampled_from(["z", "strip"]))
+def test_slopes_by_stratum_are_free_of_the_order_of_crossed_terms(seed, covariate):
+    data = with_data(grid(Block=5, A=3, B=3), seed, LAYOUTS["Block/(A + B)"])
+    data = data.assign(strip=data.groupby(["Block", "B"]).z.transform("first")).sample(42, random_state=seed)
+    one, other = (es.reml("y ~ A*B", data, blocks=f"Block/({t})", covariates=covariate) for t in ("A + B", "B + A"))
+    assert_allclose(one.table.F, other.table.F, rtol=1e-5)
+    assert len(one.slopes) == {"z": 4, "strip": 2}[covariate]
+
+
+@given(seeds)
+def test_slopes_by_nested_stratum_are_those_of_class_means_and_deviations(seed):
+    data = with_data(grid(Subject=12, B=4), seed, [("Subject",)]).sample(40, random_state=seed)
+    data["between"] = data.groupby("Subject").z.transform("mean")
+    by_hand = es.reml("y ~ B", data, blocks="Subject", covariates="between + I(z - between)", slopes="common")
+    found = es.reml("y ~ B", data, blocks="Subject", covariates="z")
+    assert_allclose(found.slopes[["estimate", "se", "df"]], by_hand.slopes[["estimate", "se", "df"]], rtol=1e-6)

@@ -239,3 +239,28 @@ def test_a_stratum_with_no_residual_has_no_tests_but_others_do():
     assert np.isnan(line(fit.table, "A").F) and np.isfinite(line(fit.table, "B").F)
     assert fit.compare("A").se.isna().all() and fit.compare("B").se.notna().all()
     assert noted(fit, "no residual")
+
+
+def test_a_lost_treatment_of_a_latin_square_is_refused_by_name():
+    data = with_data(LATIN, 0)
+    with pytest.raises(es.DesignError, match=r"no data at all for \(T 2\).*reml"):
+        es.anova("y ~ T", emptied(data, data.index[data["T"] == 2]), blocks="Row*Col")
+
+
+def test_the_note_on_types_of_sums_of_squares_comes_only_when_they_differ():
+    data = with_data(grid(Block=3, T=7), 0)
+    data = data.assign(Treated=data["T"] > 0, A=(data["T"] + 2) // 3, B=np.where(data["T"], data["T"] % 3, -1))
+    unequal = with_data(grid(Subject=7, B=3).assign(A=lambda d: d.Subject % 2), 0)
+    for rows, formula, differ in [(data, "y ~ Treated/(A*B)", False), (unequal, "y ~ A*B", True)]:
+        usual, third = (es.anova(formula, rows, ss_type=ss_type) for ss_type in (None, 3))
+        assert noted(usual, "type of sums of squares") == differ != np.allclose(usual.table.ss, third.table.ss)
+
+
+@pytest.mark.parametrize("analyse", [es.anova, es.reml])
+def test_equal_weights_average_the_cells_of_a_factorial_plus_control(analyse):
+    data = with_data(grid(R=4, T=7), 0).drop(index=[1, 2, 9, 20])
+    data = data.assign(Treated=data["T"] > 0, A=(data["T"] + 2) // 3, B=np.where(data["T"], data["T"] % 3, -1))
+    fit, cells = analyse("y ~ Treated/(A*B)", data, ss_type=3), data.groupby(["Treated", "A", "B"]).y.mean()
+    for term in ("Treated", "A", "B"):
+        assert fit.means(term)["mean"].tolist() == approx(cells.groupby(term).mean().tolist())
+    assert line(fit.table, "Treated").p == approx(fit.compare("Treated").p.item())

@@ -12,15 +12,14 @@ from errorstrata.ancova.estimator import estimate
 from errorstrata.ancova.missing import Arrangement, arrange
 from errorstrata.ancova.notes import layout_notes, response_notes
 from errorstrata.ancova.sums import Sums
-from errorstrata.arrays import Flags, Floats
+from errorstrata.arrays import Floats
 from errorstrata.data.table import Table
 from errorstrata.design.design import Design
-from errorstrata.design.layout import Layout
 from errorstrata.design.margins import Margin
 from errorstrata.design.plan import read_layout
 from errorstrata.design.suspects import suspects
-from errorstrata.errors import DesignError, announce, require_choice
-from errorstrata.formula.model import Model, Structure, Texts, read_model
+from errorstrata.errors import announce, require_choice
+from errorstrata.formula.model import Model, Texts, read_model
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
@@ -56,22 +55,12 @@ def anova(
     columns, lost = model.evaluate(table)
     layout = read_layout(table, model.structure)
     notes = suspects(table, layout, model.structure)
-    arrangement = arrange_or_explain(layout, model.structure, lost, ss_type, notes)
+    arrangement = arrange(layout, model.structure, lost, ss_type, notes)
     own_covariates = _known_covariates(arrangement, columns)
     sums = Sums(arrangement, columns)
     notes += [*layout_notes(sums, [z.name for z in model.covariates]), *response_notes(sums)]
     call = call_record("anova", formula, blocks=blocks, covariates=covariates, random=random, ss_type=ss_type)
     return Fit(model, sums, own_covariates, table, announce(notes), call)
-
-
-def arrange_or_explain(
-    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, suspected: list[str]
-) -> Arrangement:
-    """A refusal carries the suspected mistakes, since one of them is often its cause."""
-    try:
-        return arrange(layout, structure, lost, ss_type)
-    except DesignError as error:
-        raise DesignError(" ".join([str(error), *suspected])) from None
 
 
 def _known_covariates(arrangement: Arrangement, columns: Floats) -> Floats:

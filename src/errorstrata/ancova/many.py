@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from errorstrata.ancova.fit import arrange_or_explain
-from errorstrata.ancova.missing import Arrangement
+from errorstrata.ancova.missing import Arrangement, arrange
 from errorstrata.ancova.notes import layout_notes, response_notes
 from errorstrata.ancova.sums import Sums
 from errorstrata.ancova.tables import analysis_columns
@@ -92,7 +91,7 @@ class _Batch:
         self.failed: list[int] = []
 
     def _arrange(self, lost: Flags) -> Arrangement:
-        return arrange_or_explain(self.layout, self.structure, lost if lost.any() else None, self.ss_type, [])
+        return arrange(self.layout, self.structure, lost if lost.any() else None, self.ss_type, [])
 
     def analyse(self, chunk: list[str], start: int) -> Iterator[int]:
         """Sweeps together the responses that have the same missing plots; yields the number done."""

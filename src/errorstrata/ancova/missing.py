@@ -17,7 +17,7 @@ from errorstrata.design.expectations import Expectations
 from errorstrata.design.layout import Layout
 from errorstrata.design.plan import Plan
 from errorstrata.design.restore import restore
-from errorstrata.errors import DataError, Doubt, listing
+from errorstrata.errors import DataError, DesignError, Doubt, listing
 from errorstrata.formula.model import Structure
 
 
@@ -40,10 +40,24 @@ class Arrangement:
         return Expectations(self.plan, lowest_exhausted=exhausted)
 
 
-def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None) -> Arrangement:
-    """`lost` marks the rows whose response or covariate is empty."""
-    whole, rows, empty = layout, None, np.empty(0, np.intp)
+def arrange(
+    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, suspected: list[str]
+) -> Arrangement:
+    """`lost` marks the rows whose response or covariate is empty.
+
+    A refusal carries the rows left out and the `suspected` mistakes, since one of them is often its cause.
+    """
     notes: list[str] = []
+    try:
+        return _arranged(layout, structure, lost, ss_type, notes)
+    except DesignError as error:
+        raise DesignError(" ".join([*notes, str(error), *suspected])) from None
+
+
+def _arranged(
+    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, notes: list[str]
+) -> Arrangement:
+    whole, rows, empty = layout, None, np.empty(0, np.intp)
     if lost is not None:
         if lost.all():
             raise DataError("No row has a value for the response and every covariate. Check those columns.")

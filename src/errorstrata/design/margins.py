@@ -13,8 +13,9 @@ from errorstrata.design.layout import Layout
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term, factors_of, term_name
 
-# Columns of the working frames, which are otherwise named by the factors' bits.
-_WEIGHT, _CLASS, _ROW = -1, -2, -3
+# Columns of the working frames. The others are the factors' bits, as text: pandas can take a whole
+# number that names a grouping column for its position.
+_WEIGHT, _CLASS, _ROW = "weight", "class", "row"
 
 
 class Margin(NamedTuple):
@@ -49,7 +50,7 @@ class Margins:
         """The combinations that occur, in the order of the partition's classes."""
         layout, mask = self.layout, sum(bits)
         members = layout.partition(mask).members
-        columns = {layout.bits[name]: layout.factors[name].codes[members] for name in layout.names(mask)}
+        columns = {str(layout.bits[name]): layout.factors[name].codes[members] for name in layout.names(mask)}
         return pd.DataFrame({**columns, _CLASS: np.arange(len(members))})
 
     def _grid(self, mask: int) -> pd.DataFrame:
@@ -59,15 +60,15 @@ class Margins:
             needed |= sum(self._parents[bit]) if needed & bit else 0
         grid = pd.DataFrame({_WEIGHT: [1.0], _ROW: [0]})
         for bit in (bit for bit in self._parents if needed & bit):
-            keys = [_ROW, *self._parents[bit]]
+            keys = [_ROW, *map(str, self._parents[bit])]
             levels = self._observed([*self._parents[bit], bit]).drop(columns=_CLASS)
             levels[_ROW] = 0
-            levels[_CLASS] = levels.groupby(keys)[bit].transform("size")
+            levels[_CLASS] = levels.groupby(keys)[str(bit)].transform("size")
             if len(grid) * levels[_CLASS].mean() > 20 * limits.MEANS:
                 raise self._too_many(self.layout.names(mask))
             grid = grid.merge(levels, on=keys)
             grid[_WEIGHT] /= grid.pop(_CLASS)
-        bits = [bit for bit in self._parents if mask & bit]
+        bits = [str(bit) for bit in self._parents if mask & bit]
         return grid.groupby(bits, as_index=False)[_WEIGHT].sum()
 
     def _too_many(self, factors: Term) -> DesignError:
@@ -81,7 +82,7 @@ class Margins:
         codes = np.column_stack([layout.factors[name].codes[classes.members] for name in factors])
         if classes.size == layout.span(mask):
             return Margin(factors, codes, classes.codes)
-        cells = self._grid(mask)[[layout.bits[name] for name in factors]].to_numpy()
+        cells = self._grid(mask)[[str(layout.bits[name]) for name in factors]].to_numpy()
         if len(cells) > limits.MEANS:
             raise self._too_many(factors)
         cells, place = np.unique(np.vstack([codes, cells]), axis=0, return_inverse=True)
@@ -110,13 +111,13 @@ class Margins:
         only add to the margin's own are averaged in the same way for every mean.
         """
         layout = self.layout
-        levels = pd.DataFrame(margin.codes, columns=[layout.bits[name] for name in margin.factors])
+        levels = pd.DataFrame(margin.codes, columns=[str(layout.bits[name]) for name in margin.factors])
         unknown = np.zeros(len(levels), bool)
         matrices = []
         for term in self.terms:
             own = layout.mask(term)
-            given = [bit for bit in levels.columns.tolist() if bit & self._linked(own)]
-            cells = self._cells(own | sum(given), equal)
+            given = [bit for bit in levels.columns if int(bit) & self._linked(own)]
+            cells = self._cells(own | sum(map(int, given)), equal)
             cells[_ROW] = cells.groupby(given).ngroup() if given else 0
             cells[_WEIGHT] /= cells.groupby(_ROW)[_WEIGHT].transform("sum")
             classes = self._observed(layout.bits[name] for name in term)

@@ -67,11 +67,15 @@ def _types_differ(plan: Plan) -> bool:
     masks = [layout.mask(term) for term in plan.terms]
     if plan.is_equireplicate:
         return False
-    # Main effects alone, with proportional counts, are the same under every weighting.
-    return not plan.is_orthogonal or any(
-        not layout.is_uniform(fine) and any(coarse != fine and layout.nests(coarse, fine) for coarse in masks)
-        for fine in masks
-    )
+    if not plan.is_orthogonal:
+        return True
+    # The weighting of a margin matters only if it averages cells of unequal size.
+    for fine in (mask for mask in masks if not layout.is_uniform(mask)):
+        cells = layout.partition(fine)
+        margins = (layout.partition_of(mask, cells.members) for mask in masks if layout.nests(mask, fine))
+        if not all(margin.holds_constant(cells.counts) for margin in margins):
+            return True
+    return False
 
 
 def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:

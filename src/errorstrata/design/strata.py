@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-
 from errorstrata.arrays import Floats
 from errorstrata.design.lattice import Lattice, NotOrthogonal
 from errorstrata.design.layout import UNITS, Layout
@@ -81,5 +80,5 @@ def _crossing_error(layout: Layout, first: int, second: int) -> DesignError:
     return DesignError(
         f"The block terms {term_name(one)} and {term_name(other)} are neither nested nor evenly crossed, "
         f"so they give no orthogonal strata.{lost} If single plots were lost, give each a row with an "
-        "empty response. Otherwise use reml, which takes any pattern."
+        "empty response. For a lost whole plot or treatment, or any other pattern, use reml."
     )

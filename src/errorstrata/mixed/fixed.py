@@ -12,7 +12,6 @@ from errorstrata.design.layout import UNITS
 from errorstrata.design.margins import Margin
 from errorstrata.design.partition import Partition
 from errorstrata.design.strata import Strata
-from errorstrata.inference.covariates import Reason, independent
 
 
 class Slope(NamedTuple):
@@ -52,6 +51,11 @@ class Treatments:
         gram[1:, 1:] = self.coding.reduce_twice(self.coding.gram(classes))
         return gram
 
+    def constant_on(self, classes: Partition) -> Floats:
+        """Coefficients that span the functions of the treatments that are constant on each class."""
+        within = self.gram - self._gram(classes)
+        return null_space(within, in_sequence(within, [np.arange(len(within))]))
+
     def totals(self, values: Floats) -> Floats:
         return np.vstack([values.sum(axis=0) / np.sqrt(self.units), self.coding.totals(values)])
 
@@ -72,36 +76,6 @@ class Treatments:
         functions, empty = self.coding.functions(margin, equal)
         functions = np.column_stack([np.full(len(functions), self.units**-0.5), functions])
         return functions[:, self.kept], functions @ null_space(self.gram, self._stages), empty
-
-
-def choose_slopes(
-    treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats, by_stratum: bool
-) -> tuple[list[Slope], dict[str, dict[int, Reason]]]:
-    """The covariates' columns, and why any are left out. By stratum, each covariate is split by
-    sweeping out class means, coarse to fine, which is its projection when the data are balanced."""
-    left, parts = covariates.copy("F"), {}
-    for stratum in range(strata.lowest if by_stratum and covariates.size else 0):
-        classes = strata.partition(stratum)
-        parts[stratum] = classes.means(left)[classes.codes]
-        left -= parts[stratum]
-    parts[strata.lowest] = left
-    slopes: list[Slope] = []
-    left_out = {}
-    earlier = np.empty((len(left), 0))
-    for stratum, part in parts.items() if covariates.size else ():
-        own = treatments.residuals(part)
-        own -= earlier @ (earlier.T @ own)
-        root, reasons = independent(own.T @ own, noise)
-        room = treatments.free[stratum] if by_stratum else treatments.units - len(treatments.kept)
-        if len(root) >= room:
-            reasons |= {z: "df" for z in range(len(noise)) if z not in reasons or room <= 0}
-        else:
-            earlier = np.hstack([earlier, own @ root.T])
-        left_out[strata.names[stratum]] = reasons
-        for z in (z for z in range(len(noise)) if z not in reasons):
-            length = float(np.linalg.norm(part[:, z]))
-            slopes.append(Slope(stratum if by_stratum else None, z, part[:, z] / length, length))
-    return slopes, left_out
 
 
 class Fixed:

@@ -12,10 +12,11 @@ from errorstrata.design.strata import Strata
 from errorstrata.errors import ConvergenceError, DesignError, Doubt, listing
 from errorstrata.formula.model import Structure
 from errorstrata.inference.covariates import covariate_notes, rounding_noise
-from errorstrata.mixed.fixed import Fixed, Treatments, choose_slopes
+from errorstrata.mixed.fixed import Fixed, Treatments
 from errorstrata.mixed.likelihood import Equations
 from errorstrata.mixed.search import maximize, starting_ratios
 from errorstrata.mixed.serial import Series
+from errorstrata.mixed.slopes import choose_slopes
 from errorstrata.mixed.small_sample import SmallSample
 
 
