@@ -193,3 +193,11 @@ def test_a_large_split_plot_needs_memory_linear_in_its_units():
     tracemalloc.stop()
     assert peak < 200 * len(data)
     assert pair(table, stratum="Block.A.B", source="Residual").df == 10 * 999 * 9 - 1
+
+
+@given(orthogonal_trials(), st.booleans())
+def test_long_passes_give_the_same_in_chunks_of_any_size(trial, absent):
+    data = trial.data[int(absent) :].astype({"Rep": str})
+    expected = fit_of(trial, data, covariates="z")
+    with mock.patch("errorstrata.arrays.CHUNK", 5):
+        assert_allclose(numbers(fit_of(trial, data, covariates="z").table), numbers(expected.table), atol=1e-9)

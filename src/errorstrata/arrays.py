@@ -1,5 +1,6 @@
 """Array types, and the few operations that several packages share."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,14 @@ Codes: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 # A numpy array or a scipy sparse array. scipy.sparse is slow to import, so it is not named here.
 Matrix: TypeAlias = Any
+
+
+# Rows at a time in a long pass. Temporaries of this size stay in the cache and need no fresh memory.
+CHUNK = 32_768
+
+
+def chunks(length: int) -> Iterator[slice]:
+    return (slice(start, min(start + CHUNK, length)) for start in range(0, length, CHUNK))
 
 
 def sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:

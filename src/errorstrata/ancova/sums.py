@@ -28,7 +28,7 @@ class Sums:
         values = self._on_units(columns)
         values[missing] = 0
         # Centre first: with values near 1e12, raw sums of squares lose every digit.
-        self.centres = np.ones(len(values)) @ values / (len(values) - len(missing))
+        self.centres = values.sum(axis=0) / (len(values) - len(missing))
         values -= self.centres
         if len(missing):
             values[missing] = 0

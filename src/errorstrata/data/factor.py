@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats
+from errorstrata.arrays import CHUNK, Codes, Floats, chunks
 from errorstrata.data.table import NUMBER, Table, as_number
 from errorstrata.errors import DataError
 
@@ -20,7 +20,7 @@ class Factor:
     codes: Codes
     levels: Any  # a numpy or pandas array
 
-    def take(self, rows: Codes) -> "Factor":
+    def take(self, rows: Codes | slice) -> "Factor":
         """The factor on some of the units, without the levels that they do not use."""
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.levels)) > 0
@@ -54,7 +54,7 @@ def read_factor(table: Table, name: str) -> Factor:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.array.codes.astype(np.intp)
         _require_labels(table, name, codes, column.dtype.categories)
-        return Factor(name, codes, _plain(column.dtype.categories)).take(np.arange(len(codes)))
+        return Factor(name, codes, _plain(column.dtype.categories)).take(slice(None))
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     if isinstance(values, np.ndarray) and values.dtype.kind == "i":
         low, high = int(values.min()), int(values.max())
@@ -73,13 +73,17 @@ def read_factor(table: Table, name: str) -> Factor:
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     rank = np.empty(len(order), np.intp)
     rank[order] = np.arange(len(order))
-    return Factor(name, rank[codes], levels[order])
+    for rows in chunks(len(codes)):
+        codes[rows] = rank[codes[rows]]
+    return Factor(name, codes, levels[order])
 
 
 def _from_integers(name: str, codes: Codes, low: int, high: int) -> Factor:
     # Small integers are their own codes, which saves the hashing.
     used = np.zeros(high - low + 1, bool)
-    used[codes] = True
+    used[codes[:CHUNK]] = True
+    if not used.all():
+        used[codes] = True
     return Factor(name, codes if used.all() else (np.cumsum(used) - 1)[codes], np.flatnonzero(used) + low)
 
 

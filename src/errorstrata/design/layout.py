@@ -14,7 +14,7 @@ import numpy as np
 
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor
-from errorstrata.design.partition import Partition, cross
+from errorstrata.design.partition import Partition, count_combinations, cross
 
 MEAN = 0
 UNITS = 1
@@ -88,6 +88,9 @@ class Layout:
         return cross([self._columns[self.bits[name]] for name in names], self.units)
 
     def size(self, mask: int) -> int:
+        if not self._known(mask) and self.units <= self.span(mask) <= 2 * self.units:
+            # About a class for each unit: such codes are seldom needed.
+            self._sizes[mask] = count_combinations([self._columns[bit] for bit in bits_of(mask)], self.units)
         return self._known(mask) or self.partition(mask).size
 
     def _known(self, mask: int) -> int | None:

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats, Matrix, indicator, sparse
+from errorstrata.arrays import CHUNK, Codes, Floats, Matrix, chunks, indicator, sparse
 
 # With more columns than this, one sparse product beats a bincount for each.
 _NARROW = 6
@@ -28,8 +28,11 @@ class Partition:
     @cached_property
     def members(self) -> Codes:
         """One unit from each class."""
-        members = np.empty(self.size, np.intp)
-        members[self.codes] = np.arange(len(self.codes))
+        members = np.full(self.size, -1, np.intp)
+        for rows in chunks(len(self.codes)):
+            members[self.codes[rows]] = np.arange(rows.start, rows.stop)
+            if self.size < CHUNK and members.min() >= 0:
+                break
         return members
 
     @property
@@ -57,20 +60,24 @@ class Partition:
     def subtract(self, values: Floats, means: Floats) -> None:
         """Take each class's row of `means` from its units' rows of `values`, in place."""
         if values.shape[1] > _NARROW:
-            values -= means[self.codes]
-        else:
-            for column in range(values.shape[1]):
-                values[:, column] -= means[:, column].take(self.codes)
+            step = 1 + CHUNK // values.shape[1]
+            for start in range(0, len(values), step):
+                values[start : start + step] -= means.take(self.codes[start : start + step], axis=0)
+            return
+        for column in range(values.shape[1]):
+            own = np.ascontiguousarray(means[:, column])
+            for rows in chunks(len(values)):
+                values[rows, column] -= own.take(self.codes[rows])
 
     def holds_constant(self, codes: Codes) -> bool:
         """Whether `codes` is the same throughout each class."""
         seen = np.empty(self.size, codes.dtype)
         # Most candidates fail within the first few thousand units.
-        for part in (slice(4096), slice(None))[len(codes) <= 4096 :]:
-            seen[self.codes[part]] = codes[part]
-            if (seen[self.codes[part]] != codes[part]).any():
-                return False
-        return True
+        seen[self.codes[:4096]] = codes[:4096]
+        if (seen[self.codes[:4096]] != codes[:4096]).any():
+            return False
+        seen = codes[self.members]
+        return all((seen[self.codes[rows]] == codes[rows]).all() for rows in chunks(len(codes)))
 
 
 def cross(parts: Sequence[Partition], units: int, size: int | None = None) -> Partition:
@@ -79,19 +86,29 @@ def cross(parts: Sequence[Partition], units: int, size: int | None = None) -> Pa
         return Partition(np.zeros(units, np.intp), 1)
     if len(parts) == 1:
         return parts[0]
-    codes, span = parts[0].codes, parts[0].size
+    span = prod(part.size for part in parts)
+    if span >= 2**62:
+        return cross([cross(parts[:2], units), *parts[2:]], units)
+    codes = np.empty(units, np.intp)
+    for rows in chunks(units):
+        _combine(parts, rows, codes[rows])
+    return Partition(codes, span) if size == span else Partition(*_renumber(codes, span))
+
+
+def count_combinations(parts: Sequence[Partition], units: int) -> int:
+    """The size of `cross`, without its codes, for parts that allow not many more combinations than units."""
+    used, codes = np.zeros(prod(part.size for part in parts), bool), np.empty(min(units, CHUNK), np.intp)
+    for rows in chunks(units):
+        used[_combine(parts, rows, codes[: rows.stop - rows.start])] = True
+    return int(np.count_nonzero(used))
+
+
+def _combine(parts: Sequence[Partition], rows: slice, codes: Codes) -> Codes:
+    codes[:] = parts[0].codes[rows]
     for part in parts[1:]:
-        if span * part.size >= 2**62:
-            codes, span = _renumber(codes, span)
-        if codes is parts[0].codes:
-            codes = codes * part.size
-        else:
-            codes *= part.size
-        codes += part.codes
-        span *= part.size
-    if size == prod(part.size for part in parts):
-        return Partition(codes, span)
-    return Partition(*_renumber(codes, span))
+        codes *= part.size
+        codes += part.codes[rows]
+    return codes
 
 
 def _renumber(codes: Codes, span: int) -> tuple[Codes, int]:

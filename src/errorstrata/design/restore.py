@@ -14,7 +14,7 @@ import numpy as np
 from errorstrata.arrays import Codes, components
 from errorstrata.data.factor import Factor
 from errorstrata.design.layout import Layout
-from errorstrata.design.partition import Partition
+from errorstrata.design.partition import Partition, cross
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import factors_of
 
@@ -73,10 +73,11 @@ def _within_classes(layout: Layout, holder: int, treatments: int) -> dict[int, C
     lacking = None if slots is None else _lacking(slots)
     if slots is None or lacking is None or not lacking.any():
         return None
-    short = np.bincount(slots.first, lacking, classes.size)
-    proportional = slots.counts * (classes.counts + short)[slots.first] == (
-        (slots.counts + lacking) * classes.counts[slots.first]
-    )
+    absent = np.flatnonzero(lacking)
+    absent = np.repeat(absent, lacking[absent])
+    short = np.bincount(slots.first[absent], minlength=classes.size)
+    own = np.flatnonzero((short > 0)[slots.first])
+    proportional = slots.counts[own] * short[slots.first[own]] == lacking[own] * classes.counts[slots.first[own]]
     if patterns.size > 1 and proportional.all():
         return None
     if patterns.size > 1 and (short == 0).any():
@@ -84,9 +85,8 @@ def _within_classes(layout: Layout, holder: int, treatments: int) -> dict[int, C
     else:
         seen = np.bincount(slots.second, slots.counts > 0) / np.bincount(slots.second)
         most = _WITHOUT_ONE if seen.min() >= 0.5 else 0.0
-    if lacking.sum() > most * (layout.units + lacking.sum()):
+    if len(absent) > most * (layout.units + len(absent)):
         return None
-    absent = np.repeat(np.arange(len(lacking)), lacking)
     return {holder: classes.members[slots.first[absent]], varying: patterns.members[slots.second[absent]]}
 
 
@@ -138,9 +138,10 @@ def _slots(first: Partition, second: Partition) -> _Slots | None:
     """None where most slots would be empty."""
     most = 3 * len(first.codes)
     if (span := first.size * second.size) <= most:
-        counts = np.bincount(first.codes * second.size + second.codes, minlength=span)
+        counts = np.bincount(cross([first, second], len(first.codes), span).codes, minlength=span)
         if counts.reshape(first.size, second.size).all(axis=1).any():
-            return _Slots(*np.divmod(np.arange(span), second.size), counts)
+            firsts, seconds = np.indices((first.size, second.size), np.int32).reshape(2, -1)
+            return _Slots(firsts, seconds, counts)
     first_set, second_set = components(first.codes, second.codes, (first.size, second.size))
     widths = np.bincount(second_set)
     own_widths = widths[first_set]
@@ -161,7 +162,9 @@ def _lacking(slots: _Slots) -> Codes | None:
     top = int(slots.counts.max())
     if top == 1:
         return 1 - slots.counts
-    keys, votes = np.unique((slots.second * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True)
+    keys, votes = np.unique(
+        (slots.second.astype(np.intp) * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True
+    )
     patterns, counts = np.divmod(keys, top + 1)
     order = np.lexsort((counts, votes, patterns))
     winners = order[np.append(np.diff(patterns[order]) > 0, True)]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from errorstrata.arrays import Codes
+from errorstrata.arrays import Codes, chunks
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import NUMBER, Table
 from errorstrata.design.lattice import NotOrthogonal, close
@@ -63,9 +63,10 @@ def _measurement(factor: Factor) -> Iterator[str]:
         return
     values = np.sort(levels.astype(float))
     whole = (values == np.rint(values)).all()
-    evenly_spaced = np.allclose(np.diff(values), values[1] - values[0])
+    if np.ptp(np.diff(values)) <= 1e-5 * (values[1] - values[0]):
+        return
     counts = np.bincount(factor.codes)
-    if evenly_spaced or (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2:
+    if (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2:
         return
     message = (
         f"{factor.name} has {len(levels):,} different values in {len(factor.codes):,} rows, and every column among "
@@ -175,10 +176,14 @@ def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[
             if layout.nests(layout.bits[name], mask):
                 continue
             classes = layout.partition(mask)
-            differing = classes.codes[factor.codes != factor.codes[classes.members][classes.codes]]
-            if differing.min() != differing.max():
+            usual_codes, differing = factor.codes[classes.members], set()
+            for part in chunks(layout.units):
+                differing |= set(classes.codes[part][factor.codes[part] != usual_codes[classes.codes[part]]].tolist())
+                if len(differing) > 1:
+                    break
+            if len(differing) > 1:
                 continue
-            rows = np.flatnonzero(classes.codes == differing[0])
+            rows = np.flatnonzero(classes.codes == differing.pop())
             levels = Partition(factor.codes[rows], len(factor.levels))
             usual = int(levels.counts.argmax())
             if levels.counts[usual] == len(rows) - 1:
