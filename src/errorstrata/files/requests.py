@@ -43,8 +43,10 @@ CHECKS: dict[str, tuple[Callable[[Fit], pd.DataFrame], str]] = {
     "manova": (manova, "Response and covariates jointly"),
 }
 _AMONG_WITHIN_PARTS = (
-    "covariate among_slope among_se within_slope within_se F_smith df_smith p_smith",
-    "ss_among ss_difference F_difference p_difference ss_remainder F_remainder p_remainder",
+    "covariate among_slope among_se within_slope within_se",
+    "ss_among ss_difference F_difference p_difference",
+    "df_remainder ss_remainder F_remainder p_remainder",
+    "covariate F_smith df_smith p_smith",
 )
 
 
@@ -88,10 +90,10 @@ def _check(fit: Fit, kind: str) -> Section:
     table = function(fit)
     if kind != "among_within":
         return Section(title, [Grid(kind, table, table, by="stratum")] if len(table) else ["There is nothing to test."])
-    slopes, squares = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
+    slopes, *tests = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
     advice = "This split is for a covariate that the treatments may have affected, not for routine use."
-    grids = Grid(kind, table, slopes, by="stratum"), Grid("", None, squares.drop_duplicates(), by="stratum")
-    return Section(title, [*grids, advice])
+    grids = [Grid("", None, part.drop_duplicates(), by="stratum") for part in tests]
+    return Section(title, [Grid(kind, table, slopes, by="stratum"), *grids, advice])
 
 
 def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Section:

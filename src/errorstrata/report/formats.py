@@ -63,11 +63,9 @@ def as_csv(frame: pd.DataFrame) -> str:
 def as_markdown(document: Document) -> str:
     blocks = [f"# {_escaped(document.title)}"]
     blocks.append("\n".join(f"- **{label}:** {_escaped(text)}" for label, text in document.facts))
-    for section in filter(is_visible, document.sections):
-        blocks += _markdown_section(section)
     if document.notes:
         blocks += ["## Notes", "\n".join(f"- {_escaped(note)}" for note in document.notes)]
-    for section in filter(is_visible, document.closing):
+    for section in filter(is_visible, [*document.sections, *document.closing]):
         blocks += _markdown_section(section)
     return "\n\n".join(filter(None, blocks)) + "\n"
 

@@ -55,11 +55,10 @@ def as_page(document: Document) -> str:
 def _body(document: Document, title: str, heading: str) -> str:
     facts = "".join(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in document.facts)
     parts = [f"<{title}>{escape(document.title)}</{title}>", f"<dl>{facts}</dl>"]
-    parts += [_section(section, heading) for section in filter(is_visible, document.sections)]
     if document.notes:
         notes = "".join(f"<li>{escape(note)}</li>" for note in document.notes)
         parts.append(f"<{heading}>Notes</{heading}>\n<ul>{notes}</ul>")
-    parts += [_section(section, heading) for section in filter(is_visible, document.closing)]
+    parts += [_section(section, heading) for section in filter(is_visible, [*document.sections, *document.closing])]
     return "\n".join(['<div class="errorstrata tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
