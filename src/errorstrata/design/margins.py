@@ -1,21 +1,42 @@
 """Which cells a table of means has, and how each of its means averages the model's terms."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from errorstrata import limits
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, sparse
-from errorstrata.design.layout import Layout
+from errorstrata.design.layout import Layout, bits_of
+from errorstrata.design.partition import Partition, cross
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term, factors_of, term_name
 
-# Columns of the working frames. The others are the factors' bits, as text: pandas can take a whole
-# number that names a grouping column for its position.
-_WEIGHT, _CLASS, _ROW = "weight", "class", "row"
+
+class _Cells(NamedTuple):
+    """Combinations of levels, by each factor's bit, with a weight for each."""
+
+    levels: dict[int, Codes]
+    weights: Floats
+
+    def take(self, rows: Codes, weights: Floats) -> "_Cells":
+        return _Cells({bit: codes[rows] for bit, codes in self.levels.items()}, weights)
+
+
+def _keys(mask: int, *tables: _Cells) -> list[Codes]:
+    """A number for each cell, the same in every table for the same levels of some factors."""
+    lengths = [len(table.weights) for table in tables]
+    columns = [np.concatenate([table.levels[bit] for table in tables]) for bit in bits_of(mask)]
+    keys = cross([Partition(codes, int(codes.max()) + 1) for codes in columns], sum(lengths)).codes
+    return np.split(keys, np.cumsum(lengths)[:-1])
+
+
+def _places(wanted: Codes, among: Codes) -> Codes:
+    """Where each key stands among others, or -1."""
+    places = np.full(max(wanted.max(), among.max()) + 1, -1)
+    places[among] = np.arange(len(among))
+    return places[wanted]
 
 
 class Margin(NamedTuple):
@@ -46,30 +67,32 @@ class Margins:
         order = sorted(holders, key=lambda bit: holders[bit].bit_count())
         return {bit: [other for other in order[:at] if holders[bit] & other] for at, bit in enumerate(order)}
 
-    def _observed(self, bits: Iterable[int]) -> pd.DataFrame:
-        """The combinations that occur, in the order of the partition's classes."""
-        layout, mask = self.layout, sum(bits)
-        members = layout.partition(mask).members
-        columns = {str(layout.bits[name]): layout.factors[name].codes[members] for name in layout.names(mask)}
-        return pd.DataFrame({**columns, _CLASS: np.arange(len(members))})
+    def _observed(self, mask: int) -> _Cells:
+        """The combinations that occur, in the order of the partition's classes, weighted by replication."""
+        layout, classes = self.layout, self.layout.partition(mask)
+        levels = {layout.bits[name]: layout.factors[name].codes[classes.members] for name in layout.names(mask)}
+        return _Cells(levels, classes.counts.astype(float))
 
-    def _grid(self, mask: int) -> pd.DataFrame:
+    def _grid(self, mask: int) -> _Cells:
         """Every cell of some factors, with a weight that is shared equally at each step of nesting."""
         needed = mask
         for bit in reversed(self._parents):
             needed |= sum(self._parents[bit]) if needed & bit else 0
-        grid = pd.DataFrame({_WEIGHT: [1.0], _ROW: [0]})
+        grid = _Cells({}, np.ones(1))
         for bit in (bit for bit in self._parents if needed & bit):
-            keys = [_ROW, *map(str, self._parents[bit])]
-            levels = self._observed([*self._parents[bit], bit]).drop(columns=_CLASS)
-            levels[_ROW] = 0
-            levels[_CLASS] = levels.groupby(keys)[str(bit)].transform("size")
-            if len(grid) * levels[_CLASS].mean() > 20 * limits.MEANS:
+            parents = sum(self._parents[bit])
+            children = self._observed(parents | bit)
+            own, theirs = _keys(parents, grid, children)
+            order = np.argsort(theirs, kind="stable")
+            first, last = (np.searchsorted(theirs[order], own, side) for side in ("left", "right"))
+            counts = last - first
+            if counts.sum() > 20 * limits.MEANS:
                 raise self._too_many(self.layout.names(mask))
-            grid = grid.merge(levels, on=keys)
-            grid[_WEIGHT] /= grid.pop(_CLASS)
-        bits = [str(bit) for bit in self._parents if mask & bit]
-        return grid.groupby(bits, as_index=False)[_WEIGHT].sum()
+            rows = np.repeat(np.arange(len(own)), counts)
+            grid = grid.take(rows, grid.weights[rows] / counts[rows])
+            grid.levels[bit] = children.levels[bit][order[np.arange(len(rows)) + (last - np.cumsum(counts))[rows]]]
+        _, rows, cells = np.unique(_keys(mask, grid)[0], return_index=True, return_inverse=True)
+        return grid.take(rows, np.bincount(cells, grid.weights).astype(float))
 
     def _too_many(self, factors: Term) -> DesignError:
         return DesignError(
@@ -82,7 +105,8 @@ class Margins:
         codes = np.column_stack([layout.factors[name].codes[classes.members] for name in factors])
         if classes.size == layout.span(mask):
             return Margin(factors, codes, classes.codes)
-        cells = self._grid(mask)[[str(layout.bits[name]) for name in factors]].to_numpy()
+        grid = self._grid(mask)
+        cells = np.column_stack([grid.levels[layout.bits[name]] for name in factors])
         if len(cells) > limits.MEANS:
             raise self._too_many(factors)
         cells, place = np.unique(np.vstack([codes, cells]), axis=0, return_inverse=True)
@@ -101,8 +125,9 @@ class Margins:
         mask = self.layout.mask(term)
         if self.layout.size(mask) == self.layout.span(mask):
             return np.ones(self.layout.size(mask))
-        cells = self._observed(self.layout.bits[name] for name in term).merge(self._grid(mask), how="left")
-        return np.asarray(cells[_WEIGHT] / cells[_WEIGHT].max())
+        grid = self._grid(mask)
+        weights = grid.weights[_places(*_keys(mask, self._observed(mask), grid))]
+        return np.asarray(weights / weights.max())
 
     def weights(self, margin: Margin, equal: bool) -> tuple[list[Matrix], Flags]:
         """For each term, the weight of its classes in each mean; and the means that need an empty cell.
@@ -111,35 +136,21 @@ class Margins:
         only add to the margin's own are averaged in the same way for every mean.
         """
         layout = self.layout
-        levels = pd.DataFrame(margin.codes, columns=[str(layout.bits[name]) for name in margin.factors])
-        unknown = np.zeros(len(levels), bool)
+        bits = [layout.bits[name] for name in margin.factors]
+        means = _Cells(dict(zip(bits, margin.codes.T, strict=True)), np.ones(len(margin.codes)))
+        unknown = np.zeros(len(margin.codes), bool)
         matrices = []
-        for term in self.terms:
-            own = layout.mask(term)
-            given = [bit for bit in levels.columns if int(bit) & self._linked(own)]
-            cells = self._cells(own | sum(map(int, given)), equal)
-            cells[_ROW] = cells.groupby(given).ngroup() if given else 0
-            cells[_WEIGHT] /= cells.groupby(_ROW)[_WEIGHT].transform("sum")
-            classes = self._observed(layout.bits[name] for name in term)
-            cells = cells.merge(classes, how="left")
-            rows = np.zeros(len(levels), np.intp)
-            count = int(cells[_ROW].max()) + 1
-            if given:
-                keys = cells[[*given, _ROW]].drop_duplicates()
-                rows = levels[given].merge(keys, how="left")[_ROW].fillna(count).to_numpy(np.intp)
-            known = cells[_CLASS].notna()
-            unknown |= np.isin(rows, [count, *cells[_ROW][~known].unique()])
-            cells = cells[known]
-            places = cells[_ROW].to_numpy(), cells[_CLASS].to_numpy(np.intp)
-            matrices.append(sparse(cells[_WEIGHT].to_numpy(), *places, (count + 1, len(classes)))[rows])
+        for own in map(layout.mask, self.terms):
+            given = sum(bits) & self._linked(own)
+            cells = self._grid(own | given) if equal else self._observed(own | given)
+            rows, owners = _keys(given, means, cells)
+            totals = np.bincount(owners, cells.weights, rows.max() + 1)
+            classes = _places(*_keys(own, cells, self._observed(own)))
+            known = classes >= 0
+            unknown |= (totals[rows] == 0) | np.isin(rows, owners[~known])
+            shares = (cells.weights / totals[owners])[known]
+            matrices.append(sparse(shares, owners[known], classes[known], (len(totals), layout.size(own)))[rows])
         return matrices, unknown
-
-    def _cells(self, mask: int, equal: bool) -> pd.DataFrame:
-        if equal:
-            return self._grid(mask)
-        cells = self._observed([mask]).drop(columns=_CLASS)
-        cells[_WEIGHT] = self.layout.partition(mask).counts.astype(float)
-        return cells
 
     def _linked(self, mask: int) -> int:
         """The factors joined to these by a chain of interactions or nestings."""

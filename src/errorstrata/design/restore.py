@@ -140,8 +140,8 @@ def _slots(first: Partition, second: Partition) -> _Slots | None:
     if (span := first.size * second.size) <= most:
         counts = np.bincount(cross([first, second], len(first.codes), span).codes, minlength=span)
         if counts.reshape(first.size, second.size).all(axis=1).any():
-            firsts, seconds = np.indices((first.size, second.size), np.int32).reshape(2, -1)
-            return _Slots(firsts, seconds, counts)
+            places = np.indices((first.size, second.size), np.intp).reshape(2, -1)
+            return _Slots(places[0], places[1], counts)
     first_set, second_set = components(first.codes, second.codes, (first.size, second.size))
     widths = np.bincount(second_set)
     own_widths = widths[first_set]
@@ -163,7 +163,7 @@ def _lacking(slots: _Slots) -> Codes | None:
     if top == 1:
         return 1 - slots.counts
     keys, votes = np.unique(
-        (slots.second.astype(np.intp) * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True
+        (slots.second * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True
     )
     patterns, counts = np.divmod(keys, top + 1)
     order = np.lexsort((counts, votes, patterns))
