@@ -162,9 +162,7 @@ def _lacking(slots: _Slots) -> Codes | None:
     top = int(slots.counts.max())
     if top == 1:
         return 1 - slots.counts
-    keys, votes = np.unique(
-        (slots.second * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True
-    )
+    keys, votes = np.unique((slots.second * (top + 1) + slots.counts)[slots.counts > 0], return_counts=True)
     patterns, counts = np.divmod(keys, top + 1)
     order = np.lexsort((counts, votes, patterns))
     winners = order[np.append(np.diff(patterns[order]) > 0, True)]

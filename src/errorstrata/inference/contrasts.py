@@ -76,7 +76,12 @@ def polynomial_contrasts(margins: Margins, margin: Margin, estimates: Estimates)
     used = contrasts.singly().parts.any(axis=0)
     usable = np.count_nonzero(used) > 1 and (errors[used] >= 0).all() and errors[used].all()
     in_use = None if usable or estimates.errors.df is None else np.ones(len(errors))
-    whitened = np.linalg.solve(np.linalg.cholesky(contrasts.covariance(in_use)), own)
+    try:
+        whitened = np.linalg.solve(np.linalg.cholesky(contrasts.covariance(in_use)), own)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"The contrasts of {term} have no positive variance, so it cannot be split. Try reml."
+        ) from None
     names, weights = [], []
     earlier = np.empty((len(own), 0))
     for name, columns in blocks:

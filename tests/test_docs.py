@@ -1,0 +1,95 @@
+"""Every example in the README, the manual and the docstrings, and the manual's lists of names."""
+
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import errorstrata as es
+from errorstrata import limits
+from errorstrata.cli import main
+from errorstrata.formula.expressions import FUNCTIONS
+
+TOP = Path(__file__).parents[1]
+PAGES = {path.stem: path for path in [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]}
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def text_of(name):
+    return PAGES[name].read_text("utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(name), re.M | re.S)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, language)])
+
+
+@pytest.fixture(autouse=True)
+def in_a_copy(tmp_path, monkeypatch):
+    for folder in ("docs", "specs"):
+        shutil.copytree(TOP / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+
+
+def run_doctest(text, name):
+    # An empty line would end the expected output.
+    test = doctest.DocTestParser().get_doctest(re.sub(r"\n+", "\n", text), {}, name, None, 0)
+    with pd.option_context("display.width", 200, "display.max_columns", 30):
+        failed, attempted = doctest.DocTestRunner(optionflags=FLAGS).run(test)
+    assert attempted and not failed
+
+
+@pages_with("pycon")
+def test_python_examples_print_what_the_page_shows(name):
+    run_doctest("".join(blocks(name, "pycon")), name)
+
+
+def test_the_example_in_the_help_for_anova_holds():
+    run_doctest(inspect.getdoc(es.anova).split("\n\n")[1], "anova")
+
+
+@pages_with("console")
+def test_commands_succeed_and_print_what_the_page_shows(name):
+    for example in re.split(r"^\$ ", "".join(blocks(name, "console")).replace("\\\n", ""), flags=re.M)[1:]:
+        command, _, shown = example.partition("\n")
+        result = CliRunner().invoke(main, shlex.split(command)[1:], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        assert doctest.OutputChecker().check_output(shown or "...", result.stdout, FLAGS), result.stdout
+
+
+def test_the_readmes_first_command_analyses_the_oats(oats_fit):
+    arguments = shlex.split(blocks("README", "sh")[0].split("&&")[-1])[1:]
+    assert CliRunner().invoke(main, arguments).stdout == f"{oats_fit}\n"
+
+
+@pages_with("toml")
+def test_the_example_spec_runs(name):
+    Path("spec.toml").write_text(blocks(name, "toml")[0])
+    assert "expected values hold" in CliRunner().invoke(main, ["run", "spec.toml"]).stdout
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_a_file_and_a_heading(name):
+    for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text_of(name)):
+        path = PAGES[name].parent / target
+        assert path.exists(), target
+        assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+
+
+def test_the_manual_lists_every_public_name_flag_function_and_limit():
+    members = [name for kind in (es.Fit, es.RemlFit, es.Design) for name in dir(kind) if not name.startswith("_")]
+    flags = [own.opts[0] for command in main.commands.values() for own in command.params if own.opts[0][0] == "-"]
+    sizes = [f"| {value:,} |" for name, value in vars(limits).items() if name.isupper()]
+    assert [name for name in es.__all__ + members if f"`{name}" not in text_of("python")] == []
+    assert [flag for flag in flags if f"`{flag}" not in text_of("command") + text_of("data")] == []
+    assert [name for name in FUNCTIONS if f"`{name}`" not in text_of("formulas")] == []
+    assert [size for size in sizes if size not in text_of("limits")] == []
