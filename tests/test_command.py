@@ -156,9 +156,11 @@ def test_bad_input_gives_status_2_and_a_message(tmp_path, arguments, message):
 
 
 def test_the_oats_analysis_imports_no_heavy_library():
-    code = f"from errorstrata.cli import main; import sys; main({['anova', *shlex.split(OATS)]}, standalone_mode=False)"
-    lines = subprocess.check_output([sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True).splitlines()
-    assert not {"scipy.stats", "scipy.sparse", "matplotlib", "patsy", "tqdm"} & set(lines[-1].split())
+    code = f"from errorstrata.cli import main; main({['anova', *shlex.split(OATS)]}, standalone_mode=False)"
+    # Older versions of scipy.special import scipy.sparse themselves.
+    code = f"import sys, scipy.special; before = set(sys.modules); {code}; print(*set(sys.modules) - before)"
+    added = set(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1].split())
+    assert "pandas" in added and not {"scipy.stats", "scipy.sparse", "matplotlib", "patsy", "tqdm"} & added
 
 
 def test_progress_shows_on_a_terminal_alone(oats, capsys, monkeypatch):
