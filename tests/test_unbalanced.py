@@ -96,6 +96,7 @@ def test_one_missing_plot_in_blocks_has_yates_estimate_and_error():
 
 LATIN = grid(Row=5, Col=5).assign(T=lambda d: (d.Row + 2 * d.Col) % 5)
 CROSSOVER = grid(Subject=10, Period=3).assign(T=lambda d: (d.Subject + d.Period) % 3)
+UNEQUAL_SEQUENCES = grid(Subject=20, Period=2).assign(T=lambda d: (d.Subject // 11 + d.Period) % 2)
 
 
 @pytest.mark.parametrize(
@@ -109,6 +110,8 @@ CROSSOVER = grid(Subject=10, Period=3).assign(T=lambda d: (d.Subject + d.Period)
         (grid(R=3, A=3, Sample=4), "A", "R/A", [2, 20]),
         (LATIN, "T", "Row*Col", [0, 1, 12]),
         (CROSSOVER, "T", "Subject*Period", [4, 29]),
+        (UNEQUAL_SEQUENCES, "T", "Subject*Period", [1, 3]),
+        (UNEQUAL_SEQUENCES, "T", "Subject*Period", [1, 3, 5, 39]),
         (CROSSOVER, "Period + T", "Subject/Period", [4]),
         (grid(R=3, A=2, B=2, C=2).assign(Half=lambda d: (d.A + d.B + d.C) % 2), "A*B*C", "R/Half", [3]),
         (grid(S=9, Time=4).assign(G=lambda d: d.S // 5), "G*Time", "S/Time", [3, 34, 35]),
@@ -164,6 +167,28 @@ def test_margins_of_unequal_cells_under_both_weightings():
     assert_allclose(equal.se**2, line(fit.table, "Residual").ms * (1 / cells.size()).groupby("A").sum() / 9)
     assert_allclose(es.anova("y ~ A*B", data, ss_type=3).means("A")["mean"], equal["mean"])
     assert noted(fit, "ss_type")
+    assert noted(es.anova("y ~ A*B", data, ss_type=2), "different mixtures")
+    assert not es.anova("y ~ A + B", data, ss_type=2).notes
+
+
+@pytest.mark.parametrize("lost", [[], [1, 3, 5, 39]])
+def test_a_test_that_holds_a_later_terms_effect_gets_a_warning(lost):
+    data = with_data(UNEQUAL_SEQUENCES, 0).drop(index=lost).assign(y=lambda d: d.y + 100 * d.Period)
+    with pytest.warns(es.AnalysisWarning, match=r"can mislead: T \(Period\)\. Use ss_type=2"):
+        es.anova("y ~ T + Period", data, blocks="Subject")
+    fit = es.anova("y ~ T + Period", data, blocks="Subject", ss_type=2)
+    expected = dense.analysis(data, [("Period",), ("T",)], [("Subject",)])["Units", "T"][1]
+    assert line(fit.table, "T", "Units").ss == approx(expected)
+    assert not noted(fit, "can mislead")
+
+
+@given(haphazard_trials())
+def test_the_warning_on_order_comes_exactly_when_the_default_differs_from_type_2(trial):
+    usual, second = (dense.analysis(trial.data, trial.terms, trial.block_terms, [], own) for own in (None, 2))
+    differs = usual.keys() != second.keys() or any(usual[key][1] != approx(second[key][1]) for key in usual)
+    fit = es.anova(trial.formula, trial.data, blocks=trial.blocks)
+    assume(not noted(fit, "aliased"))
+    assert noted(fit, "can mislead") == differs
 
 
 def test_an_additive_factor_is_allowed_for_in_the_means():
@@ -192,6 +217,9 @@ def test_an_empty_cell_leaves_nan_where_it_is_needed():
         assert fit.means("A.B")["mean"].isna().tolist() == [True] + [False] * 5
     assert fit.means("B")["mean"].isna().tolist() == [True, False, False]
     assert fit.compare("B").p.isna().tolist() == [True, True, False]
+    by_replication = es.anova("y ~ A*B", data)
+    assert_allclose(by_replication.means("B")["mean"], data.groupby("B").y.mean())
+    assert noted(by_replication, "averages only the cells with data", "not comparable")
     assert es.anova("y ~ A + B", data).means("A.B")["mean"].notna().all()
 
 

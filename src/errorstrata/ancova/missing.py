@@ -80,7 +80,7 @@ def _arranged(
             notes.append(_estimated_note(plan, len(missing), restored.units - layout.units))
             return Arrangement(plan, rows, missing, inverse[:, np.argsort(pivots)], tuple(notes))
         why = "the lowest stratum holds too little to estimate them"
-    notes.append(Doubt(f"The {len(missing):,} missing plots are left out, since {why}. Consider reml."))
+    notes.append(Doubt(f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml."))
     rows = None if lost is None else np.flatnonzero(~lost)
     return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
 

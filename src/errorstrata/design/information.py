@@ -137,6 +137,13 @@ class Information:
         overlaps = (np.abs((basis @ matrix @ basis.T)[apart]).max(initial=0) for matrix in self.matrices)
         return any(self.lost_df) or any(overlap > 1e-7 for overlap in overlaps)
 
+    def ignored(self, stratum: int, term: int) -> list[int]:
+        """The later terms whose effects show in a term's sequential line, but for those that hold it."""
+        coding = self.coding
+        overlaps = np.abs(self.stages[stratum][term].basis @ self.matrices[stratum]).max(axis=0, initial=0)
+        later = (other for other in coding.companions(term, 2) if other > term)
+        return [other for other in later if (overlaps[coding.blocks[other]] > 1e-7).any()]
+
     @cached_property
     def estimator(self) -> tuple[list[Floats], Floats]:
         """Gains A, one a stratum, and the directions that no stratum holds.

@@ -25,10 +25,33 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
             "contrast from the lowest stratum that holds it; reml combines the strata."
         )
     if plan.ss_type is None and len(plan.terms) > 1 and _types_differ(plan):
+        yield from _order_notes(plan)
         yield (
             "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
-            "Each line ignores the terms below it; ss_type 2 and 3 do not depend on the order. Margins are "
-            "weighted by replication unless weights='equal' or ss_type=3."
+            "Lines are taken in sequence, and margins are weighted by replication. ss_type=3 (--ss-type 3) "
+            "tests each term after all others, and weights the cells of a margin equally."
+        )
+    if plan.ss_type in (1, 2) and not plan.is_orthogonal and _has_uneven_margins(plan):
+        yield (
+            "Margins are weighted by replication, so the means of one factor can hold different mixtures of "
+            "another's levels. weights='equal' (--weights equal) or ss_type=3 gives them the same mixture."
+        )
+
+
+def _order_notes(plan: Plan) -> Iterator[str]:
+    if plan.is_orthogonal:
+        return
+    ignored: dict[str, set[int]] = {}
+    for line in plan.lines:
+        if line.term is not None and (later := plan.information.ignored(line.stratum, line.term)):
+            ignored.setdefault(plan.source(line), set()).update(later)
+    if ignored:
+        pairs = (
+            f"{name} ({listing((term_name(plan.terms[at]) for at in sorted(own)), 3)})" for name, own in ignored.items()
+        )
+        yield Doubt(
+            "These terms are not orthogonal to the later ones in brackets, so their tests include part of those "
+            f"effects and can mislead: {listing(pairs, 4)}. Use ss_type=2 (--ss-type 2) to allow for them."
         )
 
 
@@ -55,21 +78,22 @@ def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> I
             levels = [layout.factors[name].levels for name in term]
             cells = ("/".join(label_text(own[code]) for own, code in zip(levels, cell, strict=True)) for cell in empty)
             yield Doubt(
-                f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}). Means that "
-                "need an empty cell are not estimable, and are NaN."
+                f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}), whose means "
+                "are NaN. So are equally weighted margins over them. A margin weighted by replication averages "
+                "only the cells with data, so it is not comparable with the others: compare cells instead."
             )
 
 
 def _types_differ(plan: Plan) -> bool:
     if plan.route.order_matters():
         return True
+    return not plan.is_equireplicate and (not plan.is_orthogonal or _has_uneven_margins(plan))
+
+
+def _has_uneven_margins(plan: Plan) -> bool:
+    """The weighting of a margin matters only if it averages cells of unequal size."""
     layout = plan.layout
     masks = [layout.mask(term) for term in plan.terms]
-    if plan.is_equireplicate:
-        return False
-    if not plan.is_orthogonal:
-        return True
-    # The weighting of a margin matters only if it averages cells of unequal size.
     for fine in (mask for mask in masks if not layout.is_uniform(mask)):
         cells = layout.partition(fine)
         margins = (layout.partition_of(mask, cells.members) for mask in masks if layout.nests(mask, fine))

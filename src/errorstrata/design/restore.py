@@ -110,18 +110,26 @@ def _at_crossings(layout: Layout, first: int, second: int, needed: int) -> dict[
 
 def _by_elimination(sides: tuple[Partition, ...], classes: tuple[Codes, ...], patterns: Partition) -> Codes | None:
     """Each absent unit's treatment: the only one that, say, both its row and its column lack."""
+    found = [(own, absent) for side, absent in zip(sides, classes, strict=True) if (own := _slots(side, patterns))]
+    # A class that holds each treatment once shows plainly what it lacks. Larger counts may be unequal by design.
+    plain = [(slots, absent) for slots, absent in found if slots.counts.max() == 1]
+    chosen = _eliminate(found, len(classes[0]))
+    return _eliminate(plain, len(classes[0])) if chosen is None else chosen
+
+
+def _eliminate(sides: list[tuple[_Slots, Codes]], units: int) -> Codes | None:
+    """Each side gives its classes' treatments, and the class of each absent unit."""
     clues = []
-    for side, absent in zip(sides, classes, strict=True):
-        slots = _slots(side, patterns)
-        lacking = None if slots is None else _lacking(slots)
-        if slots is None or lacking is None:
+    for slots, absent in sides:
+        lacking, size = _lacking(slots), int(slots.first.max()) + 1
+        if lacking is None:
             continue
-        if (np.bincount(slots.first, lacking, side.size) == np.bincount(absent, minlength=side.size)).all():
+        if (np.bincount(slots.first, lacking, size) == np.bincount(absent, minlength=size)).all():
             wanted: defaultdict[int, Counter[int]] = defaultdict(Counter)
             for slot in np.flatnonzero(lacking):
                 wanted[slots.first[slot]][slots.second[slot]] = int(lacking[slot])
             clues.append([wanted[own] for own in absent])
-    chosen = np.full(len(classes[0]), -1)
+    chosen = np.full(units, -1)
     while clues and (waiting := np.flatnonzero(chosen < 0)).size:
         for unit in waiting:
             options = set.intersection(*(set(+clue[unit]) for clue in clues))

@@ -80,5 +80,6 @@ def _crossing_error(layout: Layout, first: int, second: int) -> DesignError:
     return DesignError(
         f"The block terms {term_name(one)} and {term_name(other)} are neither nested nor evenly crossed, "
         f"so they give no orthogonal strata.{lost} If single plots were lost, give each a row with an "
-        "empty response. For a lost whole plot or treatment, or any other pattern, use reml."
+        "empty response and its treatments, which the layout may not show. For a lost whole plot or "
+        "treatment, or any other pattern, use reml."
     )
