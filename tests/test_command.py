@@ -141,7 +141,11 @@ def test_the_ending_chooses_the_format(tmp_path, ending, start):
         ("anova bad.txt 'y ~ A' -o bad.txt", "is the input"),
         (f"anova {OATS} -o report.doc", "names no format"),
         (f"anova {OATS} --adjust tukey", "does nothing alone"),
+        (f"anova {OATS} --means variety --alpha 0.01", "--alpha does nothing alone"),
+        (f"anova {OATS} --lsd-method cochran-cox", "--lsd-method does nothing alone. Add --sed"),
+        (f"reml {OATS} --weights equal", "--weights does nothing alone"),
         (f"anova {OATS} --contrast nitrogen:a=1,x", "numbers separated by commas"),
+        (f"anova {OATS} --contrast nitrogen:a=1,1/0", "numbers separated by commas"),
         (f"anova {OATS} --check manova", "needs a covariate"),
         ("design A*B -f A=2", "no column 'B'"),
         ("design A", "--factor"),
@@ -153,6 +157,15 @@ def test_bad_input_gives_status_2_and_a_message(tmp_path, arguments, message):
     result = run(arguments, 2)
     assert message in result.stderr and result.stdout == ""
     assert [path.read_text() for path in tmp_path.iterdir()] == [content]
+
+
+def test_a_contrast_takes_fractions_and_shows_which_level_got_each_weight(oats):
+    means = oats.groupby("variety")["yield"].mean()
+    text = run(f"anova {OATS} --contrast 'variety:rest=1/2,1/2,-1' --compare variety --control Victory").stdout
+    assert f"{(means['Golden Rain'] + means['Marvellous']) / 2 - means['Victory']:.2f}" in text
+    assert "weight in rest Golden Rain 0.5000 Marvellous 0.5000 Victory -1.0000" in " ".join(text.split())
+    assert "(control Victory)" in text and "no contrast" not in text
+    assert "no contrast" in run(f"anova {OATS} --contrast nitrogen:some=-1,.33,.33,.33").stdout
 
 
 def test_the_oats_analysis_imports_no_heavy_library():

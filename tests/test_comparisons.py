@@ -117,6 +117,13 @@ def test_the_sed_formula_is_in_exact_fractions(oats_fit):
     assert formulas["nitrogen"] == formulas[""] == "1/12 E[block.variety] + 1/4 E[block.variety.nitrogen]"
 
 
+@pytest.mark.parametrize("weights", [[-1, 0.333, 0.333, 0.333], [-3, -1, 1, 1], [1, 0, 0, 0]])
+def test_weights_that_are_no_contrast_get_a_warning(oats, oats_fit, weights):
+    with pytest.warns(es.AnalysisWarning, match="not 0, so it is no contrast"):
+        found = oats_fit.contrast("nitrogen", {"typed": weights})
+    assert found.estimate.item() == approx(oats.groupby("nitrogen")["yield"].mean() @ weights)
+
+
 def test_a_contrast_across_strata_equals_the_comparison(oats_fit):
     found = oats_fit.contrast("variety.nitrogen", {"pair": [1, 0, 0, 0, 0, -1, *[0] * 6]}).iloc[0]
     expected = oats_fit.compare("variety.nitrogen").iloc[4]

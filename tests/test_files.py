@@ -154,6 +154,13 @@ def test_options_settle_what_is_ambiguous():
     assert read("Site,Woburn,1931\n" + TEXT, header=2).equals(CLEAN)
 
 
+def test_columns_to_stack_may_be_named_by_a_pattern_or_by_numbers():
+    assert read("Id,Week 2,Week 12\na,1,2\nb,3,4\n", stack="Week*").time.tolist() == ["Week 2", "Week 12"] * 2
+    assert read("Id,0,2.5\na,1,2\nb,3,4\n", stack=[0, 2.5]).time.tolist() == [0, 2.5] * 2
+    with pytest.raises(es.DataError, match="not a column"):
+        read("Id,pre,post\na,1,2\nb,3,4\n", stack="Week*")
+
+
 def test_wide_data_are_stacked_in_the_order_of_their_columns():
     long = read("Group,pre,post\na,1,2\na,3,\nb,5,6\n", stack=["pre", "post"], into=["Time", "y"])
     assert long.columns.tolist() == ["row", "Group", "Time", "y"]

@@ -40,7 +40,7 @@ inference = _group(
     option("--control", metavar="LEVEL", multiple=True, help="Compare with this level; one for each factor."),
     option("--sed", metavar="TERM", multiple=True, help="Each kind of s.e.d., with its formula."),
     option("--poly", metavar="TERM", multiple=True, help="Split the term by polynomials."),
-    option("--contrast", metavar="TERM:NAME=W,W,...", multiple=True, help="A contrast of your own."),
+    option("--contrast", metavar="TERM:NAME=W,W,...", multiple=True, help="Your own contrast: dose:some=-1,1/2,1/2."),
     option(
         "--weights",
         type=click.Choice(["replication", "equal"]),
@@ -56,7 +56,7 @@ reading = _group(
     option("--header", type=int, metavar="LINE", help="The line that holds the column names."),
     option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
     option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
-    option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3."),
+    option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3 or 'T*'."),
     option("--into", metavar="FACTOR,VALUE", help="Names for the stacked columns.  [default: time,value]"),
 )
 output = _group(
@@ -70,6 +70,14 @@ output = _group(
 )
 
 _LISTS = ("labels", "fill_down", "stack", "into")
+_APPLIES_TO = {
+    "by": ("compare", "letters"),
+    "adjust": ("compare", "letters"),
+    "control": ("compare",),
+    "lsd_method": ("sed",),
+    "alpha": ("compare", "letters", "sed", "repeated_measures"),
+    "weights": ("compare", "letters", "sed", "poly", "contrast"),
+}
 
 
 def given(values: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -96,17 +104,21 @@ def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]
 
 
 def numbers(flag: str, text: str) -> list[float]:
-    if not all(map(NUMBER.fullmatch, split(text))):
-        raise InputError(f"{flag} needs numbers separated by commas, not {text!r}.")
-    return list(map(float, split(text)))
+    """Decimals, or fractions such as 1/3."""
+    fractions = [split(part if "/" in part else f"{part}/1", "/") for part in split(text)]
+    if not all(len(own) == 2 and all(map(NUMBER.fullmatch, own)) and float(own[1]) for own in fractions):
+        raise InputError(f"{flag} needs numbers separated by commas, such as -1,0.5,1/2, not {text!r}.")
+    return [float(top) / float(bottom) for top, bottom in fractions]
 
 
 def requests_of(values: dict[str, Any]) -> list[Request]:
     requests = []
     shared = {**values, "df_method": values.get("lsd_method"), "control": list(values["control"]) or None}
-    for flag, users in {"by": "compare letters", "adjust": "compare letters", "control": "compare"}.items():
-        if values[flag] and not any(values[user] for user in users.split()):
-            raise InputError(f"--{flag} does nothing alone. Add --{' or --'.join(users.split())} and a term.")
+    for name in given(values, _APPLIES_TO):
+        users = [user for user in _APPLIES_TO[name] if user in values]
+        if not given(values, users):
+            flag, *others = (f"--{own.replace('_', '-')}" for own in (name, *users))
+            raise InputError(f"{flag} does nothing alone. Add {' or '.join(others)}, and a term.")
     for kind in ("compare", "letters", "sed"):
         requests += [Request(kind, {"term": term, **given(shared, OPTIONS[kind])}) for term in values[kind]]
     margins = given({"margins": values["weights"]}, ["margins"])
@@ -116,8 +128,6 @@ def requests_of(values: dict[str, Any]) -> list[Request]:
         term, _, name = label.rpartition(":")
         own.setdefault(term or name, {})[name] = numbers("--contrast", weights)
     requests += [Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in own.items()]
-    if values["weights"] and not requests:
-        raise InputError("--weights applies to --compare, --letters, --sed, --poly and --contrast. Add one of them.")
     requests += [Request(kind.replace("-", "_"), {}) for kind in values.get("check", ())]
     if values.get("repeated_measures"):
         requests.append(

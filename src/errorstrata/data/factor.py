@@ -99,7 +99,7 @@ def _require_labels(table: Table, name: str, codes: Codes, levels: Any) -> None:
         return
     empty = (codes < 0) | np.isin(codes, blank)
     if not empty[0] and empty.mean() >= 0.4:
-        remedy = "If a label is written only on the first row of its group, fill it down to every row."
+        remedy = "If a label is written only on the first row of its group, fill it down (fill_down, --fill-down)."
     else:
         remedy = (
             "Fill in the label or remove the row. If 'None' or 'NA' is a real level, read the file "

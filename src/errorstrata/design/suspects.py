@@ -70,7 +70,7 @@ def _measurement(factor: Factor) -> Iterator[str]:
         return
     message = (
         f"{factor.name} has {len(levels):,} different values in {len(factor.codes):,} rows, and every column among "
-        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} instead."
+        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
     )
     if not whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * len(factor.codes)):
         raise DesignError(f"{message} If its values are labels, store them as text.")

@@ -4,18 +4,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from errorstrata.ancova.fit import Fit
 from errorstrata.checks.covariates import among_within, covariate_effects, manova, slope_homogeneity
 from errorstrata.checks.repeated import repeated_measures
 from errorstrata.design.design import Design
-from errorstrata.errors import InputError
+from errorstrata.errors import InputError, listing
 from errorstrata.planning.power import power
 from errorstrata.planning.randomize import randomize
 from errorstrata.report.analysis import Analysis
 from errorstrata.report.means import labelled
-from errorstrata.tables.document import Document, Grid, Section
+from errorstrata.tables.document import Document, Grid, Section, free_name
 
 _TEXTS = (str, list)
 _MEANS = {"term": str, "alpha": float, "weights": str}
@@ -117,10 +118,24 @@ def _inference(fit: Analysis | Design, kind: str, options: dict[str, Any]) -> Se
         "letters": "Letters",
         "contrast": "Contrasts",
     }
-    details = ", ".join(f"{name} {value}" for name, value in options.items() if (kind, name) != ("contrast", "weights"))
-    title = f"{titles[kind]} of {term}" + f" ({details})" * bool(details)
-    legend = ["Means that share a letter do not differ significantly."] * (kind == "letters")
-    return Section(title, [Grid(f"{kind} {term}", table, shown), *legend])
+    parts: list[Grid | str] = [Grid(f"{kind} {term}", table, shown)]
+    if kind == "letters":
+        parts.append("Means that share a letter do not differ significantly.")
+    if kind == "contrast" and isinstance(weights := options.pop("weights"), Mapping):
+        parts.append(_weights_by_level(fit, term, weights))
+    details = ", ".join(f"{name} {listing(own) if isinstance(own, list) else own}" for name, own in options.items())
+    return Section(f"{titles[kind]} of {term}" + f" ({details})" * bool(details), parts)
+
+
+def _weights_by_level(fit: Analysis, term: str, weights: Mapping[str, Any]) -> Grid:
+    """Which mean got which weight, since levels are sorted and the user may have had another order in mind."""
+    margin = fit._margins.margin(fit._factors(term))
+    columns = fit._levels(margin, margin.factors, np.arange(len(margin.codes)))
+    levels = list(columns)
+    for name, own in weights.items():
+        columns[free_name(f"weight in {name}", columns)] = np.array(own, dtype=float)
+    table = pd.DataFrame(columns)
+    return Grid("", None, labelled(table[table.drop(columns=levels).any(axis=1)], levels))
 
 
 def _planning(design: Design, data: pd.DataFrame, kind: str, options: dict[str, Any]) -> Section:

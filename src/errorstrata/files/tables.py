@@ -2,8 +2,10 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 from importlib import resources
+from numbers import Real
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import limits
+from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER, SOURCE
 from errorstrata.errors import DataError, InputError, require_choice, suggestion
 from errorstrata.files.columns import typed_columns
@@ -42,7 +45,8 @@ def read_table(
     The format, `encoding`, `delimiter`, `decimal` mark and `header` line are found from the file. Where
     it is ambiguous, the error names the option that settles it. `sheet` is a name or a number from 1.
     Columns in `labels` stay text, and those in `fill_down` repeat a value into the empty cells below it.
-    `stack` turns its columns into rows, under the two names in `into`.
+    `stack` turns its columns into rows, under the two names in `into`. These three lists of columns may
+    hold patterns, such as "Week*".
     """
     frame = read_by_line(path, sheet, encoding, delimiter, decimal, header, labels, fill_down, stack, into)
     return frame.reset_index(drop=True)
@@ -129,11 +133,14 @@ def _example(name: str) -> bytes:
 
 
 def _columns(option: str, given: Sequence[str] | None, names: Names) -> list[str]:
-    found = []
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        given = [label_text(name) if isinstance(name, Real) else name for name in given]
+    found: list[str] = []
     for name in as_texts(option, given):
-        if len(matches := names.matches(name)) != 1:
+        matches = names.matches(name)
+        found += (own := matches or [column for column in names.names if fnmatchcase(column, name)])
+        if len(matches) > 1 or not own:
             raise DataError(f"{option} names {name!r}, which is not a column. {suggestion(name, names.names)}")
-        found.append(matches[0])
     return list(dict.fromkeys(found))
 
 

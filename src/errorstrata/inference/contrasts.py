@@ -10,7 +10,7 @@ import pandas as pd
 from errorstrata import limits
 from errorstrata.arrays import Floats, ratio
 from errorstrata.design.margins import Margin, Margins
-from errorstrata.errors import InputError, listing
+from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.distributions import f_tail, pooled_df
 from errorstrata.inference.estimates import Estimates, Uncertain
@@ -34,6 +34,11 @@ def own_contrasts(margin: Margin, estimates: Estimates, weights: Mapping[Any, An
             raise InputError(
                 f"{name!r} has {len(row)} weights, but {term} has {size} means. "
                 f"Give one for each row of means({term!r}), in that order."
+            )
+        if abs(row.sum()) > 1e-9 * np.abs(row).sum():
+            warn(
+                f"The weights of {name!r} add up to {row.sum():.3g}, not 0, so it is no contrast: its estimate and "
+                "test include that multiple of the general level. Check the weights, and do not round them."
             )
         rows.append(row)
     found = estimates.combined(np.array(rows)).singly()
@@ -122,7 +127,7 @@ def _blocks(margins: Margins, margin: Margin) -> Iterator[tuple[str, Floats]]:
     if all(own is None for own in scores):
         raise InputError(
             f"Polynomials need numeric levels, and {listing(margin.factors)} has none. Store the levels as "
-            "numbers, or give your own weights."
+            "numbers (name stacked columns 0, 2, 4 and so on), or give your own weights."
         )
     choices = [
         [(0, factor.name, np.eye(len(factor.levels)))] if own is None else _polynomials(own)

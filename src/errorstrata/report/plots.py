@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 _MOST_PANELS = 24
 _MOST_STRATA = 6
 _MOST_POINTS = 20_000
+_ABOVE = {"xytext": (0, 5), "ha": "center", "va": "bottom"}
+_BELOW = {"xytext": (0, -6), "ha": "center", "va": "top"}
+_BESIDE = {"xytext": (6, -1), "ha": "left", "va": "center"}
 
 
 def require_fit(fit: object, function: str) -> None:
@@ -102,7 +105,10 @@ def _draw_means(axes: Any, table: pd.DataFrame, lines: Term, joined: bool) -> No
         rows = rows.sort_values("_place")
         axes.plot(rows["_place"], rows["mean"], color=colour, marker=marker, linestyle="-" if joined else "")
         for place, mean, letters in zip(rows["_place"], rows["mean"], rows.get("letters", ()), strict=False):
-            axes.annotate(letters, (place, mean), (5, 4), textcoords="offset points", fontsize=8, color=colour)
+            here = table["mean"][table["_place"] == place]
+            side = _ABOVE if mean == here.max() else _BELOW if mean == here.min() else _BESIDE
+            text = axes.annotate(letters, (place, mean), textcoords="offset points", fontsize=8, color=colour, **side)
+            text.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5})
 
 
 def _draw_bars(axes: Any, kinds: pd.DataFrame, column: str, title: str, centre: float) -> None:
