@@ -1,5 +1,6 @@
 """Time and peak memory as a trial grows: python benchmarks/scaling.py [LARGEST POWER OF TEN]"""
 
+import os
 import sys
 import tracemalloc
 import warnings
@@ -40,17 +41,19 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 
 def split_plots(largest: int) -> None:
-    print("| data | units | ms | growth | times one pass | bytes a unit |\n|---|---:|---:|---:|---:|---:|")
+    print("| data | units | ms | growth | times one pass | in the kernel | bytes a unit |\n|---|" + "---:|" * 6)
     for name, variant in VARIANTS.items():
         before = None
         for power in range(3 if name == "whole numbers" else 5, largest + 1):
             data = variant(split_plot(10 ** (power - 2), 10, 10))
-            time, floor = seconds(partial(analysis, data)), seconds(partial(one_pass, data), 1)
-            growth, memory = f"{time / before:.1f}" if before else "", peak_bytes(partial(analysis, data)) / len(data)
-            print(
-                f"| {name} | 1e{power} | {1000 * time:,.1f} | {growth} | {time / floor:.1f} | {memory:.0f} |",
-                flush=True,
+            start, time, end = os.times(), seconds(partial(analysis, data)), os.times()
+            kernel, floor = (
+                (end.system - start.system) / (end.elapsed - start.elapsed),
+                seconds(partial(one_pass, data), 1),
             )
+            growth, memory = f"{time / before:.1f}" if before else "", peak_bytes(partial(analysis, data)) / len(data)
+            figures = f"{1000 * time:,.1f} | {growth} | {time / floor:.1f} | {kernel:.0%} | {memory:.0f}"
+            print(f"| {name} | 1e{power} | {figures} |", flush=True)
             before = time
 
 

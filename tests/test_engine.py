@@ -201,3 +201,16 @@ def test_long_passes_give_the_same_in_chunks_of_any_size(trial, absent):
     expected = fit_of(trial, data, covariates="z")
     with mock.patch("errorstrata.arrays.CHUNK", 5):
         assert_allclose(numbers(fit_of(trial, data, covariates="z").table), numbers(expected.table), atol=1e-9)
+
+
+@pytest.mark.parametrize("labels", [int, str, "category"])
+@pytest.mark.parametrize(("r", "t"), [(128, 257), (129, 256), (32_768, 2), (32_769, 2)])
+def test_large_trials_at_the_edges_of_one_and_two_byte_codes_equal_hand_formulas(r, t, labels):
+    y = np.random.default_rng(0).standard_normal((r, t))
+    data = grid(R=r, T=t).assign(R=lambda d: (3 * d.R - 200).astype(labels), y=y.ravel()).sample(frac=1, random_state=0)
+    blocks, treatments = y.mean(axis=1) - y.mean(), y.mean(axis=0) - y.mean()
+    residuals = y - y.mean() - blocks[:, None] - treatments
+    expected = [t * blocks @ blocks, r * treatments @ treatments, (residuals**2).sum()]
+    assert_allclose(es.anova("y ~ T", data, blocks="R/T").table.ss, expected)
+    lacking = es.anova("y ~ T", data.drop(index=r * t - 1), blocks="R/T")
+    assert lacking.missing.estimate.item() == approx(y[-1, -1] - residuals[-1, -1] * r * t / ((r - 1) * (t - 1)))

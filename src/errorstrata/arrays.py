@@ -1,6 +1,7 @@
 """Array types, and the few operations that several packages share."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Codes: TypeAlias = NDArray[np.intp]
+Stored: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 # A numpy array or a scipy sparse array. scipy.sparse is slow to import, so it is not named here.
 Matrix: TypeAlias = Any
@@ -19,6 +21,47 @@ CHUNK = 32_768
 
 def chunks(length: int) -> Iterator[slice]:
     return (slice(start, min(start + CHUNK, length)) for start in range(0, length, CHUNK))
+
+
+class Coded:
+    """A class number for each unit.
+
+    In a large trial, getting fresh memory costs more than the arithmetic, so the numbers are `stored` in few
+    bytes. Never compute on those, since they overflow in silence: `at` and `codes` give them at full width.
+    """
+
+    stored: Stored
+
+    def at(self, units: Any) -> Codes:
+        return np.asarray(self.stored[units], np.intp)
+
+    @cached_property
+    def codes(self) -> Codes:
+        return np.asarray(self.stored, np.intp)
+
+
+def storage(units: int, size: int) -> Stored:
+    """Room for codes from 0 to `size` - 1."""
+    return np.empty(units, np.intp if units <= CHUNK else np.min_scalar_type(-size))
+
+
+def recoded(codes: Stored, new: Codes, size: int) -> Stored:
+    """new[codes], which are below `size`."""
+    stored = storage(len(codes), size)
+    for rows in chunks(len(codes)):
+        stored[rows] = new.take(codes[rows])
+    return stored
+
+
+def without_unused(codes: Stored, size: int) -> tuple[Stored, Codes]:
+    """Codes with no gaps, and the old code for which each stands."""
+    used = np.zeros(size, bool)
+    for rows in chunks(len(codes)):
+        used[codes[rows].astype(np.intp, copy=False)] = True
+        if size < CHUNK and used.all():
+            break
+    kept = np.flatnonzero(used)
+    return (codes if len(kept) == size else recoded(codes, np.cumsum(used) - 1, len(kept))), kept
 
 
 def sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:

@@ -132,7 +132,7 @@ class Fit(Analysis):
         values = sums.values[units] + sums.centres
         gaps = np.nan_to_num(self._own_covariates - values[:, 1:])
         factors = sums.plan.layout.factors
-        columns = {free_name(name, ["estimate"]): f.levels[f.codes[units]] for name, f in factors.items()}
+        columns = {free_name(name, ["estimate"]): f.levels[f.at(units)] for name, f in factors.items()}
         return pd.DataFrame({**columns, "estimate": values[:, 0] + gaps @ sums.regressions[-1].slopes[:, 0]})
 
     @cached_property

@@ -66,7 +66,7 @@ def _arranged(
         if gone.any():
             rows = np.flatnonzero(~gone)
             layout = layout.take(rows)
-        empty = np.flatnonzero(lost[~gone])
+        empty = np.flatnonzero(lost if rows is None else lost[rows])
     restored = restore(layout, structure)
     missing = np.concatenate([empty, np.arange(layout.units, restored.units)])
     if not len(missing):
@@ -92,7 +92,7 @@ def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags
         if layout.size(mask) == layout.units and term in structure.groupings:
             continue
         classes = layout.partition(mask)
-        is_lost = np.bincount(classes.codes[lost], minlength=classes.size) == classes.counts
+        is_lost = np.bincount(classes.at(lost), minlength=classes.size) == classes.counts
         if is_lost.any() and len(units := np.flatnonzero(is_lost & ~gone[classes.members])):
             gone |= is_lost[classes.codes]
             names = (f"({layout.describe(unit, term)})" for unit in classes.members[units])

@@ -30,14 +30,16 @@ class Sums:
         # Centre first: with values near 1e12, raw sums of squares lose every digit.
         self.centres = values.sum(axis=0) / (len(values) - len(missing))
         values -= self.centres
+        values[missing] = 0
+        swept = values.copy("K") if keep or len(missing) else values
         if len(missing):
-            values[missing] = 0
-            errors = plan.route.spread(plan.errors[-1].pieces, plan.route.effects(values.copy("K")), missing)
+            errors = plan.route.spread(plan.errors[-1].pieces, plan.route.effects(swept), missing)
             values[missing] = -arrangement.root.T @ (arrangement.root @ errors)
+            swept[:] = values
         self.values = values if keep else values[:0].copy()
         with np.errstate(over="ignore"):
             self.noise = rounding_noise(self.centres, np.einsum("ij,ij->j", values, values), len(values))
-        effects = plan.route.effects(values.copy("K") if keep else values)
+        effects = plan.route.effects(swept)
         pieces = [Products.of(piece, responses) for piece in effects]
         self._nothing = pieces[0] - pieces[0]
         self.products = [self._sum(pieces, line.pieces) for line in plan.lines]
@@ -55,7 +57,7 @@ class Sums:
         rows = self.arrangement.rows
         if rows is None:
             return columns
-        values = np.zeros_like(columns, shape=(self.plan.layout.units, columns.shape[1]))
+        values = np.empty_like(columns, shape=(self.plan.layout.units, columns.shape[1]))
         values[: len(rows)] = columns if len(rows) == len(columns) else columns[rows]
         return values
 

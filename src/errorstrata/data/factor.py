@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import CHUNK, Codes, Floats, chunks
+from errorstrata.arrays import Coded, Codes, Floats, Stored, chunks, recoded, storage, without_unused
 from errorstrata.data.table import NUMBER, Table, as_number
 from errorstrata.errors import DataError
 
@@ -15,21 +15,18 @@ _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Factor(Coded):
     name: str
-    codes: Codes
+    stored: Stored
     levels: Any  # a numpy or pandas array
 
     def take(self, rows: Codes | slice) -> "Factor":
         """The factor on some of the units, without the levels that they do not use."""
-        codes = self.codes[rows]
-        used = np.bincount(codes, minlength=len(self.levels)) > 0
-        if used.all():
-            return Factor(self.name, codes, self.levels)
-        return Factor(self.name, (np.cumsum(used) - 1)[codes], self.levels[used])
+        stored, used = without_unused(self.stored[rows], len(self.levels))
+        return Factor(self.name, stored, self.levels[used])
 
     def label(self, unit: int) -> str:
-        return label_text(self.levels[self.codes[unit]])
+        return label_text(self.levels[self.stored[unit]])
 
     def scores(self) -> Floats | None:
         """The levels as numbers (times as days), or None if they are not quantities."""
@@ -52,14 +49,16 @@ def label_text(level: Any) -> str:
 def read_factor(table: Table, name: str) -> Factor:
     column = table.column(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = column.array.codes.astype(np.intp)
-        _require_labels(table, name, codes, column.dtype.categories)
-        return Factor(name, codes, _plain(column.dtype.categories)).take(slice(None))
+        codes, levels = column.array.codes, column.dtype.categories
+        _require_labels(table, name, codes, levels)
+        stored = storage(len(codes), len(levels))
+        stored[:] = codes
+        return Factor(name, stored, _plain(levels)).take(slice(None))
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     if isinstance(values, np.ndarray) and values.dtype.kind == "i":
         low, high = int(values.min()), int(values.max())
         if high - low <= 4 * len(values):
-            return _from_integers(name, np.subtract(values, low, dtype=np.intp), low, high)
+            return _from_integers(name, values, low, high)
     try:
         codes, found = pd.factorize(values)
     except TypeError:
@@ -73,18 +72,16 @@ def read_factor(table: Table, name: str) -> Factor:
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     rank = np.empty(len(order), np.intp)
     rank[order] = np.arange(len(order))
-    for rows in chunks(len(codes)):
-        codes[rows] = rank[codes[rows]]
-    return Factor(name, codes, levels[order])
+    return Factor(name, recoded(codes, rank, len(rank)), levels[order])
 
 
-def _from_integers(name: str, codes: Codes, low: int, high: int) -> Factor:
+def _from_integers(name: str, values: Stored, low: int, high: int) -> Factor:
     # Small integers are their own codes, which saves the hashing.
-    used = np.zeros(high - low + 1, bool)
-    used[codes[:CHUNK]] = True
-    if not used.all():
-        used[codes] = True
-    return Factor(name, codes if used.all() else (np.cumsum(used) - 1)[codes], np.flatnonzero(used) + low)
+    stored = storage(len(values), high - low + 1)
+    for rows in chunks(len(values)):
+        stored[rows] = np.subtract(values[rows], low, dtype=np.intp)
+    stored, used = without_unused(stored, high - low + 1)
+    return Factor(name, stored, used + low)
 
 
 def _plain(levels: Any) -> Any:

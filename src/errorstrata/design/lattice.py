@@ -163,7 +163,7 @@ class Lattice:
                 block[np.diag_indices(len(units))] += multiple
                 continue
             classes = self.partition(member)
-            codes = classes.codes[units]
+            codes = classes.at(units)
             block += (codes[:, None] == codes) * (multiple / classes.counts[codes])
         return block
 
@@ -210,7 +210,7 @@ class Lattice:
                 if layout.in_grid(mask):
                     counts = np.full(classes.size, layout.units / classes.size)
                 else:
-                    counts = np.bincount(classes.codes, weights, classes.size).astype(float)
+                    counts = classes.counts.astype(float) if weights is None else classes.totals(weights[:, None])[:, 0]
                 waiting[member] = False
                 coarser = []
                 if (waiting & self.nests[:, member]).any():

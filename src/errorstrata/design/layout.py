@@ -32,7 +32,7 @@ class Layout:
         self.factors = dict(factors)
         self.units = units
         self.bits = {name: 2 << place for place, name in enumerate(factors)}
-        self._columns = {self.bits[name]: Partition(f.codes, len(f.levels)) for name, f in factors.items()}
+        self._columns = {self.bits[name]: Partition(f.stored, len(f.levels)) for name, f in factors.items()}
         self._constant = sum(bit for bit, column in self._columns.items() if column.size == 1)
         self._grids: list[int] = []
         self._is_grid: dict[int, bool] = {}
@@ -80,7 +80,7 @@ class Layout:
     def partition_of(self, mask: int, members: Codes) -> Partition:
         """The partition of some units among which every class of `mask` occurs."""
         columns = [self._columns[bit] for bit in bits_of(mask)]
-        parts = [Partition(column.codes[members], column.size) for column in columns]
+        parts = [Partition(column.at(members), column.size) for column in columns]
         return cross(parts, len(members), self.size(mask))
 
     def table(self, names: Iterable[str]) -> Partition:
@@ -138,7 +138,7 @@ class Layout:
         if self.in_grid(mask | bit) or column.size > self.size(mask):
             return False
         if (mask, bit) not in self._holds:
-            self._holds[mask, bit] = self.partition(mask).holds_constant(column.codes)
+            self._holds[mask, bit] = self.partition(mask).holds_constant(column.stored)
         return self._holds[mask, bit]
 
     def nests(self, coarse: int, fine: int) -> bool:

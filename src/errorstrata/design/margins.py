@@ -70,7 +70,7 @@ class Margins:
     def _observed(self, mask: int) -> _Cells:
         """The combinations that occur, in the order of the partition's classes, weighted by replication."""
         layout, classes = self.layout, self.layout.partition(mask)
-        levels = {layout.bits[name]: layout.factors[name].codes[classes.members] for name in layout.names(mask)}
+        levels = {layout.bits[name]: layout.factors[name].at(classes.members) for name in layout.names(mask)}
         return _Cells(levels, classes.counts.astype(float))
 
     def _grid(self, mask: int) -> _Cells:
@@ -102,7 +102,7 @@ class Margins:
     def margin(self, factors: Term) -> Margin:
         layout, mask = self.layout, self.layout.mask(factors)
         classes = layout.table(factors)
-        codes = np.column_stack([layout.factors[name].codes[classes.members] for name in factors])
+        codes = np.column_stack([layout.factors[name].at(classes.members) for name in factors])
         if classes.size == layout.span(mask):
             return Margin(factors, codes, classes.codes)
         grid = self._grid(mask)

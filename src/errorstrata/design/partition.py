@@ -4,33 +4,46 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import CHUNK, Codes, Floats, Matrix, chunks, indicator, sparse
+from errorstrata.arrays import (
+    CHUNK,
+    Coded,
+    Codes,
+    Floats,
+    Matrix,
+    Stored,
+    chunks,
+    indicator,
+    sparse,
+    storage,
+    without_unused,
+)
 
 # With more columns than this, one sparse product beats a bincount for each.
 _NARROW = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class Partition(Coded):
     """`codes` numbers the classes from 0 to `size` - 1, and no class is empty."""
 
-    codes: Codes
+    stored: Stored
     size: int
 
     @cached_property
     def counts(self) -> Codes:
-        return np.bincount(self.codes, minlength=self.size)
+        return np.asarray(self._tally(None))
 
     @cached_property
     def members(self) -> Codes:
         """One unit from each class."""
         members = np.full(self.size, -1, np.intp)
-        for rows in chunks(len(self.codes)):
-            members[self.codes[rows]] = np.arange(rows.start, rows.stop)
+        for rows in chunks(len(self.stored)):
+            members[self.at(rows)] = np.arange(rows.start, rows.stop)
             if self.size < CHUNK and members.min() >= 0:
                 break
         return members
@@ -51,7 +64,19 @@ class Partition:
             return np.asarray(self.indicator().T @ values)
         totals = np.empty((self.size, values.shape[1]), order="F")
         for column in range(values.shape[1]):
-            totals[:, column] = np.bincount(self.codes, values[:, column], self.size)
+            totals[:, column] = self._tally(values[:, column])
+        return totals
+
+    def _tally(self, column: Floats | None) -> Any:
+        """Each class's total of a column, or its count."""
+        if self.stored.dtype == np.intp:
+            return np.bincount(self.stored, column, self.size)
+        totals = np.zeros(self.size, np.intp if column is None else float)
+        for rows in chunks(len(self.stored)):
+            if self.size < CHUNK // 8:
+                totals += np.bincount(self.at(rows), None if column is None else column[rows], self.size)
+            else:
+                np.add.at(totals, self.at(rows), 1 if column is None else column[rows])
         return totals
 
     def means(self, values: Floats) -> Floats:
@@ -67,17 +92,18 @@ class Partition:
         for column in range(values.shape[1]):
             own = np.ascontiguousarray(means[:, column])
             for rows in chunks(len(values)):
-                values[rows, column] -= own.take(self.codes[rows])
+                values[rows, column] -= own.take(self.at(rows))
 
-    def holds_constant(self, codes: Codes) -> bool:
+    def holds_constant(self, codes: Stored) -> bool:
         """Whether `codes` is the same throughout each class."""
         seen = np.empty(self.size, codes.dtype)
         # Most candidates fail within the first few thousand units.
-        seen[self.codes[:4096]] = codes[:4096]
-        if (seen[self.codes[:4096]] != codes[:4096]).any():
+        first = self.at(slice(4096))
+        seen[first] = codes[:4096]
+        if (seen[first] != codes[:4096]).any():
             return False
         seen = codes[self.members]
-        return all((seen[self.codes[rows]] == codes[rows]).all() for rows in chunks(len(codes)))
+        return all((seen[self.at(rows)] == codes[rows]).all() for rows in chunks(len(codes)))
 
 
 def cross(parts: Sequence[Partition], units: int, size: int | None = None) -> Partition:
@@ -89,33 +115,33 @@ def cross(parts: Sequence[Partition], units: int, size: int | None = None) -> Pa
     span = prod(part.size for part in parts)
     if span >= 2**62:
         return cross([cross(parts[:2], units), *parts[2:]], units)
-    codes = np.empty(units, np.intp)
+    combined = Partition(storage(units, span), span)
     for rows in chunks(units):
-        _combine(parts, rows, codes[rows])
-    return Partition(codes, span) if size == span else Partition(*_renumber(codes, span))
+        combined.stored[rows] = _combine(parts, rows)
+    return combined if size == span else _renumbered(combined)
 
 
 def count_combinations(parts: Sequence[Partition], units: int) -> int:
     """The size of `cross`, without its codes, for parts that allow not many more combinations than units."""
-    used, codes = np.zeros(prod(part.size for part in parts), bool), np.empty(min(units, CHUNK), np.intp)
+    used = np.zeros(prod(part.size for part in parts), bool)
     for rows in chunks(units):
-        used[_combine(parts, rows, codes[: rows.stop - rows.start])] = True
+        used[_combine(parts, rows)] = True
     return int(np.count_nonzero(used))
 
 
-def _combine(parts: Sequence[Partition], rows: slice, codes: Codes) -> Codes:
-    codes[:] = parts[0].codes[rows]
+def _combine(parts: Sequence[Partition], rows: slice) -> Codes:
+    codes = parts[0].stored[rows].astype(np.intp)
     for part in parts[1:]:
         codes *= part.size
-        codes += part.codes[rows]
+        codes += part.stored[rows]
     return codes
 
 
-def _renumber(codes: Codes, span: int) -> tuple[Codes, int]:
-    if span > 4 * len(codes) + 4096:
-        codes, found = pd.factorize(codes, sort=True)
-        return codes, len(found)
-    used = np.zeros(span, bool)
-    used[codes] = True
-    size = int(np.count_nonzero(used))
-    return (codes if size == span else (np.cumsum(used) - 1)[codes]), size
+def _renumbered(combined: Partition) -> Partition:
+    """Without the classes that are empty."""
+    units = len(combined.stored)
+    if combined.size > 4 * units + 4096:
+        codes, found = pd.factorize(combined.stored, sort=True)
+        return Partition(codes, len(found))
+    stored, used = without_unused(combined.stored, combined.size)
+    return Partition(stored, len(used))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes, components
+from errorstrata.arrays import Codes, components, storage
 from errorstrata.data.factor import Factor
 from errorstrata.design.layout import Layout
 from errorstrata.design.partition import Partition, cross
@@ -144,9 +144,9 @@ def _eliminate(sides: list[tuple[_Slots, Codes]], units: int) -> Codes | None:
 
 def _slots(first: Partition, second: Partition) -> _Slots | None:
     """None where most slots would be empty."""
-    most = 3 * len(first.codes)
+    most = 3 * len(first.stored)
     if (span := first.size * second.size) <= most:
-        counts = np.bincount(cross([first, second], len(first.codes), span).codes, minlength=span)
+        counts = cross([first, second], len(first.stored), span).counts
         if counts.reshape(first.size, second.size).all(axis=1).any():
             places = np.indices((first.size, second.size), np.intp).reshape(2, -1)
             return _Slots(places[0], places[1], counts)
@@ -188,6 +188,8 @@ def _extended(layout: Layout, sources: dict[int, Codes]) -> Layout:
             levels = np.concatenate([np.asarray(factor.levels, dtype=object), np.full(added, None)])
             codes = len(factor.levels) + np.arange(added)
         else:
-            levels, codes = factor.levels, factor.codes[source]
-        factors[name] = Factor(name, np.concatenate([factor.codes, codes]), levels)
+            levels, codes = factor.levels, factor.at(source)
+        stored = storage(layout.units + added, len(levels))
+        stored[: layout.units], stored[layout.units :] = factor.stored, codes
+        factors[name] = Factor(name, stored, levels)
     return Layout(factors, layout.units + added)

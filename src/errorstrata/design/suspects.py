@@ -126,7 +126,7 @@ def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: b
 def _moved_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
     """One level has a row too few and another a row too many, and moving one row makes all regular."""
     for name, factor in layout.factors.items():
-        counts = np.bincount(factor.codes)
+        counts = layout.partition(layout.bits[name]).counts
         short, long = int(counts.argmin()), int(counts.argmax())
         if counts[long] - counts[short] == 2 and np.count_nonzero(counts != counts[short] + 1) == 2:
             source, target = long, short
@@ -176,9 +176,9 @@ def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[
             if layout.nests(layout.bits[name], mask):
                 continue
             classes = layout.partition(mask)
-            usual_codes, differing = factor.codes[classes.members], set()
+            usual_codes, differing = factor.at(classes.members), set()
             for part in chunks(layout.units):
-                differing |= set(classes.codes[part][factor.codes[part] != usual_codes[classes.codes[part]]].tolist())
+                differing |= set(classes.at(part)[factor.at(part) != usual_codes[classes.at(part)]].tolist())
                 if len(differing) > 1:
                     break
             if len(differing) > 1:

@@ -51,7 +51,7 @@ class Sweeps:
         total = np.zeros_like(effects[-1].values[chosen])
         for atom in pieces:
             of_units = atom == len(effects) - 1
-            total += effects[atom].values[chosen if of_units else self.lattice.partition(atom).codes[chosen]]
+            total += effects[atom].values[chosen if of_units else self.lattice.partition(atom).at(chosen)]
         return total
 
     def among(self, pieces: Sequence[int], units: Codes) -> Floats:
