@@ -21,6 +21,7 @@ from layouts import alpha_design, crossed, seconds, split_plot
 import errorstrata as es
 
 Values = dict[str, float]
+ROUNDS = 5
 
 
 class NotInstalled(Exception):
@@ -145,20 +146,23 @@ def start_up() -> Iterator[Race]:
 
 
 def run(race: Race) -> str:
+    """The two take turns, since a machine's speed drifts. The round with the median ratio is reported."""
     try:
         theirs, expected = race.theirs()
     except NotInstalled as missing:
-        return f"skipped: {missing} is not installed | | |"
+        return f"skipped: {missing} is not installed | | | |"
     for name, value in race.shared().items():
         np.testing.assert_allclose(value, expected[name], rtol=race.tolerance, err_msg=f"{race.work}: {name}")
-    ours = seconds(race.ours)
-    ratio = f"{theirs / ours:,.1f} times as fast" if ours < theirs else f"{ours / theirs:.2f} times as long"
-    return f"{1000 * theirs:,.1f} | {1000 * ours:,.1f} | {ratio} |"
+    rounds = [(theirs, seconds(race.ours))] + [(race.theirs()[0], seconds(race.ours)) for _ in range(ROUNDS - 1)]
+    rounds.sort(key=lambda times: times[0] / times[1])
+    theirs, ours = rounds[ROUNDS // 2]
+    least, ratio, most = (f"{a / b:,.{2 if a < 10 * b else 0}f}" for a, b in (rounds[0], (theirs, ours), rounds[-1]))
+    return f"{1000 * theirs:,.1f} | {1000 * ours:,.1f} | {ratio} | {least} to {most} |"
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", es.AnalysisWarning)
-    print("| work | peer | peer, ms | errorstrata, ms | ratio |\n|---|---|---:|---:|---|")
+    print("| work | peer | peer, ms | errorstrata, ms | times as fast | range |\n|---|---|---:|---:|---:|---:|")
     for group in (split_plots, wide_and_deep, unbalanced, start_up):
         for race in group():
             if any(word in race.work for word in sys.argv[1:] or [""]):

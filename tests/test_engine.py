@@ -199,7 +199,7 @@ def test_a_large_split_plot_needs_memory_linear_in_its_units():
 def test_long_passes_give_the_same_in_chunks_of_any_size(trial, absent):
     data = trial.data[int(absent) :].astype({"Rep": str})
     expected = fit_of(trial, data, covariates="z")
-    with mock.patch("errorstrata.arrays.CHUNK", 5):
+    with mock.patch("errorstrata.arrays.CHUNK", 5), mock.patch("errorstrata.design.partition.CHUNK", 5):
         assert_allclose(numbers(fit_of(trial, data, covariates="z").table), numbers(expected.table), atol=1e-9)
 
 

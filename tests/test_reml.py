@@ -54,6 +54,13 @@ def test_on_balanced_data_with_positive_components_reml_equals_anova(trial, cova
         assert_allclose(getattr(mixed, method)(term)[columns], getattr(strata, method)(term)[columns], rtol=1e-5)
 
 
+def test_with_hundreds_of_fixed_and_random_effects_reml_still_equals_anova():
+    data = with_data(grid(Block=35, A=3, B=47), 0, [("Block",), ("Block", "A")], spread=4.0)
+    strata, mixed = (analyse("y ~ A*B", data, blocks="Block/A") for analyse in (es.anova, es.reml))
+    assert_allclose(mixed.components.variance, strata.components.variance, rtol=1e-6)
+    assert_allclose(mixed.table[["den_df", "F"]], strata.table[["den_df", "F"]].dropna(), rtol=1e-6)
+
+
 @given(gappy_trials())
 def test_the_components_maximize_the_dense_residual_likelihood(trial):
     data, blocks = trial

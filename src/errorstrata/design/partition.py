@@ -84,6 +84,9 @@ class Partition(Coded):
 
     def subtract(self, values: Floats, means: Floats) -> None:
         """Take each class's row of `means` from its units' rows of `values`, in place."""
+        if values.size <= CHUNK:
+            values -= means.take(self.codes, axis=0)
+            return
         if values.shape[1] > _NARROW:
             step = 1 + CHUNK // values.shape[1]
             for start in range(0, len(values), step):
@@ -115,9 +118,12 @@ def cross(parts: Sequence[Partition], units: int, size: int | None = None) -> Pa
     span = prod(part.size for part in parts)
     if span >= 2**62:
         return cross([cross(parts[:2], units), *parts[2:]], units)
-    combined = Partition(storage(units, span), span)
-    for rows in chunks(units):
-        combined.stored[rows] = _combine(parts, rows)
+    if units <= CHUNK:
+        combined = Partition(_combine(parts, slice(None)), span)
+    else:
+        combined = Partition(storage(units, span), span)
+        for rows in chunks(units):
+            combined.stored[rows] = _combine(parts, rows)
     return combined if size == span else _renumbered(combined)
 
 

@@ -32,11 +32,24 @@ def inverse_factor(matrix: Matrix, blocks: Sequence[slice]) -> tuple[Matrix, flo
 
 
 def _dense(matrix: Matrix) -> tuple[Matrix, float]:
+    factor = np.linalg.cholesky(matrix)
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+    if len(factor):
+        _invert_lower(factor)
+    return factor, log_determinant
+
+
+def _invert_lower(factor: Matrix) -> None:
+    """In place, by halves. scipy could do it whole, but its BLAS threads would then compete with numpy's."""
     from scipy.linalg import lapack
 
-    factor = np.linalg.cholesky(matrix)
-    inverse = lapack.dtrtri(factor, lower=1)[0] if len(factor) else factor
-    return inverse, 2 * float(np.log(factor.diagonal()).sum())
+    if len(factor) <= 64:
+        factor[:] = lapack.dtrtri(factor, lower=1)[0]
+        return
+    first, second = slice(len(factor) // 2), slice(len(factor) // 2, None)
+    _invert_lower(factor[first, first])
+    _invert_lower(factor[second, second])
+    factor[second, first] = -factor[second, second] @ (factor[second, first] @ factor[first, first])
 
 
 def _block_diagonal(matrix: Matrix) -> tuple[Matrix, float]:
