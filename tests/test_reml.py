@@ -234,3 +234,29 @@ def test_slopes_by_nested_stratum_are_those_of_class_means_and_deviations(seed):
     by_hand = es.reml("y ~ B", data, blocks="Subject", covariates="between + I(z - between)", slopes="common")
     found = es.reml("y ~ B", data, blocks="Subject", covariates="z")
     assert_allclose(found.slopes[["estimate", "se", "df"]], by_hand.slopes[["estimate", "se", "df"]], rtol=1e-6)
+
+
+SERIES = {"formula": "y ~ Site*Year*V", "blocks": "Site.Year/Block", "random": "Site + Year", "covariates": "z"}
+SERIES_TERMS = [
+    t.split(".") for t in ("Site", "Year", "Site.Year", "Site.Year.Block", "Site.V", "Year.V", "Site.Year.V")
+]
+
+
+@pytest.mark.parametrize("lost", [0, 9])
+def test_a_term_with_no_error_line_is_tested_free_of_the_covariate(lost):
+    data = with_data(grid(Site=4, Year=4, Block=2, V=4), 0, SERIES_TERMS).sample(128 - lost, random_state=0)
+    plain, steep = (es.reml(data=own, **SERIES) for own in (data, data.assign(y=data.y + 20 * data.z)))
+    assert_allclose(steep.table[["den_df", "F"]], plain.table[["den_df", "F"]], rtol=1e-5)
+    assert_allclose(steep.compare("V")[["difference", "se"]], plain.compare("V")[["difference", "se"]], rtol=1e-5)
+
+
+def test_a_series_equals_dense_regression_on_each_random_terms_means_of_the_covariate():
+    data = with_data(grid(Site=4, Year=4, Block=2, V=4), 1, SERIES_TERMS)
+    fit = es.reml(data=data, **SERIES)
+    components = {frozenset(row.stratum.split(".")): row.variance for row in fit.components.itertuples()}
+    parts = kernels(data, SERIES_TERMS)
+    variance = np.tensordot([components[frozenset(term)] for term in [*SERIES_TERMS, ["Units"]]], parts, 1)
+    means = [data.groupby(list(term)).z.transform("mean") for term in SERIES_TERMS]
+    x = np.column_stack([model_matrix(data, [("V",)]), *means, data.z])
+    expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(x.shape[1])[1:4])
+    assert (fit.table.F.item(), fit.table.den_df.item()) == approx(expected, rel=1e-6)

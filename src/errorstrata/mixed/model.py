@@ -41,7 +41,8 @@ class MixedModel:
 
     def fit(self, by_stratum: bool, kenward_roger: bool, covariates: list[str]) -> tuple[SmallSample, list[str]]:
         strata, treatments = self.strata, self.treatments
-        slopes, left_out = choose_slopes(treatments, strata, self.values[:, 1:], self.noise[1:], by_stratum)
+        borrowing = [s for s in range(strata.lowest) if s not in self.random + self.absorbed]
+        slopes, left_out = choose_slopes(treatments, strata, self.values[:, 1:], self.noise[1:], by_stratum, borrowing)
         fixed = Fixed(treatments, slopes)
         residuals = treatments.residuals(np.column_stack([self.values[:, 0], fixed.covariates]))
         response, others = residuals[:, :1], residuals[:, 1:]
@@ -57,6 +58,11 @@ class MixedModel:
         state = maximize(equations, starting_ratios(response, strata, self.random, treatments.free))
         names = [strata.names[stratum] for stratum in [*self.random, strata.lowest]]
         notes = list(covariate_notes(covariates, left_out))
+        if by_stratum and slopes and (without := [strata.names[s] for s in borrowing if strata.df[s]]):
+            notes.append(
+                f"{listing(without)} has no error line, so it is adjusted by the combination of lower strata's "
+                "slopes that matches its variance. slopes='common' is more precise if those slopes are equal."
+            )
         if at_zero := [name for name, ratio in zip(names, state.ratios, strict=False) if ratio == 0]:
             notes.append(
                 f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "

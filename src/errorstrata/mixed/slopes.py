@@ -30,12 +30,17 @@ class Part(NamedTuple):
 
 
 def choose_slopes(
-    treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats, by_stratum: bool
+    treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats, by_stratum: bool, borrowing: list[int]
 ) -> tuple[list[Slope], dict[str, dict[int, Reason]]]:
-    """The covariates' columns in the model, and why any are left out of each stratum."""
+    """The covariates' columns in the model, and why any are left out of each stratum.
+
+    The `borrowing` strata have no variance component of their own.
+    """
     if not covariates.size:
         return [], {}
-    parts = _split(treatments, strata, covariates, noise) if by_stratum else {strata.lowest: Part(covariates, {})}
+    parts = {strata.lowest: Part(covariates, {})}
+    if by_stratum:
+        parts = _with_borrowed(strata, _split(treatments, strata, covariates, noise), borrowing)
     slopes: list[Slope] = []
     left_out = {}
     earlier = np.empty((len(covariates), 0))
@@ -55,6 +60,20 @@ def choose_slopes(
             length = float(np.linalg.norm(part[:, z]))
             slopes.append(Slope(stratum if by_stratum else None, z, part[:, z] / length, length))
     return slopes, left_out
+
+
+def _with_borrowed(strata: Strata, parts: dict[int, Part], borrowing: list[int]) -> dict[int, Part]:
+    """A stratum whose variance is a combination of others' takes the same combination of their slopes.
+
+    With no slope, its treatments would stay unadjusted and yet be judged against adjusted variances.
+    """
+    own = [stratum for stratum in parts if stratum not in borrowing]
+    nests = strata.nests.astype(float)
+    multiples = np.rint(np.linalg.solve(nests[own][:, own].T, nests[borrowing][:, own].T))
+    for stratum, row in zip(own, multiples, strict=True):
+        for other, multiple in zip(borrowing, row, strict=True):
+            parts[stratum].values[:] += multiple * parts[other].values
+    return {stratum: parts[stratum] for stratum in own}
 
 
 def _split(treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats) -> dict[int, Part]:
