@@ -82,6 +82,30 @@ def test_sub_plot_comparisons_after_losses_equal_least_squares(seed, lost, covar
     assert_allclose(fit.missing.estimate, whole[np.sort(rows)] @ np.linalg.lstsq(x, left.y, rcond=1e-10)[0])
 
 
+@pytest.mark.parametrize("ss_type", [None, 3])
+@pytest.mark.parametrize(("term", "by"), [("A", None), ("A", "B"), ("B", None)])
+def test_errors_across_strata_include_the_variance_of_estimated_plots(term, by, ss_type):
+    # Estimates are linear in y, so their weights come from unit responses, and their variance from those.
+    layout = grid(S=7, B=3).assign(A=lambda d: d.S // 4)
+    lost = [14, 16, 17]
+    seen = np.delete(np.arange(21), lost)
+
+    def analysed(y):
+        return es.anova("y ~ A*B", emptied(layout.assign(y=y), lost), blocks="S/B", ss_type=ss_type)
+
+    weights = np.array([analysed(np.eye(21)[unit]).compare(term, by=by).difference for unit in seen]).T
+    fit = analysed(with_data(layout, 0, [("S",)]).y)
+    upper, lower = fit.table.query("source == 'Residual'").ms
+    subjects = dense.indicators(layout, ["S"])[seen]
+    variance = (upper - lower) / 3 * subjects @ subjects.T + lower * np.eye(len(seen))
+    assert_allclose(fit.compare(term, by=by).se ** 2, np.diag(weights @ variance @ weights.T))
+
+
+def test_a_design_says_when_anova_would_restore_rows():
+    assert noted(es.Design("A*B", grid(R=4, A=3, B=3).drop(index=[0, 13]), blocks="R/A/B"), "lack 2 of its rows")
+    assert not noted(es.Design("T", incomplete_blocks(4, 3), blocks="Block"), "lack")
+
+
 def test_one_missing_plot_in_blocks_has_yates_estimate_and_error():
     r, t = 4, 5
     data = emptied(with_data(grid(R=r, T=t), 3), [0])

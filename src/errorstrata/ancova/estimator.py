@@ -2,6 +2,8 @@
 
 A mean is a set of weights a on the units. Its adjusted value is a'y - sum of b_s' d_s over the strata,
 where d_s = Z'P_s a, and stratum s adds its variance times a'P_s a + d_s' inverse(E_zz) d_s.
+Estimated plots add a variance of their own: their errors come from the lowest error line alone, and so are
+uncorrelated with a'y, and they enter with their whole weights in a, whichever strata a lies in.
 """
 
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata.ancova.sums import Sums
-from errorstrata.arrays import Floats, Matrix, dense, indicator, sparse
+from errorstrata.arrays import Floats, Matrix, indicator, sparse
 from errorstrata.design.margins import Margin
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.estimates import Errors, Estimates, Form, square, unknown_form
@@ -19,7 +21,7 @@ class _Split(NamedTuple):
     """A table of means by atom of the block lattice: the grand mean first, then the strata.
 
     a'P a is the sum over f of multiples[atom, f] * roots[f] @ roots[f].T. `shares[atom]` is a'P times
-    the data's columns, and `at_missing` is the lowest stratum's P a at the missing plots.
+    the data's columns, and `at_missing` is a at the missing plots.
     """
 
     roots: list[Matrix]
@@ -76,8 +78,6 @@ def _by_counts(sums: Sums, margin: Margin) -> _Split:
             root = sparse(entries, margin.rows, classes.codes, (size, classes.size))
         roots.append(root)
         shares.append(root @ (classes.totals(sums.values) * scale[:, None]))
-        if len(missing) and multiples[-1, member]:
-            at_missing += multiples[-1, member] * dense(root[:, classes.codes[missing]]) * scale[classes.codes[missing]]
     roots.append(np.diag(np.sqrt(inverse)) if size <= 100 else indicator(np.arange(size), size, np.sqrt(inverse)))
     shares.append(np.column_stack([np.bincount(margin.rows, column, size) * inverse for column in sums.values.T]))
     at_missing[margin.rows[missing], np.arange(len(missing))] += inverse[margin.rows[missing]]
@@ -95,9 +95,9 @@ def _by_information(sums: Sums, margin: Margin, equal: bool) -> _Split:
     shares = [np.tile(sums.values.mean(axis=0), (size, 1))]
     for stratum, basis in enumerate(information.bases):
         shares.append(roots[stratum + 1] @ (basis @ coding.totals(strata.project(stratum, sums.values))))
-    at_missing = np.zeros((size, 0))
-    if len(missing):
-        at_missing = roots[-1] @ (information.bases[-1] @ information.cross_units(strata.lowest, missing))
+    at_missing = np.full((size, len(missing)), 1 / len(sums.values))
+    for stratum, basis in enumerate(information.bases if len(missing) else []):
+        at_missing += roots[stratum + 1] @ (basis @ information.cross_units(stratum, missing))
     unknown = unknown_form(functions @ directions, empty)
     return _Split(roots, np.eye(len(roots)), np.array(shares), at_missing, unknown)
 

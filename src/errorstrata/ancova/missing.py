@@ -105,5 +105,8 @@ def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
         note += f" ({absent:,} with no row in the data)"
     note += f", and the residual of the {plan.strata.names[-1]} stratum loses as many df. Its tests are exact."
     if len(plan.strata) > 1:
-        note += " Higher strata use the completed data, so their tests are approximate; reml avoids that."
+        note += (
+            " Higher strata use the completed data, so their tests are approximate: F can be too large if losses "
+            "gather in one treatment, though standard errors allow for them. reml avoids this."
+        )
     return note

@@ -13,9 +13,10 @@ from errorstrata.design.expectations import Expectations
 from errorstrata.design.layout import Layout
 from errorstrata.design.plan import Plan, read_layout
 from errorstrata.design.remarks import plan_notes
+from errorstrata.design.restore import restore
 from errorstrata.design.strata import Strata
 from errorstrata.design.suspects import suspects
-from errorstrata.errors import announce
+from errorstrata.errors import Doubt, announce
 from errorstrata.formula.model import Structure, Texts, read_structure
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.formula.tokens import Names
@@ -63,6 +64,13 @@ class Design(Result):
         notes = suspects(table, layout, structure)
         plan = Plan(structure, layout)
         expectations = Expectations(plan)
+        if absent := restore(layout, structure).units - layout.units:
+            notes.append(
+                Doubt(
+                    f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, so "
+                    "its lines and their power would differ from these, which are for the rows as they stand."
+                )
+            )
         notes += plan_notes(plan, expectations)
         self._set(_plan=plan, _expectations=expectations, _sources=table.sources, notes=announce(notes))
 

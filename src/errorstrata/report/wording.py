@@ -29,7 +29,8 @@ def anova_sections(
         total = {"stratum": [""], "source": "Total", "df": table["df"].sum(), "ss": table["ss"].sum()}
         shown = pd.concat([shown, pd.DataFrame(total)], ignore_index=True)
     adjusted = ", adjusted for covariates" * (not dull["cov_ef"])
-    errors = components[["stratum", "df", "sd", "cv", "variance", "F", "p"]]
+    quasi = bool((components["den_df"] % 1 > 0).any())
+    errors = components[["stratum", "df", "sd", "cv", "variance", "F", *["den_df"] * quasi, "p"]]
     return [
         Section(f"Analysis by stratum{adjusted}", [Grid("table", table, shown, by="stratum")]),
         Section("", [Grid("products", products, None)]),
