@@ -40,9 +40,9 @@ def in_a_copy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def run_doctest(text, name):
+def run_doctest(text, name, **names):
     # An empty line would end the expected output.
-    test = doctest.DocTestParser().get_doctest(re.sub(r"\n+", "\n", text), {}, name, None, 0)
+    test = doctest.DocTestParser().get_doctest(re.sub(r"\n+", "\n", text), names, name, None, 0)
     with pd.option_context("display.width", 200, "display.max_columns", 30):
         failed, attempted = doctest.DocTestRunner(optionflags=FLAGS).run(test)
     assert attempted and not failed
@@ -53,8 +53,33 @@ def test_python_examples_print_what_the_page_shows(name):
     run_doctest("".join(blocks(name, "pycon")), name)
 
 
-def test_the_example_in_the_help_for_anova_holds():
-    run_doctest(inspect.getdoc(es.anova).split("\n\n")[1], "anova")
+def public_members():
+    for name in es.__all__:
+        member = getattr(es, name)
+        if inspect.isclass(member) and issubclass(member, Exception):
+            continue
+        if inspect.isfunction(member) or member is es.Design:
+            yield name, member
+        if inspect.isclass(member):
+            yield from ((f"{name}.{inner}", getattr(member, inner)) for inner in dir(member) if inner[0] != "_")
+
+
+HELP = {inspect.getdoc(member): name for name, member in public_members()}
+
+
+@pytest.mark.parametrize("text", HELP, ids=HELP.values())
+def test_help_has_an_example_that_holds(text, oats, oats_fit, sp2):
+    mixed = es.reml("yield ~ variety*nitrogen", oats, blocks="block/variety")
+    run_doctest(text.partition("Examples\n")[2], HELP[text], es=es, oats=oats, fit=oats_fit, adjusted=sp2, mixed=mixed)
+
+
+def test_help_describes_every_parameter_and_the_result():
+    for name, member in public_members():
+        text = inspect.getdoc(member)
+        described = re.findall(r"^(\w[\w, ]*)(?: :.*)?$", text.partition("Parameters\n")[2], re.M)
+        parameters = inspect.signature(member).parameters if callable(member) else []
+        assert set(parameters) - {"self"} <= set(", ".join(described).split(", ")), name
+        assert "Returns\n" in text or inspect.isclass(member), name
 
 
 @pages_with("console")
@@ -87,7 +112,9 @@ def test_links_lead_to_a_file_and_a_heading(name):
 
 def test_the_manual_lists_every_public_name_flag_function_and_limit():
     members = [name for kind in (es.Fit, es.RemlFit, es.Design) for name in dir(kind) if not name.startswith("_")]
-    flags = [own.opts[0] for command in main.commands.values() for own in command.params if own.opts[0][0] == "-"]
+    flags = [
+        option.opts[0] for command in main.commands.values() for option in command.params if option.opts[0][0] == "-"
+    ]
     sizes = [f"| {value:,} |" for name, value in vars(limits).items() if name.isupper()]
     assert [name for name in es.__all__ + members if f"`{name}" not in text_of("python")] == []
     assert [flag for flag in flags if f"`{flag}" not in text_of("command") + text_of("data")] == []

@@ -3,11 +3,14 @@
 The names in `__all__`, with their documented members, are public. Submodules are not.
 """
 
-from errorstrata.ancova.fit import Fit, anova
-from errorstrata.ancova.many import anova_many
-from errorstrata.checks.covariates import among_within, covariate_effects, manova, slope_homogeneity
-from errorstrata.checks.repeated import repeated_measures
-from errorstrata.design.design import Design
+from errorstrata.api.anova import Fit, anova
+from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
+from errorstrata.api.design import Design
+from errorstrata.api.many import anova_many
+from errorstrata.api.planning import randomize
+from errorstrata.api.power import power
+from errorstrata.api.reml import RemlFit, reml
+from errorstrata.api.reports import plot_means, plot_residuals, plot_strata, write_report
 from errorstrata.errors import (
     AnalysisWarning,
     ConvergenceError,
@@ -16,14 +19,8 @@ from errorstrata.errors import (
     FormulaError,
     InputError,
 )
-from errorstrata.files.spec import run_spec
 from errorstrata.files.tables import load_example, read_table
-from errorstrata.mixed.fit import RemlFit, reml
-from errorstrata.planning.power import power
-from errorstrata.planning.randomize import randomize
-from errorstrata.report.hasse import plot_strata
-from errorstrata.report.plots import plot_means, plot_residuals
-from errorstrata.report.write import write_report
+from errorstrata.jobs.spec import run_spec
 from errorstrata.version import __version__ as __version__
 
 __all__ = [

@@ -32,7 +32,7 @@ class AnalysisWarning(UserWarning):
     """A note that questions the result."""
 
 
-class Doubt(str):
+class WarningNote(str):
     """A note that is also raised as an `AnalysisWarning`."""
 
     __slots__ = ()
@@ -49,12 +49,12 @@ def warn(message: str) -> None:
 
 
 def announce(notes: Iterable[str]) -> tuple[str, ...]:
-    """The notes as plain text, each once, after warning of the doubts among them."""
-    distinct = list(dict.fromkeys(notes))
+    """The notes, each once, after raising those that are warnings."""
+    distinct = tuple(dict.fromkeys(notes))
     for note in distinct:
-        if isinstance(note, Doubt):
+        if isinstance(note, WarningNote):
             warn(note)
-    return tuple(str(note) for note in distinct)
+    return distinct
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

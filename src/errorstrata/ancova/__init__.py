@@ -1,1 +1,1 @@
-"""Strata and columns to lines, regressions and missing plots, and so to a `Fit`."""
+"""The analysis by stratum: project, sum products, regress, test. `phases.py` is the place to start."""

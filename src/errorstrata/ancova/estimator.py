@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.ancova.sums import Sums
+from errorstrata.ancova.phases import Ancova
+from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, Matrix, indicator, sparse
-from errorstrata.design.margins import Margin
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.estimates import Errors, Estimates, Form, square, unknown_form
+from errorstrata.treatments.margins import Margin
 
 
 class _Split(NamedTuple):
@@ -31,36 +32,37 @@ class _Split(NamedTuple):
     unknown: Form | None
 
 
-def estimate(sums: Sums, margin: Margin, equal: bool) -> Estimates:
-    split = _by_counts(sums, margin) if _are_plain(sums, margin, equal) else _by_information(sums, margin, equal)
-    errors, of_atoms = _errors(sums)
-    values = sums.centres[0] + split.shares[:, :, 0].sum(axis=0)
+def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
+    equal = weighting == "equal"
+    split = _by_counts(ancova, margin) if _are_plain(ancova, margin, equal) else _by_information(ancova, margin, equal)
+    errors, of_atoms = _errors(ancova)
+    values = ancova.data.centres[0] + split.shares[:, :, 0].sum(axis=0)
     roots, weights = list(split.roots), list(split.multiples.T @ of_atoms)
     gaps = split.shares[1:, :, 1:].copy()
     # Estimated plots move a covariate's mean a little from the observed one, at which means are taken.
     gaps[-1] += split.shares[0, :, 1:]
-    for stratum, regression in enumerate(sums.regressions):
+    for stratum, regression in enumerate(ancova.regressions):
         if regression.rank:
             values -= gaps[stratum] @ regression.slopes[:, 0]
             roots.append(gaps[stratum] @ regression.root.T)
             weights.append(of_atoms[stratum + 1])
-    if len(sums.arrangement.missing):
-        roots.append(split.at_missing @ sums.arrangement.root.T)
+    if len(ancova.arrangement.missing):
+        roots.append(split.at_missing @ ancova.arrangement.root.T)
         weights.append(of_atoms[-1])
     return Estimates(values, list(map(square, roots)), np.array(weights), len(split.roots), errors, split.unknown)
 
 
-def _are_plain(sums: Sums, margin: Margin, equal: bool) -> bool:
+def _are_plain(ancova: Ancova, margin: Margin, equal: bool) -> bool:
     """Whether the means, before covariates, are simple averages of their units."""
-    plan, layout = sums.plan, sums.plan.layout
+    plan, layout = ancova.plan, ancova.plan.layout
     mask = layout.mask(margin.factors)
     if not plan.is_orthogonal or not any(layout.nests(mask, layout.mask(term)) for term in plan.terms):
         return False
     return not equal or plan.is_equireplicate or layout.nests(layout.mask(factors_of(plan.terms)), mask)
 
 
-def _by_counts(sums: Sums, margin: Margin) -> _Split:
-    lattice, missing = sums.plan.strata.lattice, sums.arrangement.missing
+def _by_counts(ancova: Ancova, margin: Margin) -> _Split:
+    lattice, missing = ancova.plan.strata.lattice, ancova.arrangement.missing
     size, units = len(margin.codes), len(margin.rows)
     counts = np.bincount(margin.rows, minlength=size)
     inverse = 1 / np.maximum(counts, 1)
@@ -77,45 +79,50 @@ def _by_counts(sums: Sums, margin: Margin) -> _Split:
             entries = inverse[margin.rows] * scale[classes.codes]
             root = sparse(entries, margin.rows, classes.codes, (size, classes.size))
         roots.append(root)
-        shares.append(root @ (classes.totals(sums.values) * scale[:, None]))
+        shares.append(root @ (classes.totals(ancova.data.values) * scale[:, None]))
     roots.append(np.diag(np.sqrt(inverse)) if size <= 100 else indicator(np.arange(size), size, np.sqrt(inverse)))
-    shares.append(np.column_stack([np.bincount(margin.rows, column, size) * inverse for column in sums.values.T]))
+    shares.append(
+        np.column_stack([np.bincount(margin.rows, column, size) * inverse for column in ancova.data.values.T])
+    )
     at_missing[margin.rows[missing], np.arange(len(missing))] += inverse[margin.rows[missing]]
     unknown = unknown_form(np.empty((size, 0)), np.flatnonzero(counts == 0))
     return _Split(roots, multiples, np.tensordot(multiples, np.array(shares), 1), at_missing, unknown)
 
 
-def _by_information(sums: Sums, margin: Margin, equal: bool) -> _Split:
-    information, strata, missing = sums.plan.information, sums.plan.strata, sums.arrangement.missing
+def _by_information(ancova: Ancova, margin: Margin, equal: bool) -> _Split:
+    information, strata, missing = ancova.plan.information, ancova.plan.strata, ancova.arrangement.missing
     coding, size = information.coding, len(margin.codes)
     functions, empty = coding.functions(margin, equal)
     functions = functions - coding.column_means
     gains, directions = information.estimator
-    roots = [np.full((size, 1), len(sums.values) ** -0.5), *(functions @ gain for gain in gains)]
-    shares = [np.tile(sums.values.mean(axis=0), (size, 1))]
+    roots = [np.full((size, 1), len(ancova.data.values) ** -0.5), *(functions @ gain for gain in gains)]
+    shares = [np.tile(ancova.data.values.mean(axis=0), (size, 1))]
     for stratum, basis in enumerate(information.bases):
-        shares.append(roots[stratum + 1] @ (basis @ coding.totals(strata.project(stratum, sums.values))))
-    at_missing = np.full((size, len(missing)), 1 / len(sums.values))
+        shares.append(roots[stratum + 1] @ (basis @ coding.totals(strata.project(stratum, ancova.data.values))))
+    at_missing = np.full((size, len(missing)), 1 / len(ancova.data.values))
     for stratum, basis in enumerate(information.bases if len(missing) else []):
         at_missing += roots[stratum + 1] @ (basis @ information.cross_units(stratum, missing))
     unknown = unknown_form(functions @ directions, empty)
     return _Split(roots, np.eye(len(roots)), np.array(shares), at_missing, unknown)
 
 
-def _errors(sums: Sums) -> tuple[Errors, Floats]:
+def _errors(ancova: Ancova) -> tuple[Errors, Floats]:
     """The error mean squares, and the multiples of them that estimate each atom's variance.
 
     A stratum without a residual has no slopes, so it draws on the others' unadjusted mean squares.
     The last error is a stand-in for any variance that cannot be estimated.
     """
-    expectations, names = sums.arrangement.expectations, sums.plan.strata.names
+    expectations, names = ancova.arrangement.expectations, ancova.plan.strata.names
     known = np.flatnonzero(expectations.has_residual)
     multiples = np.vstack([expectations.combinations(expectations.of_grand_mean[None]), expectations.denominators])
     void = np.isnan(multiples).any(axis=1)
     multiples[void] = 0
-    borrows = np.append(False, ~expectations.has_residual)[:, None] & [own.rank > 0 for own in sums.regressions]
+    borrows = np.append(False, ~expectations.has_residual)[:, None] & [line.rank > 0 for line in ancova.regressions]
     unadjusted = np.flatnonzero((multiples * borrows).any(axis=0))
-    (after, after_df), (before, before_df) = sums.mean_squares(), sums.mean_squares(adjusted=False)
+    (after, after_df), (before, before_df) = (
+        mean_squares(ancova.regressions),
+        mean_squares(ancova.regressions, adjusted=False),
+    )
     values = np.concatenate([after[known, 0], before[unadjusted, 0], [np.nan]])
     df = np.concatenate([after_df[known], before_df[unadjusted], [np.nan]])
     strata = np.concatenate([known, unadjusted, [-1]])

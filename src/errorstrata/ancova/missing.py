@@ -4,7 +4,7 @@ A missing plot stays in the layout and gets a dummy covariate in the lowest stra
 own block of each projector is needed, so the cost does not grow with units times missing plots.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,13 +12,13 @@ import numpy as np
 
 from errorstrata import limits
 from errorstrata.arrays import Codes, Flags, Floats
-from errorstrata.design.algebra import inverse_root
-from errorstrata.design.expectations import Expectations
-from errorstrata.design.layout import Layout
-from errorstrata.design.plan import Plan
-from errorstrata.design.restore import restore
-from errorstrata.errors import DataError, DesignError, Doubt, listing
+from errorstrata.diagnostics.absent_rows import restore
+from errorstrata.errors import DataError, DesignError, WarningNote, listing
 from errorstrata.formula.model import Structure
+from errorstrata.strata.layout import Layout
+from errorstrata.treatments.algebra import inverse_root
+from errorstrata.treatments.expectations import Expectations
+from errorstrata.treatments.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +35,18 @@ class Arrangement:
     notes: tuple[str, ...] = ()
 
     @cached_property
+    def in_error(self) -> Floats:
+        """The missing units' block of the lowest error line's projector."""
+        return self.plan.decomposition.among(self.plan.errors[-1].pieces, self.missing)
+
+    @cached_property
     def expectations(self) -> Expectations:
         exhausted = len(self.missing) == self.plan.errors[-1].df
         return Expectations(self.plan, lowest_exhausted=exhausted)
 
 
 def arrange(
-    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, suspected: list[str]
+    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, suspected: Sequence[str]
 ) -> Arrangement:
     """`lost` marks the rows whose response or covariate is empty.
 
@@ -74,13 +79,13 @@ def _arranged(
     why = f"that is more than the limit of {limits.MISSING_PLOTS:,}"
     if len(missing) <= limits.MISSING_PLOTS:
         plan = Plan(structure, restored, ss_type)
-        pivots, inverse = inverse_root(plan.route.among(plan.errors[-1].pieces, missing))
+        pivots, inverse = inverse_root(plan.decomposition.among(plan.errors[-1].pieces, missing))
         if len(pivots) == len(missing):
             rows = np.arange(layout.units) if rows is None and restored is not layout else rows
             notes.append(_estimated_note(plan, len(missing), restored.units - layout.units))
             return Arrangement(plan, rows, missing, inverse[:, np.argsort(pivots)], tuple(notes))
         why = "the lowest stratum holds too little to estimate them"
-    notes.append(Doubt(f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml."))
+    notes.append(WarningNote(f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml."))
     rows = None if lost is None else np.flatnonzero(~lost)
     return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
 
@@ -96,7 +101,7 @@ def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags
         if is_lost.any() and len(units := np.flatnonzero(is_lost & ~gone[classes.members])):
             gone |= is_lost[classes.codes]
             names = (f"({layout.describe(unit, term)})" for unit in classes.members[units])
-            yield Doubt(f"There are no data at all for {listing(names, 4)}, so those rows are left out.")
+            yield WarningNote(f"There are no data at all for {listing(names, 4)}, so those rows are left out.")
 
 
 def _estimated_note(plan: Plan, missing: int, absent: int) -> str:

@@ -3,16 +3,16 @@
 Everything here serves any number of responses at once, with the same covariates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats
-from errorstrata.design.lattice import Effects
 from errorstrata.inference.covariates import Reason, independent
-
-# Subtracting a regression from a sum of squares leaves about this share of it as rounding.
-_CANCELLATION = 1e-13
+from errorstrata.inference.distributions import satterthwaite
+from errorstrata.strata.lattice import Effects
 
 
 @dataclass(frozen=True)
@@ -103,5 +103,20 @@ def regress(error: Products, df: int, noise: Floats) -> Regression:
     scores = root @ error.zy
     slopes, explained = root.T @ scores, (scores**2).sum(axis=0)
     ss = error.yy - explained
-    ss[ss <= noise[:responses] + noise[responses:] @ slopes**2 + _CANCELLATION * explained] = 0
+    ss[ss <= noise[:responses] + noise[responses:] @ slopes**2 + tolerances.CANCELLATION * explained] = 0
     return Regression(root, scores, slopes, left_out, df - len(root), ss, explained)
+
+
+def mean_squares(regressions: Sequence[Regression], adjusted: bool = True) -> tuple[Floats, Floats]:
+    """The error mean squares, a row a stratum, and their df. Both are NaN where there is no residual."""
+    ss = np.array([line.ss if adjusted else line.ss + line.explained for line in regressions])
+    df = np.array([(line.df if adjusted else line.df + line.rank) or np.nan for line in regressions], float)
+    return ss / df[:, None], df
+
+
+def combined(multiples: Floats, mean_squares: Floats, df: Floats) -> tuple[Floats, Floats]:
+    """A combination of error mean squares for each response, and its df."""
+    used = np.flatnonzero(multiples)
+    shares = multiples[used] * mean_squares[used].T
+    freedom = np.full(len(shares), df[used[0]]) if len(used) == 1 else satterthwaite(shares, df[used])
+    return shares.sum(axis=1), freedom

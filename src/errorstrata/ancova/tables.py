@@ -1,98 +1,98 @@
 """The tables of an analysis, from its sums."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.ancova.sums import Sums
+from errorstrata.ancova.phases import Ancova
+from errorstrata.ancova.regression import combined, mean_squares
 from errorstrata.arrays import Floats, ratio
-from errorstrata.inference.distributions import f_tail, satterthwaite, t_tails
+from errorstrata.inference.distributions import f_tail, t_tails
 
 
-def combined(multiples: Floats, mean_squares: Floats, df: Floats) -> tuple[Floats, Floats]:
-    """A combination of error mean squares for each response, and its df."""
-    used = np.flatnonzero(multiples)
-    shares = multiples[used] * mean_squares[used].T
-    freedom = np.full(len(shares), df[used[0]]) if len(used) == 1 else satterthwaite(shares, df[used])
-    return shares.sum(axis=1), freedom
+class _Row(NamedTuple):
+    """One line of the table. The arrays have an entry for each response."""
+
+    stratum: int
+    source: str
+    df: int
+    efficiency: float
+    ss: Floats
+    statistic: Floats
+    den_df: Floats
+    cov_ef: Floats
 
 
-def analysis_columns(sums: Sums) -> dict[str, Any]:
+def analysis_table(ancova: Ancova) -> pd.DataFrame:
+    columns = analysis_columns(ancova)
+    return pd.DataFrame({name: values.reshape(len(values)) for name, values in columns.items()}, copy=False)
+
+
+def analysis_columns(ancova: Ancova) -> dict[str, Any]:
     """The columns of `Fit.table`. Those that depend on the response have a column for each response."""
-    plan, responses = sums.plan, sums.responses
-    errors, error_df = sums.mean_squares()
-    raw, raw_df = sums.mean_squares(adjusted=False)
-    denominators, den_df = errors.copy(), np.repeat(error_df[:, None], responses, axis=1)
-    for stratum in np.flatnonzero(np.isnan(error_df)):
-        # With no residual there is no slope, so the terms are unadjusted and their error must be too.
-        multiples = sums.arrangement.expectations.denominators[stratum]
-        if multiples.any():
-            denominators[stratum], den_df[stratum] = combined(multiples, raw, raw_df)
-
-    unknown = np.full(responses, np.nan)
-    rows: list[tuple[int, str, int, float, Floats, Floats]] = []
-    for line, products, rest in zip(plan.lines, sums.products, sums.rests, strict=True):
-        regression = sums.regressions[line.stratum]
-        if line.term is not None:
-            share = np.full(responses, regression.efficiency(products, line.df)) if len(products.zz) else unknown
-            rows.append(
-                (
-                    line.stratum,
-                    plan.source(line),
-                    line.df,
-                    line.efficiency,
-                    regression.adjusted(products, rest),
-                    share,
-                )
-            )
-            continue
-        if regression.rank:
-            rows.append((line.stratum, "Covariates", regression.rank, np.nan, regression.explained, unknown))
-        if regression.df:
-            share = ratio(raw[line.stratum], errors[line.stratum]) if len(products.zz) else unknown
-            rows.append((line.stratum, "Residual", regression.df, np.nan, regression.ss, share))
-    strata, sources, df, efficiency, ss, cov_ef = (np.array(column) for column in zip(*rows, strict=True))
-    ss[ss <= sums.noise[:responses]] = 0
-    ms = ss / df[:, None]
-    tested = (sources != "Residual")[:, None]
-    statistic = np.where(tested, ratio(ms, denominators[strata]), np.nan)
-    against = np.where(tested, den_df[strata], np.nan)
+    plan, rows = ancova.plan, []
+    for test in ancova.tests:
+        line = test.line
+        label = line.stratum, plan.source(line), line.df, line.efficiency
+        rows.append(_Row(*label, test.ss, test.statistic, test.den_df, test.covariance_efficiency))
+    for stratum in range(len(plan.strata)):
+        rows += _error_rows(ancova, stratum)
+    rows.sort(key=lambda row: row.stratum)
+    strata, sources, df, efficiency, ss, statistic, den_df, cov_ef = map(np.array, zip(*rows, strict=True))
     return {
         "stratum": np.array(plan.strata.names, dtype=object)[strata],
         "source": sources.astype(object),
         "df": df,
         "ss": ss,
-        "ms": ms,
+        "ms": ss / df[:, None],
         "F": statistic,
-        "den_df": against,
-        "p": f_tail(statistic, df[:, None], against),
+        "den_df": den_df,
+        "p": f_tail(statistic, df[:, None], den_df),
         "efficiency": efficiency,
         "cov_ef": cov_ef,
     }
 
 
-def products_table(sums: Sums, names: list[str]) -> pd.DataFrame:
-    plan, pairs = sums.plan, list(zip(*np.triu_indices(len(names)), strict=True))
+def _error_rows(ancova: Ancova, stratum: int) -> Iterator[_Row]:
+    """An error line, as what its regression explains and what is left."""
+    regression, data = ancova.regressions[stratum], ancova.data
+    unknown = np.full(data.responses, np.nan)
+    if regression.rank:
+        ss = np.where(regression.explained <= data.noise[: data.responses], 0, regression.explained)
+        statistic, den_df = ratio(ss / regression.rank, regression.mean_square), np.full(len(ss), float(regression.df))
+        yield _Row(stratum, "Covariates", regression.rank, np.nan, ss, statistic, den_df, unknown)
+    if regression.df:
+        gain = unknown
+        if len(regression.slopes):
+            before = (regression.ss + regression.explained) / (regression.df + regression.rank)
+            gain = ratio(before, regression.mean_square)
+        yield _Row(stratum, "Residual", regression.df, np.nan, regression.ss, unknown, unknown, gain)
+
+
+def products_table(ancova: Ancova, names: list[str]) -> pd.DataFrame:
+    plan, pairs = ancova.plan, list(zip(*np.triu_indices(len(names)), strict=True))
     rows = []
-    for line, products in zip(plan.lines, sums.products, strict=True):
-        if df := sums.df(line):
-            matrix, label = products.matrix(), (plan.strata.names[line.stratum], plan.source(line), df)
+    for sums in sorted([*ancova.terms, *ancova.errors], key=lambda sums: sums.line.stratum):
+        if sums.df:
+            label = plan.strata.names[sums.line.stratum], plan.source(sums.line), sums.df
+            matrix = sums.products.matrix()
             rows += [(*label, names[first], names[second], matrix[first, second]) for first, second in pairs]
     return pd.DataFrame(rows, columns=["stratum", "source", "df", "first", "second", "value"])
 
 
-def slopes_table(sums: Sums, covariates: list[str]) -> pd.DataFrame:
+def slopes_table(ancova: Ancova, covariates: list[str]) -> pd.DataFrame:
     rows = [
         (
             stratum,
             covariates[z],
-            own.slopes[z, 0],
-            np.sqrt(own.mean_square[0] * (own.root[:, z] ** 2).sum()),
-            own.df,
+            regression.slopes[z, 0],
+            np.sqrt(regression.mean_square[0] * (regression.root[:, z] ** 2).sum()),
+            regression.df,
         )
-        for stratum, own in zip(sums.plan.strata.names, sums.regressions, strict=True)
-        for z in own.kept
+        for stratum, regression in zip(ancova.plan.strata.names, ancova.regressions, strict=True)
+        for z in regression.kept
     ]
     table = pd.DataFrame(rows, columns=["stratum", "covariate", "estimate", "se", "df"])
     table = table.astype({"estimate": float, "se": float, "df": int})
@@ -100,14 +100,14 @@ def slopes_table(sums: Sums, covariates: list[str]) -> pd.DataFrame:
     return table.assign(t=t, p=t_tails(t, table["df"].to_numpy(float)))
 
 
-def components_table(sums: Sums) -> pd.DataFrame:
+def components_table(ancova: Ancova) -> pd.DataFrame:
     """Each component by the method of moments, and the test of its stratum against those below it."""
-    strata, layout, expectations = sums.plan.strata, sums.plan.layout, sums.arrangement.expectations
-    errors, df = sums.mean_squares()
-    own = np.eye(len(strata))
-    variances = expectations.combinations(own) @ np.nan_to_num(errors[:, 0])
-    without = expectations.combinations(expectations.of_strata * (1 - own))
-    mean = sums.centres[0] + sums.values[:, 0].mean()
+    strata, layout, expectations = ancova.plan.strata, ancova.plan.layout, ancova.arrangement.expectations
+    errors, df = mean_squares(ancova.regressions)
+    each = np.eye(len(strata))
+    variances = expectations.combinations(each) @ np.nan_to_num(errors[:, 0])
+    without = expectations.combinations(expectations.of_strata * (1 - each))
+    mean = ancova.data.centres[0] + ancova.data.values[:, 0].mean()
     rows = []
     for stratum in np.flatnonzero(expectations.has_component & (np.array(strata.df) > 0)):
         error, statistic, den_df = errors[stratum, 0], np.nan, np.nan
@@ -116,20 +116,20 @@ def components_table(sums: Sums) -> pd.DataFrame:
             statistic, den_df = float(ratio(error, denominator[0])), float(freedom[0])
         se = np.sqrt(error * layout.size(strata.masks[stratum]) / layout.units)
         p = float(f_tail(statistic, df[stratum], den_df))
-        cv = float(ratio(100 * se, abs(mean) if mean**2 > sums.noise[0] else 0))
+        cv = float(ratio(100 * se, abs(mean) if mean**2 > ancova.data.noise[0] else 0))
         rows.append((strata.names[stratum], variances[stratum], statistic, df[stratum], den_df, p, se, cv))
     return pd.DataFrame(rows, columns=["stratum", "variance", "F", "df", "den_df", "p", "sd", "cv"])
 
 
-def covariate_tests(sums: Sums) -> list[tuple[str, str, int, int, int, float, float]]:
+def covariate_tests(ancova: Ancova) -> list[tuple[str, str, int, int, int, float, float]]:
     """Each term's F test with a covariate as the response: stratum, source, covariate, df, den_df, F, p."""
-    plan, noise = sums.plan, sums.noise[sums.responses :]
+    plan, noise = ancova.plan, ancova.data.noise[ancova.data.responses :]
     rows = []
-    for line, products in zip(plan.lines, sums.products, strict=True):
-        error, den_df = sums.errors[line.stratum], sums.error_df[line.stratum]
-        for z in range(len(noise) if line.term is not None and den_df else 0):
-            if error.zz[z, z] > noise[z]:
-                statistic = max(products.zz[z, z], 0) / line.df / (error.zz[z, z] / den_df)
-                p = float(f_tail(statistic, line.df, den_df))
-                rows.append((plan.strata.names[line.stratum], plan.source(line), z, line.df, den_df, statistic, p))
+    for term in ancova.terms:
+        error = ancova.errors[term.line.stratum]
+        label = plan.strata.names[term.line.stratum], plan.source(term.line)
+        for z, error_ss in enumerate(error.products.zz.diagonal()):
+            if error.df and error_ss > noise[z]:
+                statistic = max(term.products.zz[z, z], 0) / term.df / (error_ss / error.df)
+                rows.append((*label, z, term.df, error.df, statistic, float(f_tail(statistic, term.df, error.df))))
     return rows

@@ -1,82 +1,52 @@
 """Whether repeated measures can be analysed as a split plot, and what to do if not."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.ancova.fit import Fit
+from errorstrata import tolerances
+from errorstrata.ancova.analysis import StratumAnalysis
+from errorstrata.ancova.tables import analysis_table
 from errorstrata.arrays import Floats
-from errorstrata.design.partition import Partition
-from errorstrata.design.plan import Plan
-from errorstrata.errors import Doubt, InputError, announce, require_alpha
+from errorstrata.errors import InputError, WarningNote, announce
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.distributions import chi2_tail, f_tail
-from errorstrata.tables.document import Document, Grid, Section
-from errorstrata.tables.result import Result
+from errorstrata.strata.partition import Partition
+from errorstrata.treatments.plan import Plan
 
 _MOST_MEASURES = 2_000
 
 
-class RepeatedMeasures(Result):
-    """The result of `repeated_measures`."""
+@dataclass(frozen=True, eq=False)
+class Sphericity:
+    """The corrected within-subject tests, Box's tests, and the notes on them."""
 
+    table: pd.DataFrame
+    box_tests: pd.DataFrame
     notes: tuple[str, ...]
-    _table: pd.DataFrame
-    _tests: pd.DataFrame
-
-    def __init__(self, table: pd.DataFrame, tests: pd.DataFrame, notes: tuple[str, ...]) -> None:
-        self._set(_table=table, _tests=tests, notes=notes)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Each within-subject term: `stratum source df den_df F p epsilon_gg p_gg epsilon_hf p_hf
-        p_conservative mauchly_w mauchly_p verdict`."""
-        return self._table.copy()
-
-    @property
-    def tests(self) -> pd.DataFrame:
-        """Box's tests of `equal covariances` and `compound symmetry`: `test chi2 df p`."""
-        return self._tests.copy()
-
-    def _document(self) -> Document:
-        table = self.table
-        corrected = table[["source", "F", "p", "p_gg", "p_hf", "p_conservative", "verdict"]]
-        errors = table[["stratum", "epsilon_gg", "epsilon_hf", "mauchly_w", "mauchly_p"]].drop_duplicates("stratum")
-        key = "gg is Greenhouse and Geisser's correction, and hf is Huynh and Feldt's."
-        sections = [
-            Section("Within-subject tests", [Grid("repeated_measures", table, corrected), key]),
-            Section("Sphericity", [Grid("", None, errors)]),
-            Section("Box's tests", [Grid("box_tests", self.tests, self.tests)]),
-        ]
-        return Document("Repeated measures", [], sections, self.notes)
 
 
-class _Sphericity(NamedTuple):
+class _Epsilons(NamedTuple):
+    """Greenhouse and Geisser's epsilon, Huynh and Feldt's, and Mauchly's W with its p."""
+
     gg: float
     hf: float
     w: float
     p: float
 
 
-def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> RepeatedMeasures:
-    """Tests of sphericity, and the within-subject tests corrected for its lack.
-
-    `subject` is the block term that is measured repeatedly, such as "Subject" or "Block.Whole". Each
-    stratum within subjects is judged on its own residuals, after its covariates. `verdict` is the outcome,
-    at level `alpha`, of Greenhouse and Geisser's (1959) three steps.
-    """
-    require_alpha(alpha)
-    if not isinstance(fit, Fit):
-        raise InputError(f"repeated_measures needs a fit from anova, not {type(fit).__name__}.")
-    plan = fit._sums.plan
+def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> Sphericity:
+    """Each stratum within subjects is judged on its own residuals, after its covariates."""
+    plan = analysis.ancova.plan
     layout, strata = plan.layout, plan.strata
     factors = read_factors("subject", subject, Names(layout.factors, "factor"))
     mask = layout.mask(factors)
-    own = [s for s, m in enumerate(strata.masks[:-1]) if layout.nests(m, mask) and layout.nests(mask, m)]
-    if not own:
+    of_subjects = [s for s, m in enumerate(strata.masks[:-1]) if layout.nests(m, mask) and layout.nests(mask, m)]
+    if not of_subjects:
         raise InputError(
             f"subject must be a block term that holds several units, and {subject!r} is not. "
             f"The strata are {', '.join(strata.names)}."
@@ -88,15 +58,17 @@ def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> Repeate
         matrix[subjects.codes, occasions.codes] = values
         return matrix
 
-    residuals = {r.stratum: arranged(np.nan_to_num(r.values)[r.classes.codes]) for r in fit._residuals()}
+    residuals = {
+        strata.names.index(r.name): arranged(np.nan_to_num(r.values)[r.classes.codes]) for r in analysis.residuals()
+    }
     notes: list[str] = []
-    if len(fit._sums.arrangement.missing):
+    if len(analysis.ancova.arrangement.missing):
         notes.append(
-            Doubt("Missing values were estimated, so these tests are approximate. reml takes them as they are.")
+            WarningNote("Missing values were estimated, so these tests are approximate. reml takes them as they are.")
         )
-    rows, table = [], fit.table
-    for stratum in (s for s in residuals if strata.nests[own[0], s] and s != own[0]):
-        name, df = strata.names[stratum], fit._sums.regressions[stratum].df
+    rows, table = [], analysis_table(analysis.ancova)
+    for stratum in (s for s in residuals if strata.nests[of_subjects[0], s] and s != of_subjects[0]):
+        name, df = strata.names[stratum], analysis.ancova.regressions[stratum].df
         dimensions = _dimensions(plan, stratum, mask)
         found = _sphericity(residuals[stratum], dimensions, df / dimensions)
         if np.isnan(found.w):
@@ -111,7 +83,7 @@ def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> Repeate
     between = layout.mask(name for name in factors_of(plan.terms) if layout.nests(layout.bits[name], mask))
     groups = layout.partition_of(between, subjects.members)
     tests_table = _box_tests(np.sum(list(residuals.values()), axis=0), groups, notes)
-    return RepeatedMeasures(pd.DataFrame(rows, columns=columns.split()), tests_table, announce(notes))
+    return Sphericity(pd.DataFrame(rows, columns=columns.split()), tests_table, announce(notes))
 
 
 def _occasions(plan: Plan, subject: int, name: str) -> Partition:
@@ -134,31 +106,31 @@ def _occasions(plan: Plan, subject: int, name: str) -> Partition:
 def _dimensions(plan: Plan, stratum: int, subject: int) -> int:
     """How many contrasts within one subject the stratum has: its classes there, less coarser strata's."""
     strata, first = plan.strata, np.flatnonzero(plan.layout.partition(subject).codes == 0)
-    own = np.zeros(len(strata), np.intp)
+    contrasts = np.zeros(len(strata), np.intp)
     within = [s for s in range(stratum + 1) if plan.layout.nests(subject, strata.masks[s])]
     for s in within:
-        own[s] = len(np.unique(strata.partition(s).codes[first])) - own[strata.nests[:, s]].sum()
-    return int(own[stratum])
+        contrasts[s] = len(np.unique(strata.partition(s).codes[first])) - contrasts[strata.nests[:, s]].sum()
+    return int(contrasts[stratum])
 
 
-def _sphericity(residuals: Floats, d: int, df: float) -> _Sphericity:
+def _sphericity(residuals: Floats, d: int, df: float) -> _Epsilons:
     """`df` is the residual df for each of the d contrasts."""
     sizes = np.linalg.svd(residuals, compute_uv=False)[:d] ** 2
     if d == 1:
-        return _Sphericity(1.0, 1.0, 1.0, np.nan)
+        return _Epsilons(1.0, 1.0, 1.0, np.nan)
     if not sizes.any():
-        return _Sphericity(*[np.nan] * 4)
+        return _Epsilons(*[np.nan] * 4)
     gg = float(sizes.sum() ** 2 / (d * (sizes**2).sum()))
-    hf = ((df + 1) * d * gg - 2) / (d * (df - d * gg)) if df - d * gg > 1e-9 else 1.0
+    hf = ((df + 1) * d * gg - 2) / (d * (df - d * gg)) if df - d * gg > tolerances.NEGLIGIBLE else 1.0
     hf = float(np.clip(hf, gg, 1)) if df > 1 else np.nan
-    if df < d or sizes[-1] <= 1e-13 * sizes[0]:
-        return _Sphericity(gg, hf, np.nan, np.nan)
+    if df < d or sizes[-1] <= tolerances.CANCELLATION * sizes[0]:
+        return _Epsilons(gg, hf, np.nan, np.nan)
     log_w = float(np.log(sizes / sizes.mean()).sum())
     # Box's expansion, to its second term.
     effective = df - (2 * d**2 + d + 2) / (6 * d)
     second = (d + 2) * (d - 1) * (d - 2) * (2 * d**3 + 6 * d**2 + 3 * d + 2) / (288 * (d * effective) ** 2)
     first, later = chi2_tail(max(-effective * log_w, 0), d * (d + 1) / 2 - 1 + np.array([0, 4]))
-    return _Sphericity(gg, hf, float(np.exp(log_w)), float(min(first + second * (later - first), 1)))
+    return _Epsilons(gg, hf, float(np.exp(log_w)), float(min(first + second * (later - first), 1)))
 
 
 def _verdict(usual: float, conservative: float, corrected: float, alpha: float) -> str:
@@ -184,13 +156,12 @@ def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.Dat
     elif df.min() < t:
         notes.append(f"There are too few subjects for the test of equal covariances: each group needs {t + 1}.")
     else:
-        rows = (deviations[groups.codes == group] for group in range(groups.size))
-        logs = [_log_determinant(own.T @ own / (len(own) - 1)) for own in rows]
+        rows = (deviations[groups.codes == code] for code in range(groups.size))
+        logs = [_log_determinant(group.T @ group / (len(group) - 1)) for group in rows]
         shrink = (2 * t**2 + 3 * t - 1) / (6 * (t + 1) * (groups.size - 1)) * ((1 / df).sum() - 1 / pooled_df)
         equal = (1 - shrink) * (pooled_df * log_pooled - df @ logs)
-        notes += ["A group's covariance matrix is singular, so equal covariances cannot be tested."] * bool(
-            np.isnan(equal)
-        )
+        if np.isnan(equal):
+            notes.append("A group's covariance matrix is singular, so equal covariances cannot be tested.")
     if np.isnan(log_pooled):
         notes.append(f"There are too few subjects for the test of compound symmetry: it needs {t + groups.size}.")
     else:
@@ -206,4 +177,4 @@ def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.Dat
 
 def _log_determinant(covariance: Floats) -> float:
     sizes = np.linalg.eigvalsh(covariance)
-    return float(np.log(sizes).sum()) if sizes[0] > 1e-13 * sizes[-1] > 0 else np.nan
+    return float(np.log(sizes).sum()) if sizes[0] > tolerances.CANCELLATION * sizes[-1] > 0 else np.nan

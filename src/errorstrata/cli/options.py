@@ -8,30 +8,30 @@ import click
 
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import InputError
-from errorstrata.files.requests import OPTIONS, Request
 from errorstrata.inference.adjust import ADJUSTMENTS
+from errorstrata.jobs.requests import OPTIONS, Request
 
 option = click.option
 
 
-def _group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def option_group(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
-        for own in reversed(options):
-            function = own(function)
+        for flag in reversed(options):
+            function = flag(function)
         return function
 
     return decorate
 
 
-structure = _group(
+structure = option_group(
     option("--blocks", "-b", metavar="FORMULA", help="The block structure, such as 'block/variety/nitrogen'."),
     option("--random", metavar="FACTORS", help="Treatment factors whose levels are a sample, joined by +."),
 )
-model = _group(
+model = option_group(
     option("--covariates", "-c", metavar="EXPRESSIONS", multiple=True, help="Covariates, such as 'z + log(w)'."),
     option("--ss-type", type=click.IntRange(1, 3), help="The type of sums of squares."),
 )
-inference = _group(
+inference = option_group(
     option("--means", metavar="TERM", multiple=True, help="Show these tables of means, and no others."),
     option("--compare", metavar="TERM", multiple=True, help="Compare the term's means in pairs."),
     option("--letters", metavar="TERM", multiple=True, help="Give the term's means letters."),
@@ -48,18 +48,7 @@ inference = _group(
     ),
     option("--alpha", type=float, help="The level of the tests asked for.  [default: 0.05]"),
 )
-reading = _group(
-    option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
-    option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251."),
-    option("--delimiter", metavar="CHARACTER", help="What separates cells: a character, tab or space."),
-    option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    option("--header", type=int, metavar="LINE", help="The line that holds the column names."),
-    option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
-    option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
-    option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3 or 'T*'."),
-    option("--into", metavar="FACTOR,VALUE", help="Names for the stacked columns.  [default: time,value]"),
-)
-output = _group(
+output = option_group(
     option(
         "--format",
         "kind",
@@ -69,7 +58,6 @@ output = _group(
     option("--output", "-o", type=click.Path(path_type=Path), help="Write to .html, .xlsx, .md, .json or .txt."),
 )
 
-_LISTS = ("labels", "fill_down", "stack", "into")
 _APPLIES_TO = {
     "by": ("compare", "letters"),
     "adjust": ("compare", "letters"),
@@ -82,11 +70,6 @@ _APPLIES_TO = {
 
 def given(values: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: values[name] for name in names if values.get(name) not in (None, ())}
-
-
-def read_options(values: dict[str, Any]) -> dict[str, Any]:
-    lists = {name: split(text) for name, text in given(values, _LISTS).items()}
-    return {**given(values, ("sheet", "encoding", "delimiter", "decimal", "header")), **lists}
 
 
 def split(text: str, separator: str = ",") -> list[str]:
@@ -106,7 +89,9 @@ def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]
 def numbers(flag: str, text: str) -> list[float]:
     """Decimals, or fractions such as 1/3."""
     fractions = [split(part if "/" in part else f"{part}/1", "/") for part in split(text)]
-    if not all(len(own) == 2 and all(map(NUMBER.fullmatch, own)) and float(own[1]) for own in fractions):
+    if not all(
+        len(fraction) == 2 and all(map(NUMBER.fullmatch, fraction)) and float(fraction[1]) for fraction in fractions
+    ):
         raise InputError(f"{flag} needs numbers separated by commas, such as -1,0.5,1/2, not {text!r}.")
     return [float(top) / float(bottom) for top, bottom in fractions]
 
@@ -117,17 +102,19 @@ def requests_of(values: dict[str, Any]) -> list[Request]:
     for name in given(values, _APPLIES_TO):
         users = [user for user in _APPLIES_TO[name] if user in values]
         if not given(values, users):
-            flag, *others = (f"--{own.replace('_', '-')}" for own in (name, *users))
+            flag, *others = (f"--{option_name.replace('_', '-')}" for option_name in (name, *users))
             raise InputError(f"{flag} does nothing alone. Add {' or '.join(others)}, and a term.")
     for kind in ("compare", "letters", "sed"):
         requests += [Request(kind, {"term": term, **given(shared, OPTIONS[kind])}) for term in values[kind]]
     margins = given({"margins": values["weights"]}, ["margins"])
     requests += [Request("contrast", {"term": term, **margins}) for term in values["poly"]]
-    own: dict[str, dict[str, list[float]]] = {}
+    written: dict[str, dict[str, list[float]]] = {}
     for label, weights in assignments("--contrast", values["contrast"], "'nitrogen:some=-3,1,1,1'").items():
         term, _, name = label.rpartition(":")
-        own.setdefault(term or name, {})[name] = numbers("--contrast", weights)
-    requests += [Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in own.items()]
+        written.setdefault(term or name, {})[name] = numbers("--contrast", weights)
+    requests += [
+        Request("contrast", {"term": term, "weights": weights, **margins}) for term, weights in written.items()
+    ]
     requests += [Request(kind.replace("-", "_"), {}) for kind in values.get("check", ())]
     if values.get("repeated_measures"):
         requests.append(

@@ -11,32 +11,35 @@ import click
 import pandas as pd
 
 from errorstrata.errors import AnalysisWarning, InputError
-from errorstrata.files.spec import Job
-from errorstrata.report.analysis import PRINTED_MEANS
+from errorstrata.jobs.job import Job
+from errorstrata.report.document import Document
+from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
 from errorstrata.report.formats import as_csv, as_json
-from errorstrata.report.write import REPORTED_MEANS, finished, format_of, refuse_input, rendered, write_whole
-from errorstrata.tables.document import Document
-from errorstrata.tables.text import as_text
+from errorstrata.report.saving import refuse_input, write_whole
+from errorstrata.report.text import as_text
+from errorstrata.report.write import finished, format_of, rendered
 
 
 @dataclass
 class Output:
+    """Where a result goes and in what format, with the warnings caught on the way."""
+
     kind: str
     target: Path | None
     caught: list[warnings.WarningMessage] = field(default_factory=list)
 
     @property
-    def doubts(self) -> list[str]:
-        return list(dict.fromkeys(str(own.message) for own in self.caught if own.category is AnalysisWarning))
+    def cautions(self) -> list[str]:
+        return list(dict.fromkeys(str(caught.message) for caught in self.caught if caught.category is AnalysisWarning))
 
     def send_job(self, job: Job) -> None:
         if self.target is not None:
-            refuse_input(self.target, job.subject._sources)
+            refuse_input(self.target, job.files)
         document = job.document(PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS)
-        self.send(finished(document, job.subject, self.kind))
+        self.send(finished(document, job.record, self.kind))
 
     def send(self, document: Document) -> None:
-        document = replace(document, notes=list(dict.fromkeys([*document.notes, *self.doubts])))
+        document = replace(document, notes=list(dict.fromkeys([*document.notes, *self.cautions])))
         if self.target is not None:
             self._write(rendered(document, self.kind))
         elif self.kind == "json":
@@ -53,8 +56,8 @@ class Output:
     def _write(self, content: bytes) -> None:
         assert self.target is not None
         write_whole(self.target, content)
-        for doubt in self.doubts:
-            click.echo(f"Warning: {doubt}", err=True)
+        for caution in self.cautions:
+            click.echo(f"Warning: {caution}", err=True)
 
 
 @contextmanager
@@ -68,12 +71,12 @@ def reporting(
         try:
             if target is not None:
                 refuse_input(target, inputs)
-                output.kind = kind or format_of(target, [".csv"] * csv)
+                output.kind = kind or format_of(target, [".csv"] if csv else [])
                 if kind and target.suffix.lower() in (".html", ".htm", ".xlsx", ".md", ".csv"):
                     raise InputError(f"--format {kind} does not fit the name {target.name}. Leave --format out.")
             yield output
         except InputError as error:
-            for doubt in output.doubts:
-                click.echo(f"Warning: {doubt}", err=True)
+            for caution in output.cautions:
+                click.echo(f"Warning: {caution}", err=True)
             click.echo(f"Error: {error}", err=True)
             raise click.exceptions.Exit(2) from None

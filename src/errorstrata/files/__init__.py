@@ -1,1 +1,1 @@
-"""Tables and specs from disk."""
+"""Tables from disk, and nothing else."""

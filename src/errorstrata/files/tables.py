@@ -14,6 +14,7 @@ import pandas as pd
 
 from errorstrata import limits
 from errorstrata.data.factor import label_text
+from errorstrata.data.names import free_name
 from errorstrata.data.table import NUMBER, SOURCE
 from errorstrata.errors import DataError, InputError, require_choice, suggestion
 from errorstrata.files.columns import typed_columns
@@ -22,7 +23,6 @@ from errorstrata.files.grid import fill_gaps, find_table
 from errorstrata.files.sheets import is_workbook, read_sheet
 from errorstrata.formula.model import as_texts
 from errorstrata.formula.tokens import Names
-from errorstrata.tables.document import free_name
 
 _EXAMPLE = "example:"
 
@@ -47,6 +47,20 @@ def read_table(
     Columns in `labels` stay text, and those in `fill_down` repeat a value into the empty cells below it.
     `stack` turns its columns into rows, under the two names in `into`. These three lists of columns may
     hold patterns, such as "Week*".
+
+    Parameters
+    ----------
+    path, sheet, encoding, delimiter, decimal, header, labels, fill_down, stack, into
+        As described above.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> es.read_table("example:oats").shape
+    (72, 4)
     """
     frame = read_by_line(path, sheet, encoding, delimiter, decimal, header, labels, fill_down, stack, into)
     return frame.reset_index(drop=True)
@@ -86,7 +100,21 @@ def read_by_line(
 
 
 def load_example(name: str) -> pd.DataFrame:
-    """One of the classic data sets that come with errorstrata, such as "oats"."""
+    """One of the classic data sets that come with errorstrata, such as "oats".
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> es.load_example("oats").shape
+    (72, 4)
+    """
     return read_table(f"{_EXAMPLE}{name}")
 
 

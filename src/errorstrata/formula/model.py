@@ -32,9 +32,16 @@ class Structure:
     def factors(self) -> tuple[str, ...]:
         return factors_of(self.blocks + self.treatments + self.random)
 
+    @property
+    def likely_grids(self) -> tuple[Term, ...]:
+        """The sets of factors that are evenly crossed in most regular trials."""
+        return self.factors, factors_of(self.groupings), factors_of(self.treatments)
+
 
 @dataclass(frozen=True)
 class Model:
+    """A response, its covariates, and the structure of the trial."""
+
     response: Expression
     covariates: tuple[Expression, ...]
     structure: Structure

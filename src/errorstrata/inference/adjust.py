@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats
 from errorstrata.inference import maxima
 from errorstrata.inference.distributions import f_quantile, f_tail, t_quantile, t_tails
@@ -25,7 +26,7 @@ def adjusted(
     if method == "bonferroni":
         return np.minimum(p * tests, 1), t_quantile(alpha / tests, df)
     if method == "sidak":
-        p = -np.expm1(tests * np.log1p(-np.minimum(p, 1 - 1e-16)))
+        p = -np.expm1(tests * np.log1p(-np.minimum(p, tolerances.ALMOST_CERTAIN)))
         return p, t_quantile(-np.expm1(np.log1p(-alpha) / tests), df)
     if method == "scheffe":
         rank = means - 1

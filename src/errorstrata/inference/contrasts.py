@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from errorstrata import limits
+from errorstrata import limits, tolerances
 from errorstrata.arrays import Floats, ratio
-from errorstrata.design.margins import Margin, Margins
 from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.distributions import f_tail, pooled_df
-from errorstrata.inference.estimates import Estimates, Uncertain
+from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.treatments.margins import Margin, Margins
 
 _DEGREES = ("", "linear", "quadratic", "cubic", "quartic", "quintic")
 _HIGHEST_DEGREE = 10
 _COLUMNS = ["contrast", "estimate", "se", "df", "t", "p", "ss", "F", "num_df"]
 
 
-def own_contrasts(margin: Margin, estimates: Estimates, weights: Mapping[Any, Any]) -> pd.DataFrame:
+def written_contrasts(margin: Margin, estimates: Estimates, weights: Mapping[Any, Any]) -> pd.DataFrame:
     size, term = len(margin.codes), term_name(margin.factors)
     rows = []
     for name, given in weights.items():
@@ -35,7 +35,7 @@ def own_contrasts(margin: Margin, estimates: Estimates, weights: Mapping[Any, An
                 f"{name!r} has {len(row)} weights, but {term} has {size} means. "
                 f"Give one for each row of means({term!r}), in that order."
             )
-        if abs(row.sum()) > 1e-9 * np.abs(row).sum():
+        if abs(row.sum()) > tolerances.NEGLIGIBLE * np.abs(row).sum():
             warn(
                 f"The weights of {name!r} add up to {row.sum():.3g}, not 0, so it is no contrast: its estimate and "
                 "test include that multiple of the general level. Check the weights, and do not round them."
@@ -46,7 +46,7 @@ def own_contrasts(margin: Margin, estimates: Estimates, weights: Mapping[Any, An
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
-def _line(name: str, found: Uncertain, rows: slice, estimates: Estimates) -> tuple[Any, ...]:
+def _line(name: str, found: LinearFunctions, rows: slice, estimates: Estimates) -> tuple[Any, ...]:
     """The test of some uncorrelated contrasts. They have a sum of squares if one mean square serves them all."""
     value, parts, t = found.value[rows], found.parts[rows], found.t[rows]
     one_error = estimates.errors.df is not None and np.count_nonzero(parts.any(axis=0)) == 1
@@ -69,33 +69,33 @@ def polynomial_contrasts(margins: Margins, margin: Margin, estimates: Estimates)
         raise InputError(f"{term} has too many means to split by polynomials. Give your own weights.")
     known = np.isfinite(estimates.singly().value)
     blocks = list(_blocks(margins, margin))
-    own = np.zeros((0, len(known)))
+    of_term = np.zeros((0, len(known)))
     if known.any():
         within = null_space(_marginal_columns(margins, margin)[known].T).T
-        own = np.zeros((len(within), len(known)))
-        own[:, known] = within
-    if not len(own):
+        of_term = np.zeros((len(within), len(known)))
+        of_term[:, known] = within
+    if not len(of_term):
         raise InputError(f"{term} has no contrasts that can be estimated, so it cannot be split.")
-    contrasts = estimates.combined(own)
+    contrasts = estimates.combined(of_term)
     errors = estimates.errors.values
     used = contrasts.singly().parts.any(axis=0)
     usable = np.count_nonzero(used) > 1 and (errors[used] >= 0).all() and errors[used].all()
     in_use = None if usable or estimates.errors.df is None else np.ones(len(errors))
     try:
-        whitened = np.linalg.solve(np.linalg.cholesky(contrasts.covariance(in_use)), own)
+        whitened = np.linalg.solve(np.linalg.cholesky(contrasts.covariance(in_use)), of_term)
     except np.linalg.LinAlgError:
         raise InputError(
             f"The contrasts of {term} have no positive variance, so it cannot be split. Try reml."
         ) from None
     names, weights = [], []
-    earlier = np.empty((len(own), 0))
+    earlier = np.empty((len(of_term), 0))
     for name, columns in blocks:
         trend = whitened @ columns
         scale = np.linalg.norm(whitened) * np.linalg.norm(columns)
         for _ in range(2):
             trend = trend - earlier @ (earlier.T @ trend)
         axes, sizes, _ = np.linalg.svd(trend, full_matrices=False)
-        axes = axes[:, sizes > 1e-10 * scale]
+        axes = axes[:, sizes > tolerances.ACCUMULATED * scale]
         if axes.size:
             names.append(name)
             # A single column is scaled to give the polynomial's leading coefficient.
@@ -110,10 +110,10 @@ def polynomial_contrasts(margins: Margins, margin: Margin, estimates: Estimates)
 def _marginal_columns(margins: Margins, margin: Margin) -> Floats:
     """Indicators, on the table's rows, of the mean and of the model's terms that are marginal to it."""
     layout = margins.layout
-    own = layout.mask(margin.factors)
+    whole = layout.mask(margin.factors)
     columns = [np.ones((len(margin.codes), 1))]
     for mask in map(layout.mask, margins.terms):
-        if layout.nests(mask, own) and not layout.nests(own, mask):
+        if layout.nests(mask, whole) and not layout.nests(whole, mask):
             classes = layout.partition(mask)
             columns.append(np.zeros((len(margin.codes), classes.size)))
             columns[-1][margin.rows, classes.codes] = 1
@@ -124,19 +124,19 @@ def _blocks(margins: Margins, margin: Margin) -> Iterator[tuple[str, Floats]]:
     """Products of one polynomial for each numeric factor with the indicators of the others, by degree."""
     factors = [margins.layout.factors[name] for name in margin.factors]
     scores = [factor.scores() for factor in factors]
-    if all(own is None for own in scores):
+    if all(values is None for values in scores):
         raise InputError(
             f"Polynomials need numeric levels, and {listing(margin.factors)} has none. Store the levels as "
             "numbers (name stacked columns 0, 2, 4 and so on), or give your own weights."
         )
     choices = [
-        [(0, factor.name, np.eye(len(factor.levels)))] if own is None else _polynomials(own)
-        for factor, own in zip(factors, scores, strict=True)
+        [(0, factor.name, np.eye(len(factor.levels)))] if values is None else _polynomials(values)
+        for factor, values in zip(factors, scores, strict=True)
     ]
     for chosen in sorted(product(*choices), key=lambda chosen: sum(part[0] for part in chosen)):
         columns = np.ones((len(margin.codes), 1))
-        for (_, _, own), codes in zip(chosen, margin.codes.T, strict=True):
-            columns = (columns[:, :, None] * own[codes][:, None, :]).reshape(len(codes), -1)
+        for (_, _, values), codes in zip(chosen, margin.codes.T, strict=True):
+            columns = (columns[:, :, None] * values[codes][:, None, :]).reshape(len(codes), -1)
         yield term_name(part[1] for part in chosen if part[1]), columns
 
 

@@ -6,12 +6,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats
-from errorstrata.errors import DataError, Doubt, listing
+from errorstrata.errors import DataError, WarningNote, listing
 
 Reason: TypeAlias = Literal["constant", "collinear", "df"]
 
-_COLLINEAR = 1e-10
 _WHY: dict[Reason, str] = {
     "constant": "it does not vary on the error line there",
     "collinear": "it is collinear with earlier covariates there",
@@ -26,19 +26,19 @@ def rounding_noise(centres: Floats, squares: Floats, units: int) -> Floats:
     """
     if not np.isfinite(squares).all():
         raise DataError("Some values are too large to square. Rescale the column.")
-    return np.asarray(units * (2 * np.finfo(float).eps * centres) ** 2 + 1e-22 * squares)
+    return np.asarray(units * (2 * np.finfo(float).eps * centres) ** 2 + (10 * tolerances.ROUNDING) ** 2 * squares)
 
 
 def independent(products: Floats, noise: Floats) -> tuple[Floats, dict[int, Reason]]:
     """Orthonormalizes the columns in order, passing over those that add nothing."""
     root = np.zeros(products.shape)
     left_out: dict[int, Reason] = {}
-    for place, own in enumerate(products.diagonal()):
+    for place, square in enumerate(products.diagonal()):
         overlap = root @ products[place]
-        left = own - overlap @ overlap
-        if own <= noise[place]:
+        left = square - overlap @ overlap
+        if square <= noise[place]:
             left_out[place] = "constant"
-        elif left <= max(_COLLINEAR * own, noise[place]):
+        elif left <= max(tolerances.ACCUMULATED * square, noise[place]):
             left_out[place] = "collinear"
         else:
             row = -overlap @ root
@@ -56,7 +56,7 @@ def covariate_notes(names: Sequence[str], left_out: Mapping[str, Mapping[int, Re
                 strata[reasons[place]].append(stratum)
         nowhere = sum(map(len, strata.values())) == len(left_out)
         if nowhere and list(strata) == ["constant"]:
-            yield Doubt(
+            yield WarningNote(
                 f"The covariate {name} is constant, or the treatments explain it fully, so it is not fitted and "
                 "nothing is adjusted for it."
             )
@@ -64,4 +64,4 @@ def covariate_notes(names: Sequence[str], left_out: Mapping[str, Mapping[int, Re
         for reason, where in strata.items():
             kind = "stratum" if len(where) == 1 else "strata"
             note = f"The covariate {name} is not fitted in the {listing(where)} {kind}: {_WHY[reason]}."
-            yield Doubt(note) if nowhere else note
+            yield WarningNote(note) if nowhere else note

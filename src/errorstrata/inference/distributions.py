@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats
 
 
@@ -40,7 +41,7 @@ def satterthwaite(shares: Floats, df: Floats) -> Floats:
 
 def pooled_df(df: Floats) -> float:
     """The denominator df of a mean of independent squared t's (Fai and Cornelius 1996)."""
-    if np.ptp(df) < 1e-8:
+    if np.ptp(df) < tolerances.OVERLAP:
         return float(df.mean())
     if df.min() <= 2:
         return float(df.min())
@@ -50,4 +51,4 @@ def pooled_df(df: Floats) -> float:
 
 def whole_if_close(df: Floats) -> Floats:
     whole = np.rint(df)
-    return np.where(np.abs(df - whole) <= 1e-10 * whole, whole, df)
+    return np.where(np.abs(df - whole) <= tolerances.ACCUMULATED * whole, whole, df)

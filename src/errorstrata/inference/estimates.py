@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats, Matrix, dense, ratio
-from errorstrata.design.algebra import outer
 from errorstrata.inference.distributions import whole_if_close
+from errorstrata.treatments.algebra import outer
 
 _LARGEST_GRAM = 2_500
 
@@ -56,7 +57,7 @@ class Errors:
     df: Floats | None = None
 
 
-class Uncertain(NamedTuple):
+class LinearFunctions(NamedTuple):
     """Linear functions, a row each. `layout_parts` is what `parts` would be with no covariates or lost plots."""
 
     value: Floats
@@ -90,12 +91,12 @@ class Estimates:
     unknown: Form | None = None
     inflation: Form | None = None
 
-    def singly(self) -> Uncertain:
-        return self._uncertain(self.values, [form.diagonal() for form in self._all_forms])
+    def singly(self) -> LinearFunctions:
+        return self._with_errors(self.values, [form.diagonal() for form in self._all_forms])
 
-    def differences(self, first: Codes, second: Codes) -> Uncertain:
+    def differences(self, first: Codes, second: Codes) -> LinearFunctions:
         sizes = [form.of_differences(first, second) for form in self._all_forms]
-        return self._uncertain(self.values[first] - self.values[second], sizes)
+        return self._with_errors(self.values[first] - self.values[second], sizes)
 
     def combined(self, weights: Floats) -> "Estimates":
         """The estimates of weights @ values."""
@@ -118,13 +119,13 @@ class Estimates:
     def _all_forms(self) -> list[Form]:
         return [*self.forms, *(form for form in (self.inflation, self.unknown) if form)]
 
-    def _uncertain(self, value: Floats, sizes: list[Floats]) -> Uncertain:
+    def _with_errors(self, value: Floats, sizes: list[Floats]) -> LinearFunctions:
         errors, split = self.errors, self.of_layout
         by_form = np.column_stack(sizes[: len(self.forms)])
         parts = by_form @ self.weights
         layout_parts = by_form[:, :split] @ self.weights[:split] if split < len(self.forms) else parts
         # Sums of projectors leave rounding where a function has no part in a stratum.
-        negligible = 1e-11 * np.abs(parts).sum(axis=1, keepdims=True)
+        negligible = tolerances.ACCUMULATED * np.abs(parts).sum(axis=1, keepdims=True)
         for array in (parts, layout_parts):
             array[np.abs(array) <= negligible] = 0
         variance = parts @ np.nan_to_num(errors.values)
@@ -135,9 +136,9 @@ class Estimates:
             variance = variance + sizes[len(self.forms)]
         void = parts[:, np.isnan(errors.values)].any(axis=1) | (variance < 0)
         if self.unknown:
-            value = np.where(sizes[-1] > 1e-12, np.nan, value)
+            value = np.where(sizes[-1] > tolerances.ROUNDING, np.nan, value)
             void |= np.isnan(value)
-        return Uncertain(value, np.where(void, np.nan, variance), np.where(void, np.nan, df), parts, layout_parts)
+        return LinearFunctions(value, np.where(void, np.nan, variance), np.where(void, np.nan, df), parts, layout_parts)
 
 
 def unknown_form(directions: Floats, rows: Codes) -> Form | None:
@@ -145,7 +146,7 @@ def unknown_form(directions: Floats, rows: Codes) -> Form | None:
     marks = np.zeros((len(directions), min(len(rows), 3)))
     # Random marks cancel in no combination that a user would write.
     marks[rows] = 1 + np.random.default_rng(0).random((len(rows), marks.shape[1]))
-    root = np.hstack([directions * (np.abs(directions) > 1e-9), marks])
+    root = np.hstack([directions * (np.abs(directions) > tolerances.NEGLIGIBLE), marks])
     if not root.any():
         return None
     sizes = np.linalg.norm(root, axis=1).max()

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats
 from errorstrata.inference.distributions import t_quantile
 
@@ -25,7 +26,7 @@ _DENSITY = _STEP * np.exp(-(_NODES**2) / 2) / np.sqrt(2 * np.pi)
 def range_tail(means: int) -> Tail:
     """G for all differences among independent means of equal variance."""
     below = special.ndtr(_NODES)
-    share = np.minimum(special.ndtr(_NODES - np.sqrt(2) * _KNOTS[:, None]) / below, 1 - 1e-16)
+    share = np.minimum(special.ndtr(_NODES - np.sqrt(2) * _KNOTS[:, None]) / below, tolerances.ALMOST_CERTAIN)
     outside = -np.expm1((means - 1) * np.log1p(-share))
     return _interpolated(outside @ (means * _DENSITY * below ** (means - 1)))
 
@@ -40,7 +41,7 @@ def correlated_tail(correlation: Floats) -> Tail:
     for loading, count in zip(*np.unique(loadings.round(10), return_counts=True), strict=True):
         spread = np.sqrt(1 - loading**2)
         outside = sum(special.ndtr((sign * loading * nodes - _KNOTS[:, None]) / spread) for sign in (1, -1))
-        log_inside += count * np.log1p(-np.minimum(outside, 1 - 1e-16))
+        log_inside += count * np.log1p(-np.minimum(outside, tolerances.ALMOST_CERTAIN))
     return _interpolated(-np.expm1(log_inside) @ (_STEP * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)))
 
 
@@ -50,11 +51,11 @@ def _single_factor(correlation: Floats) -> Floats | None:
     if len(correlation) == 2:
         loadings = np.full(2, np.sqrt(abs(correlation[0, 1])))
         return loadings if loadings[0] < 0.99 else None
-    if correlation[apart].min() < 1e-8:
+    if correlation[apart].min() < tolerances.OVERLAP:
         return None
     logs = np.log(correlation).sum(axis=1)
     loadings = np.exp((logs - logs.sum() / (2 * len(logs) - 2)) / (len(logs) - 2))
-    fits = np.allclose(np.outer(loadings, loadings)[apart], correlation[apart], rtol=0, atol=1e-9)
+    fits = np.allclose(np.outer(loadings, loadings)[apart], correlation[apart], rtol=0, atol=tolerances.NEGLIGIBLE)
     return loadings if fits and loadings.max() < 0.99 and len(set(loadings.round(10))) <= 100 else None
 
 
@@ -63,11 +64,11 @@ def _by_directions(correlation: Floats) -> Floats:
     from scipy.stats import qmc
 
     sizes, axes = np.linalg.eigh(correlation)
-    root = (axes * np.sqrt(np.maximum(sizes, 0)))[:, sizes > 1e-10][:, ::-1]
+    root = (axes * np.sqrt(np.maximum(sizes, 0)))[:, sizes > tolerances.ACCUMULATED][:, ::-1]
     rank = root.shape[1]
     points, reaches = qmc.Sobol(rank, seed=1), []
     for _ in range(64 if rank <= 50 else 16):
-        normal = special.ndtri(np.clip(points.random(4096), 1e-12, 1 - 1e-12))
+        normal = special.ndtri(np.clip(points.random(4096), tolerances.ROUNDING, 1 - tolerances.ROUNDING))
         reaches.append(np.abs(normal @ root.T).max(axis=1) / np.linalg.norm(normal, axis=1))
     reach = np.concatenate(reaches)
     counts, edges = np.histogram(reach, 1000)
@@ -80,7 +81,7 @@ def _by_directions(correlation: Floats) -> Floats:
 def _interpolated(tail: Floats) -> Tail:
     from scipy.interpolate import CubicSpline
 
-    spline = CubicSpline(_KNOTS, np.log(np.clip(tail, 1e-300, 1)))
+    spline = CubicSpline(_KNOTS, np.log(np.clip(tail, np.finfo(float).tiny, 1)))
     return lambda x: np.where(x > _KNOTS[-1], 0.0, np.exp(spline(np.minimum(x, _KNOTS[-1]))))
 
 

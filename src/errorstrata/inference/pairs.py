@@ -8,7 +8,7 @@ from errorstrata import limits
 from errorstrata.arrays import Codes, Floats
 from errorstrata.errors import InputError
 from errorstrata.inference.adjust import adjusted
-from errorstrata.inference.estimates import Estimates, Uncertain
+from errorstrata.inference.estimates import Estimates, LinearFunctions
 
 
 class Pairs(NamedTuple):
@@ -19,16 +19,12 @@ class Pairs(NamedTuple):
     starts: Codes
 
 
-class Tests(NamedTuple):
-    differences: Uncertain
+class PairTests(NamedTuple):
+    """Differences of means, their adjusted p-values, and half the width of their intervals."""
+
+    differences: LinearFunctions
     p: Floats
     half_width: Floats
-
-
-def families(codes: Codes, by: int) -> list[Codes]:
-    """The runs of rows that agree in the first `by` factors."""
-    changes = np.flatnonzero((codes[1:, :by] != codes[:-1, :by]).any(axis=1)) + 1
-    return np.split(np.arange(len(codes)), changes)
 
 
 def all_pairs(groups: list[Codes]) -> Pairs:
@@ -57,7 +53,7 @@ def _joined(pairs: list[tuple[Codes, ...]]) -> Pairs:
     return Pairs(first, second, np.cumsum([0, *(len(pair[0]) for pair in pairs)]))
 
 
-def judge_pairs(estimates: Estimates, pairs: Pairs, method: str, alpha: float) -> Tests:
+def judge_pairs(estimates: Estimates, pairs: Pairs, method: str, alpha: float) -> PairTests:
     """Each family is adjusted on its own, counting only the pairs that can be tested."""
     differences = estimates.differences(pairs.first, pairs.second)
     t = differences.t
@@ -75,7 +71,7 @@ def judge_pairs(estimates: Estimates, pairs: Pairs, method: str, alpha: float) -
                 alpha,
                 lambda first=first, second=second: _correlation(estimates, first, second),  # type: ignore[misc]
             )
-    return Tests(differences, p, multiple * differences.se)
+    return PairTests(differences, p, multiple * differences.se)
 
 
 def _correlation(estimates: Estimates, first: Codes, second: Codes) -> Floats:

@@ -6,17 +6,22 @@ import numpy as np
 from scipy import special
 
 from errorstrata.arrays import Codes, Floats
-from errorstrata.design.partition import Partition
+from errorstrata.formula.terms import Term
+from errorstrata.strata.partition import Partition
 
 # About one stratum in ten has a unit named when nothing is wrong.
 _FALSE_ALARMS = 0.1
 
 
 class Residuals(NamedTuple):
-    """`values` and `fitted` have an entry for each class, NaN where it has no data. `regressions`
-    gives, for each covariate, its residuals on this error line and its slope."""
+    """The residuals of the stratum `name`, whose units are the `classes` that `factors` label.
 
-    stratum: int
+    `values` and `fitted` have an entry for each class, NaN where it has no data. `regressions`
+    gives, for each covariate, its residuals on this error line and its slope.
+    """
+
+    name: str
+    factors: Term
     classes: Partition
     df: float
     values: Floats

@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats, ratio
-from errorstrata.design.margins import Margin
 from errorstrata.errors import InputError
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.distributions import t_quantile, whole_if_close
-from errorstrata.inference.estimates import Errors, Estimates
+from errorstrata.inference.estimates import Errors
+from errorstrata.inference.means import Means
 from errorstrata.inference.pairs import all_pairs
 
 
-def sed_table(margin: Margin, estimates: Estimates, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term]]:
+def sed_table(means: Means, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term]]:
     """A row for each kind, the closest first; and each kind's common factors."""
-    errors = estimates.errors
+    margin, estimates, errors = means.margin, means.estimates, means.estimates.errors
     if method == "cochran-cox" and errors.df is None:
         raise InputError("Cochran and Cox's weighted t needs error mean squares. Use it with anova.")
     first, second, _ = all_pairs([np.arange(len(margin.codes))])
@@ -38,7 +39,7 @@ def sed_table(margin: Margin, estimates: Estimates, alpha: float, method: str) -
         parts, layout_parts = differences.parts[run].mean(axis=0), differences.layout_parts[run].mean(axis=0)
         df, t = _critical(parts, errors, alpha, method)
         least, sed, most = np.sqrt([variances.min(), variances.mean(), variances.max()])
-        if most - least <= 1e-12 * sed:
+        if most - least <= tolerances.ROUNDING * sed:
             least = most = sed
         rows.append((term_name(shared[-1]), least, sed, most, df, t * sed, _formula(parts, layout_parts, errors)))
     return pd.DataFrame(rows, columns=["same", "sed_min", "sed", "sed_max", "df", "lsd", "formula"]), shared
@@ -65,7 +66,7 @@ def _formula(parts: Floats, layout_parts: Floats, errors: Errors) -> str:
         if part and symbol:
             sign = -1 if part < 0 else 1
             multiple = _fraction(sign * part)
-            if abs(part - plain) > 1e-9 * abs(part) and plain:
+            if abs(part - plain) > tolerances.NEGLIGIBLE * abs(part) and plain:
                 multiple = f"({_fraction(sign * plain)} + {sign * (part - plain):.6g})"
             words.append(f"{'-' if part < 0 else '+'} {multiple} {symbol}")
     return " ".join(words).removeprefix("+ ")
@@ -75,6 +76,6 @@ def _fraction(value: float) -> str:
     # Small denominators on both sides, so that an ordinary decimal does not pass for a fraction.
     for number, invert in ((value, False), (1 / value, True)):
         fraction = Fraction(number).limit_denominator(5_000)
-        if fraction and abs(fraction - number) <= 1e-12 * abs(number):
+        if fraction and abs(fraction - number) <= tolerances.ROUNDING * abs(number):
             return str(1 / fraction if invert else fraction)
     return f"{value:.6g}"

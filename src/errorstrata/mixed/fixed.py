@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats, Matrix, dense
-from errorstrata.design.algebra import in_sequence, inverse_root, null_space
-from errorstrata.design.coding import Coding
-from errorstrata.design.layout import UNITS
-from errorstrata.design.margins import Margin
-from errorstrata.design.partition import Partition
-from errorstrata.design.strata import Strata
+from errorstrata.strata.layout import UNITS
+from errorstrata.strata.partition import Partition
+from errorstrata.strata.strata import Strata
+from errorstrata.treatments.algebra import in_sequence, inverse_root, null_space
+from errorstrata.treatments.coding import Coding
+from errorstrata.treatments.margins import Margin
 
 
 class Slope(NamedTuple):

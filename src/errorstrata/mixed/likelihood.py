@@ -18,11 +18,11 @@ import numpy as np
 
 from errorstrata import limits
 from errorstrata.arrays import Floats, Matrix, dense, indicator
-from errorstrata.design.partition import Partition
 from errorstrata.errors import DesignError
 from errorstrata.mixed.cholesky import inverse_factor
 from errorstrata.mixed.fixed import Fixed
 from errorstrata.mixed.serial import Series
+from errorstrata.strata.partition import Partition
 
 # Up to this many random effects, dense arithmetic is quicker than sparse.
 _FEW_EFFECTS = 400

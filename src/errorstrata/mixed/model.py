@@ -5,11 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from errorstrata.arrays import Floats
-from errorstrata.design.coding import Coding
-from errorstrata.design.layout import Layout
-from errorstrata.design.remarks import term_notes
-from errorstrata.design.strata import Strata
-from errorstrata.errors import ConvergenceError, DesignError, Doubt, listing
+from errorstrata.diagnostics.plan_notes import term_notes
+from errorstrata.errors import ConvergenceError, DesignError, WarningNote, listing
 from errorstrata.formula.model import Structure
 from errorstrata.inference.covariates import covariate_notes, rounding_noise
 from errorstrata.mixed.fixed import Fixed, Treatments
@@ -18,6 +15,9 @@ from errorstrata.mixed.search import maximize, starting_ratios
 from errorstrata.mixed.serial import Series
 from errorstrata.mixed.slopes import choose_slopes
 from errorstrata.mixed.small_sample import SmallSample
+from errorstrata.strata.layout import Layout
+from errorstrata.strata.strata import Strata
+from errorstrata.treatments.coding import Coding
 
 
 class MixedModel:
@@ -77,7 +77,7 @@ class MixedModel:
         if added := [strata.names[stratum] for stratum in self.random if not strata.declared[stratum]]:
             yield f"The random term {listing(added)} was added, because block terms share that grouping."
         if self.absorbed:
-            yield Doubt(
+            yield WarningNote(
                 f"The fixed terms take up all of {listing(strata.names[s] for s in self.absorbed)}, so it has no "
                 "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
                 "and are NaN."

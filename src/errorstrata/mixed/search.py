@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats
-from errorstrata.design.strata import Strata
 from errorstrata.errors import ConvergenceError, DesignError
 from errorstrata.mixed.likelihood import Equations, State
 from errorstrata.progress import progress
+from errorstrata.strata.strata import Strata
 
 MOST_STEPS = 200
 _LARGEST_RHO = 0.9999

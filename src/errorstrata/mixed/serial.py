@@ -6,10 +6,10 @@ import numpy as np
 
 from errorstrata import limits
 from errorstrata.arrays import Matrix, sparse
-from errorstrata.design.layout import Layout
-from errorstrata.errors import DesignError, Doubt
+from errorstrata.errors import DesignError, WarningNote
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.strata.layout import Layout
 
 
 class Series:
@@ -63,7 +63,7 @@ class Series:
 
     def notes(self, scores: np.ndarray | None) -> Iterator[str]:
         if scores is not None and not np.allclose(np.diff(scores), scores[1] - scores[0]):
-            yield Doubt(
+            yield WarningNote(
                 f"The levels of {self.time} are unequally spaced, but ar1 counts each as one step from the last."
             )
         elif scores is None:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata.arrays import Floats, Matrix, indicator
-from errorstrata.design.partition import Partition
-from errorstrata.design.strata import Strata
 from errorstrata.inference.covariates import Reason, independent
 from errorstrata.mixed.fixed import Slope, Treatments
+from errorstrata.strata.partition import Partition
+from errorstrata.strata.strata import Strata
 
 # The share of a sum of squares that the iterative fits below may leave.
 _UNFITTED = 1e-17

@@ -8,45 +8,30 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from errorstrata import limits
+from errorstrata import limits, tolerances
 from errorstrata.arrays import Floats
 from errorstrata.data.table import as_number
-from errorstrata.design.design import Design
-from errorstrata.design.lines import Line
-from errorstrata.design.plan import Plan
-from errorstrata.errors import DesignError, InputError, listing, require_alpha, suggestion
+from errorstrata.errors import DesignError, InputError, listing, suggestion
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.distributions import f_quantile, satterthwaite
+from errorstrata.treatments.lines import Line
+from errorstrata.treatments.plan import Plan
+from errorstrata.treatments.skeleton import PlannedAnalysis
 
 
-def power(
-    design: Design,
-    components: Mapping[str, float],
-    *,
-    means: Any = None,
-    analysed_as: Design | None = None,
-    alpha: float = 0.05,
+def power_table(
+    design: PlannedAnalysis, analysis: PlannedAnalysis, components: Mapping[str, float], means: Any, alpha: float
 ) -> pd.DataFrame:
-    """Each test's chance of rejecting: `stratum source df den_df power exact`.
-
-    `components` gives the variance component of every stratum, by name. `means` is each unit's
-    expectation, or maps terms to their levels' effects, as in {"A": [0, 0, 1.5]}; without it, power is
-    the Type I error rate. With `analysed_as`, another design on the same rows, the data arise as
-    `design` says but are tested as that one says. Only a quasi-F's power is not `exact`.
-    """
-    require_alpha(alpha)
-    analysis = design if analysed_as is None else analysed_as
-    if not isinstance(design, Design) or not isinstance(analysis, Design):
-        raise InputError("power takes Design objects. For a fit, pass fit.design.")
-    plan = analysis._plan
-    if plan.layout.units != design._plan.layout.units:
+    """The data arise as `design` says, and are tested as `analysis` says."""
+    plan = analysis.plan
+    if plan.layout.units != design.plan.layout.units:
         raise DesignError("analysed_as must be a Design on the same rows, in the same order.")
-    truth = _Truth(design._plan, _variances(design, components), _expectations(design._plan, means))
+    truth = _TrueDistribution(design.plan, _variances(design, components), _expectations(design.plan, means))
     rows = []
     for line in (line for line in plan.lines if line.term is not None):
         error = plan.errors[line.stratum]
-        multiples = analysis._expectations.denominators[line.stratum]
+        multiples = analysis.expectations.denominators[line.stratum]
         if error.df:
             den_df, chance = float(error.df), truth.rejection_rate(plan, line, error, alpha)
         elif np.isfinite(multiples).all():
@@ -57,13 +42,13 @@ def power(
     return pd.DataFrame(rows, columns=["stratum", "source", "df", "den_df", "power", "exact"])
 
 
-def _variances(design: Design, components: Mapping[str, float]) -> Floats:
-    strata = design._plan.strata
+def _variances(design: PlannedAnalysis, components: Mapping[str, float]) -> Floats:
+    strata = design.plan.strata
     if not isinstance(components, Mapping):
         raise InputError(f"components must map each of {listing(strata.names)} to a variance.")
     places = {frozenset(name.split(".")): at for at, name in enumerate(strata.names)}
     places.setdefault(frozenset(["Units"]), strata.lowest)
-    variances = np.where(design._expectations.has_component, np.nan, 0.0)
+    variances = np.where(design.expectations.has_component, np.nan, 0.0)
     for name, given in components.items():
         place, variance = places.get(frozenset(str(name).replace(":", ".").split("."))), as_number(given)
         if place is None:
@@ -98,7 +83,7 @@ def _expectations(plan: Plan, means: Any) -> Floats:
     return np.asarray(total - total.mean())[:, None]
 
 
-class _Truth:
+class _TrueDistribution:
     """The data's real distribution. A line's sum of squares is a weighted sum of chi-squares, which
     `spectrum` describes by weights, df and non-centralities."""
 
@@ -116,7 +101,9 @@ class _Truth:
         return total
 
     def _traces(self, plan: Plan, line: Line) -> Floats:
-        return np.array([plan.route.trace(line.pieces, self.strata.partition(s)) for s in range(len(self.strata))])
+        return np.array(
+            [plan.decomposition.trace(line.pieces, self.strata.partition(s)) for s in range(len(self.strata))]
+        )
 
     def spectrum(self, plan: Plan, line: Line) -> Floats | None:
         """None unless the line's projector commutes with the variance matrix."""
@@ -125,12 +112,12 @@ class _Truth:
             plan.project(line, self.variance_times(probe)),
             self.variance_times(plan.project(line, probe)),
         )
-        if not self.is_uniform or np.linalg.norm(one - other) > 1e-9 * np.linalg.norm(one):
+        if not self.is_uniform or np.linalg.norm(one - other) > tolerances.NEGLIGIBLE * np.linalg.norm(one):
             return None
         weights = self.strata.nests @ (self.sizes * self.variances)
         df = self.strata.lattice.moebius[1:, 1:] @ (self._traces(plan, line) / self.sizes)
         effects = plan.project(line, self.means)
-        used = np.flatnonzero(df > 1e-7)
+        used = np.flatnonzero(df > tolerances.OVERLAP)
         shifts = np.array([(self.strata.project(s, effects) ** 2).sum() for s in used.tolist()]) / weights[used]
         return np.array([weights[used], df[used], shifts])
 
@@ -140,7 +127,7 @@ class _Truth:
         top, bottom = self.spectrum(plan, line), self.spectrum(plan, error)
         if top is None or bottom is None:
             return _above_zero(*self._dense_spectrum(plan, line, error, multiple))
-        if top.shape[1] == bottom.shape[1] == 1 and bottom[2, 0] < 1e-12:
+        if top.shape[1] == bottom.shape[1] == 1 and bottom[2, 0] < tolerances.ROUNDING:
             return _noncentral_tail(critical * bottom[0, 0] / top[0, 0], line.df, error.df, top[2, 0])
         bottom[0] *= -multiple
         return _above_zero(*np.hstack([top, bottom]))
@@ -158,7 +145,7 @@ class _Truth:
         root = self._root
         weights, axes = np.linalg.eigh(root.T @ (plan.project(line, root) - multiple * plan.project(error, root)))
         shifts = (axes.T @ np.linalg.solve(root, self.means))[:, 0] ** 2
-        used = np.abs(weights) > 1e-12 * np.abs(weights).max()
+        used = np.abs(weights) > tolerances.ROUNDING * np.abs(weights).max()
         return np.array([weights[used], np.ones(used.sum()), shifts[used]])
 
     def quasi_rate(self, plan: Plan, line: Line, multiples: Floats, alpha: float) -> tuple[float, float]:
@@ -166,13 +153,19 @@ class _Truth:
         errors = [plan.errors[stratum] for stratum in np.flatnonzero(multiples)]
         shares = np.array([multiples[e.stratum] * (self._traces(plan, e) @ self.variances) / e.df for e in errors])
         den_df = float(satterthwaite(shares, np.array([error.df for error in errors], float)))
-        own = self._traces(plan, line) @ self.variances / line.df
-        critical = float(f_quantile(alpha, line.df, den_df)) * shares.sum() / own
-        return den_df, _noncentral_tail(critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / own)
+        expectation = self._traces(plan, line) @ self.variances / line.df
+        critical = float(f_quantile(alpha, line.df, den_df)) * shares.sum() / expectation
+        return den_df, _noncentral_tail(
+            critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / expectation
+        )
 
 
 def _noncentral_tail(critical: float, df: float, den_df: float, shift: float) -> float:
-    below = special.ncfdtr(df, den_df, shift, critical) if shift > 1e-12 else special.fdtr(df, den_df, critical)
+    below = (
+        special.ncfdtr(df, den_df, shift, critical)
+        if shift > tolerances.ROUNDING
+        else special.fdtr(df, den_df, critical)
+    )
     # scipy gives NaN where the non-centrality is so large that rejection is certain.
     return 1.0 if np.isnan(below) and shift > 1e3 else float(1 - below)
 

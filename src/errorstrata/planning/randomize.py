@@ -1,31 +1,17 @@
 """Field plans: each size of unit is permuted within the units that hold it."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.design.design import Design
-from errorstrata.design.layout import Layout
-from errorstrata.errors import InputError
+from errorstrata.data.names import free_name
+from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import Term, factors_of
-from errorstrata.tables.document import free_name
+from errorstrata.strata.layout import Layout
 
 
-def randomize(design: Design, *, seed: int) -> pd.DataFrame:
-    """A randomized plan in field order: `unit` (1, 2, ...) and the design's factors.
-
-    A block factor that is only a label, such as `row` or `plot`, keeps its places, and the treatments
-    move among them. One that is also a treatment, as `variety` is in "block/variety/nitrogen", gets a
-    column `variety_position` for its place within the units that hold it. The same seed gives the
-    same plan.
-    """
-    if not isinstance(design, Design):
-        raise InputError(f"randomize takes a Design, not {type(design).__name__}.")
-    if not isinstance(seed, Integral) or isinstance(seed, bool) or seed < 0:
-        raise InputError(f"seed cannot be {seed!r}. Give a whole number, 0 or more, and keep it with the plan.")
-    layout, structure = design._plan.layout, design._plan.structure
+def randomized_plan(layout: Layout, structure: Structure, seed: int) -> pd.DataFrame:
+    """The units in field order, with their factors."""
     # numpy keeps a bit generator's raw stream the same in every release; it promises less for shuffles.
     draw = np.random.PCG64(int(seed)).random_raw
     treatments = factors_of(structure.treatments + structure.random)

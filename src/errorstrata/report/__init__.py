@@ -1,1 +1,1 @@
-"""Results to documents, files and pictures. Computes no statistic."""
+"""Records to documents, pictures and files. Nothing that computes imports this."""

@@ -13,8 +13,8 @@ import pandas as pd
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import InputError
-from errorstrata.tables.cells import cells_of
-from errorstrata.tables.document import Document, Grid, Section, is_visible
+from errorstrata.report.cells import cells_of
+from errorstrata.report.document import Document, Grid, Section, is_visible
 from errorstrata.version import __version__
 
 JSON_FORMAT = 1

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from errorstrata.design.design import Design
-from errorstrata.errors import InputError
-from errorstrata.report.analysis import Analysis
+from errorstrata.ancova.analysis import StratumAnalysis
+from errorstrata.inference.analysis import Analysis
 from errorstrata.report.canvas import COLOURS, as_plain_text, new_figure
+from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,25 +16,20 @@ _MOST_LINES = 7
 _WIDEST_ROW = 6
 
 
-def plot_strata(design: Design | Analysis) -> "Figure":
-    """Each stratum with its df and its lines, joined to the larger units that hold it.
-
-    Takes a design or a fit. A fit from `reml` has no lines by stratum, so it shows the numbers of units.
-    """
-    design = getattr(design, "design", design)
-    if isinstance(design, Design):
-        strata, skeleton = design._plan.strata, design.skeleton
+def strata_figure(subject: Analysis | PlannedAnalysis) -> "Figure":
+    """A mixed model has no lines by stratum, so its diagram shows the numbers of units."""
+    design = subject.design if isinstance(subject, StratumAnalysis) else subject
+    if isinstance(design, PlannedAnalysis):
+        strata, skeleton = design.plan.strata, design.skeleton()
         labels = []
         for name, df in zip(strata.names, strata.df, strict=True):
             lines = [f"{x.source}: {x.df}" for x in skeleton[skeleton["stratum"] == name].itertuples()]
             if len(lines) > _MOST_LINES:
                 lines[_MOST_LINES - 2 : -1] = [f"{len(lines) - _MOST_LINES + 1} more terms"]
             labels.append([f"{name} ({df} df)", *lines])
-    elif isinstance(design, Analysis):
-        strata = design._strata
-        labels = [[name, f"{strata.partition(at).size:,} units"] for at, name in enumerate(strata.names)]
     else:
-        raise InputError(f"plot_strata needs a Design or a fit, not {type(design).__name__}.")
+        strata = design.strata
+        labels = [[name, f"{strata.partition(at).size:,} units"] for at, name in enumerate(strata.names)]
     labels.insert(0, ["grand mean (1 df)"])
     above = strata.lattice.nests & ~np.eye(len(labels), dtype=bool)
     covers = above & (above.astype(np.float32) @ above.astype(np.float32) == 0)

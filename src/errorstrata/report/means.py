@@ -5,34 +5,36 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from errorstrata import limits
+from errorstrata import limits, tolerances
 from errorstrata.data.factor import label_text
+from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import Term, term_name
-from errorstrata.inference.means import Means, level_column
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.means import estimate_means, level_column, treatment_factors
 from errorstrata.inference.sed import sed_table
-from errorstrata.tables.cells import decimals_for, number
-from errorstrata.tables.document import Grid, Section, free_name
+from errorstrata.report.cells import decimals_for, number
+from errorstrata.report.document import Grid, Section
 
 _MOST_TABLES = 15
 _MOST_COLUMNS = 12
 
 
-def means_sections(fit: Means, asked: Sequence[str] | None, most: int) -> list[Section]:
-    layout, terms = fit._margins.layout, fit._margins.terms
+def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -> list[Section]:
+    layout, terms = analysis.margins.layout, analysis.margins.terms
     if asked is not None:
-        return [_table(fit, fit._factors(term)) for term in asked]
+        return [_table(analysis, treatment_factors(analysis, term)) for term in asked]
     order = next((k for k in (3, 2) if sum(len(term) <= k for term in terms) <= _MOST_TABLES), 1)
     sections, left = [], []
     for term in terms:
         try:
             if len(term) <= order and 1 < layout.size(layout.mask(term)) <= most:
-                sections.append(_table(fit, term))
+                sections.append(_table(analysis, term))
                 continue
         except InputError:
             pass
         left.append(term_name(term))
-    parts = [f"The grand mean is {number(float(np.nanmean(fit._response)), 5)}."]
+    parts = [f"The grand mean is {number(float(np.nanmean(analysis.response)), 5)}."]
     if left:
         parts.append(f"The means of {listing(left, 4)} are given only when asked for by name.")
     return [Section("Means", parts), *sections]
@@ -46,15 +48,15 @@ def labelled(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _table(fit: Means, factors: Term) -> Section:
+def _table(analysis: Analysis, factors: Term) -> Section:
     name = term_name(factors)
-    margin, estimates = fit._table(factors)
-    means = fit._means(margin, estimates, 0.05)
+    estimated = estimate_means(analysis, factors)
+    margin, means = estimated.margin, estimated.table(0.05)
     keys = [level_column(factor) for factor in factors]
     shown, scale = labelled(means, keys), means["se"]
     parts: list[Grid | str] = []
     if 1 < len(means) ** 2 // 2 <= limits.PAIRS:
-        sed, shared = sed_table(margin, estimates, 0.05, "satterthwaite")
+        sed, shared = sed_table(estimated, 0.05, "satterthwaite")
         kinds = merged_kinds(sed, shared)
         scale = sed["sed"] if sed["sed"].gt(0).any() else scale
         if np.allclose(kinds["min"], kinds["max"], rtol=5e-4, atol=0, equal_nan=True):
@@ -66,8 +68,8 @@ def _table(fit: Means, factors: Term) -> Section:
         replication = str(counts.min()) if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
         wide = Grid(f"means {name}", means, _across(shown, keys, margin.codes), decimals=decimals)
         return Section(f"Means of {name} ({factors[-1]} across; n = {replication})", [wide, *parts])
-    adjusted = not np.allclose(means["mean"], means["unadjusted"], rtol=1e-12, atol=0)
-    shown = shown[[*keys, "mean", "se", *["unadjusted"] * adjusted, "n"]]
+    adjusted = not np.allclose(means["mean"], means["unadjusted"], rtol=tolerances.ROUNDING, atol=0)
+    shown = shown[[*keys, "mean", "se", *(["unadjusted", "n"] if adjusted else ["n"])]]
     return Section(f"Means of {name}", [Grid(f"means {name}", means, shown, decimals=decimals), *parts])
 
 
@@ -96,7 +98,7 @@ def merged_kinds(sed: pd.DataFrame, shared: list[Term]) -> pd.DataFrame:
         if covered - told != set(members):
             words = "; ".join(_exactly(shared[at]) for at in members)
         elif common:
-            words = f"{'otherwise ' * bool(covered & told)}at the same {listing(common)}"
+            words = f"{'otherwise at' if covered & told else 'at'} the same {listing(common)}"
         else:
             words = "any other two means" if told else "any two means"
         told |= set(members)

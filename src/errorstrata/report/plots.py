@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import special
 
 from errorstrata.data.factor import label_text
-from errorstrata.errors import InputError, require_alpha, require_choice, suggestion
-from errorstrata.formula.terms import Term
-from errorstrata.inference.means import level_column
+from errorstrata.errors import InputError, suggestion
+from errorstrata.formula.terms import Term, term_name
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.means import Means, level_column
 from errorstrata.inference.residuals import Residuals
 from errorstrata.inference.sed import sed_table
-from errorstrata.report.analysis import Analysis
 from errorstrata.report.canvas import COLOURS, MARKERS, as_plain_text, new_figure
 from errorstrata.report.means import merged_kinds
 
@@ -30,37 +30,16 @@ _BELOW = {"xytext": (0, -6), "ha": "center", "va": "top"}
 _BESIDE = {"xytext": (6, -1), "ha": "left", "va": "center"}
 
 
-def require_fit(fit: object, function: str) -> None:
-    if not isinstance(fit, Analysis):
-        raise InputError(f"{function} needs a fit from anova or reml, not {type(fit).__name__}.")
-
-
-def plot_means(
-    fit: Analysis,
-    term: str,
-    *,
-    bars: str = "sed",
-    letters: bool = False,
-    adjust: str = "none",
-    alpha: float = 0.05,
-) -> "Figure":
-    """The means of a term, beside a bar for each kind of s.e.d., or of l.s.d. with bars="lsd".
-
-    A numeric factor lies along a numeric axis; otherwise the last factor does. One more factor gets
-    lines, and any others get panels. `letters` adds the display of `fit.letters`, under `adjust`.
-    """
-    require_fit(fit, "plot_means")
-    require_alpha(alpha)
-    require_choice("bars", bars, ("sed", "lsd"))
-    factors, known = fit._factors(term), fit._margins.layout.factors
-    margin, estimates = fit._table(factors)
-    table = fit.letters(term, adjust=adjust, alpha=alpha) if letters else fit._means(margin, estimates, alpha)
-    kinds = merged_kinds(*sed_table(margin, estimates, alpha, "satterthwaite")).dropna(subset=bars)
+def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float) -> "Figure":
+    """`table` is the means' table, perhaps with letters."""
+    margin, known = means.margin, means.analysis.layout.factors
+    factors, term = margin.factors, term_name(margin.factors)
+    kinds = merged_kinds(*sed_table(means, alpha, "satterthwaite")).dropna(subset=bars)
     along = max(reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels))
     others = tuple(name for name in factors if name != along)
     scores = known[along].scores()
     places = np.arange(len(known[along].levels)) if scores is None else scores
-    table["_place"] = places[margin.codes[:, factors.index(along)]]
+    table = table.assign(_place=places[margin.codes[:, factors.index(along)]])
     panels = list(_groups(table, others[:-1]))
     if len(panels) > _MOST_PANELS:
         raise InputError(f"{term} needs {len(panels)} panels, and the limit is {_MOST_PANELS}. Plot fewer factors.")
@@ -79,7 +58,7 @@ def plot_means(
         labels = [label_text(level) for level in known[along].levels[ticks]]
         turn = 90 if max(map(len, labels)) * len(labels) > 11 * wide else 0
         axes.set_xticks(places[ticks], labels, parse_math=False, rotation=turn)
-        axes.set(xlabel=along, ylabel="" if at % across else fit._model.response.name, title=title)
+        axes.set(xlabel=along, ylabel="" if at % across else means.analysis.model.response.name, title=title)
         axes.margins(x=0.08 if scores is not None else 0.4 / len(places), y=0.1)
     assert first is not None
     if others:
@@ -122,53 +101,48 @@ def _draw_bars(axes: Any, kinds: pd.DataFrame, column: str, title: str, centre: 
     axes.spines[:].set_visible(False)
 
 
-def plot_residuals(fit: Analysis, *, strata: Sequence[str] | None = None) -> "Figure":
-    """For each stratum: residuals against fitted values, a normal plot, and each covariate's regression.
-
-    By default it shows every stratum that has a residual, or the six with the most df if there are more.
-    """
-    require_fit(fit, "plot_residuals")
-    found = {fit._strata.names[own.stratum]: own for own in fit._residuals() if own.df > 0}
+def residuals_figure(analysis: Analysis, strata: Sequence[str] | None = None) -> "Figure":
+    found = {residuals.name: residuals for residuals in analysis.residuals() if residuals.df > 0}
     if strata is None:
         largest = sorted(found, key=lambda name: -found[name].df)[:_MOST_STRATA]
         chosen = [name for name in found if name in largest]
     else:
         chosen = [strata] if isinstance(strata, str) else list(strata)
-    for name in (name for name in chosen if name not in found):
-        raise InputError(f"There is no stratum {name!r} with a residual. {suggestion(str(name), found)}")
+    if unknown := [name for name in chosen if name not in found]:
+        raise InputError(f"There is no stratum {unknown[0]!r} with a residual. {suggestion(str(unknown[0]), found)}")
     if not chosen:
         raise InputError("No stratum has a residual, so there is nothing to plot.")
     across = 2 + max(len(found[name].regressions) for name in chosen)
     figure = new_figure(3.5 * across, 2.5 * len(chosen) + 0.3)
     for name, row in zip(chosen, figure.subplots(len(chosen), across, squeeze=False), strict=True):
-        _draw_residuals(row, name, found[name], fit._model.response.name)
+        _draw_residuals(row, name, found[name], analysis.model.response.name)
     if strata is None and len(chosen) < len(found):
         figure.suptitle(f"The {len(chosen)} of {len(found)} strata with the most residual df", fontsize=10)
     return as_plain_text(figure)
 
 
-def _draw_residuals(row: Any, name: str, own: Residuals, response: str) -> None:
+def _draw_residuals(row: Any, name: str, residuals: Residuals, response: str) -> None:
     def scatter(axes: Any, x: Any, y: Any) -> None:
         # Thin the middle of a very large stratum, and keep its extremes.
         order = np.argsort(y)[: np.count_nonzero(np.isfinite(y))]
         shown = np.union1d(order[:: 1 + len(order) // _MOST_POINTS], [*order[:500], *order[-500:]])
         axes.plot(x[shown], y[shown], "o", color=COLOURS[0], markersize=3.5, alpha=0.75, rasterized=len(shown) > 500)
 
-    values = own.values
-    scatter(row[0], own.fitted, values)
+    values = residuals.values
+    scatter(row[0], residuals.fitted, values)
     row[0].axhline(0, color="grey", linewidth=0.8)
     row[0].set(xlabel="fitted value", ylabel="residual")
-    row[0].set_title(f"{name} ({own.df:g} df)", loc="left", fontsize=10)
+    row[0].set_title(f"{name} ({residuals.df:g} df)", loc="left", fontsize=10)
     ordered = np.sort(values[np.isfinite(values)])
     quantiles = special.ndtri((np.arange(len(ordered)) + 0.625) / (len(ordered) + 0.25))
     scatter(row[1], quantiles, ordered)
     row[1].plot(quantiles[[0, -1]], quantiles[[0, -1]] * ordered.std(), color="grey", linewidth=0.8)
     row[1].set(xlabel="normal quantile", ylabel="residual")
-    for axes, (covariate, (z, slope)) in zip(row[2:], own.regressions.items(), strict=False):
+    for axes, (covariate, (z, slope)) in zip(row[2:], residuals.regressions.items(), strict=False):
         scatter(axes, z, values + slope * z)
         ends = np.array([z.min(), z.max()])
         axes.plot(ends, slope * ends, color=COLOURS[1])
         axes.set(xlabel=f"residual of {covariate}", ylabel=f"residual of {response}")
         axes.set_title(f"slope {slope:.3g}", fontsize=10)
-    for axes in row[2 + len(own.regressions) :]:
+    for axes in row[2 + len(residuals.regressions) :]:
         axes.remove()

@@ -1,0 +1,93 @@
+"""An analysis by stratum, as the `Analysis` that means and reports are drawn from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.ancova.estimator import adjusted_means
+from errorstrata.ancova.missing import Arrangement
+from errorstrata.ancova.phases import Ancova, project
+from errorstrata.arrays import Codes, Floats
+from errorstrata.data.names import free_name
+from errorstrata.diagnostics.plan_notes import plan_notes
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.estimates import Estimates
+from errorstrata.inference.residuals import Residuals
+from errorstrata.strata.strata import Strata
+from errorstrata.treatments.margins import Margin, Margins
+from errorstrata.treatments.skeleton import PlannedAnalysis
+
+
+@dataclass(frozen=True, eq=False)
+class StratumAnalysis(Analysis):
+    """`known_covariates` are those of the missing plots, NaN where they too are missing."""
+
+    ancova: Ancova
+    known_covariates: Floats
+
+    @property
+    def margins(self) -> Margins:
+        return self.ancova.plan.margins
+
+    @property
+    def strata(self) -> Strata:
+        return self.ancova.plan.strata
+
+    @property
+    def rows(self) -> Codes | None:
+        return self.ancova.arrangement.rows
+
+    @cached_property
+    def response(self) -> Floats:
+        data = self.ancova.data
+        response = data.values[:, 0] + data.centres[0]
+        response[self.ancova.arrangement.missing] = np.nan
+        return np.asarray(response)
+
+    @property
+    def weighting(self) -> str:
+        return "equal" if self.ancova.plan.ss_type == 3 else "replication"
+
+    @cached_property
+    def design(self) -> PlannedAnalysis:
+        expectations = self.ancova.arrangement.expectations
+        return PlannedAnalysis(expectations, tuple(plan_notes(expectations.plan, expectations)))
+
+    def estimate(self, margin: Margin, weighting: str) -> Estimates:
+        return adjusted_means(self.ancova, margin, weighting)
+
+    def residuals(self) -> Iterator[Residuals]:
+        plan, data, strata = self.ancova.plan, self.ancova.data, self.strata
+        effects = project(plan, data.values)
+        for stratum, regression in enumerate(self.ancova.regressions):
+            if not strata.df[stratum]:
+                continue
+            classes = strata.partition(stratum)
+            on_line = plan.decomposition.spread(plan.errors[stratum].pieces, effects, classes.members)
+            slopes = regression.slopes[:, 0]
+            values = on_line[:, 0] - on_line[:, 1:] @ slopes if regression.ss[0] else np.zeros(classes.size)
+            if stratum == strata.lowest:
+                values[classes.codes[self.ancova.arrangement.missing]] = np.nan
+            fitted = data.centres[0] + classes.means(data.values[:, :1])[:, 0] - values
+            lines = {self.covariates[z]: (on_line[:, 1 + z], float(slopes[z])) for z in regression.kept}
+            yield Residuals(strata.names[stratum], strata.terms[stratum], classes, regression.df, values, fitted, lines)
+
+    def missing_table(self) -> pd.DataFrame:
+        """The estimated plots, at their own covariates where those are known."""
+        data, units = self.ancova.data, self.ancova.arrangement.missing
+        values = data.values[units] + data.centres
+        gaps = np.nan_to_num(self.known_covariates - values[:, 1:])
+        columns = {free_name(name, ["estimate"]): f.levels[f.at(units)] for name, f in self.layout.factors.items()}
+        return pd.DataFrame({**columns, "estimate": values[:, 0] + gaps @ self.ancova.regressions[-1].slopes[:, 0]})
+
+
+def covariates_of_missing(arrangement: Arrangement, columns: Floats) -> Floats:
+    """The covariates of the missing plots, NaN where they too are missing."""
+    missing, rows = arrangement.missing, arrangement.rows
+    known = np.full((len(missing), columns.shape[1] - 1), np.nan)
+    present = missing if rows is None else rows[missing[missing < len(rows)]]
+    known[: len(present)] = columns[present, 1:]
+    return known

@@ -1,0 +1,163 @@
+"""Checks on the covariates of a fit, and on repeated measures.
+
+In the examples, `adjusted` is the analysis of `federer_split_plot`, which has a covariate.
+"""
+
+import pandas as pd
+
+from errorstrata.ancova.analysis import StratumAnalysis
+from errorstrata.api.anova import Fit
+from errorstrata.api.results import Result, require_record
+from errorstrata.checks.covariates import (
+    among_within_table,
+    covariate_effects_table,
+    manova_table,
+    slope_homogeneity_table,
+)
+from errorstrata.checks.repeated import Sphericity, judge_sphericity
+from errorstrata.errors import InputError, require_alpha
+
+
+def _with_covariates(fit: Fit, function: str) -> StratumAnalysis:
+    analysis = require_record(fit, StratumAnalysis, function, "the error lines of a fit from anova")
+    if not analysis.covariates:
+        raise InputError(f"{function} needs a covariate. Give anova one with covariates=.")
+    return analysis
+
+
+def among_within(fit: Fit) -> pd.DataFrame:
+    """For each term, the slope among its means beside the slope on its error line.
+
+    If the treatments cannot have affected the covariate, this answers no question. It is for cases in
+    doubt, not for routine use.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `anova`, with a covariate.
+
+    Returns
+    -------
+    DataFrame
+        The term's adjusted sum of squares is split into `ss_difference`, for the difference between those
+        slopes, and `ss_remainder`, for departures of the means from their own regression (Monlezun and
+        Blouin 1988). `F_smith` tests the difference when the treatments are random (Smith 1957). With
+        several covariates there is a row for each, and the sums of squares are joint.
+
+    Examples
+    --------
+    >>> cabbages = es.anova("VitC ~ Cult.Date", es.load_example("cabbages"), covariates="HeadWt")
+    >>> es.among_within(cabbages)[["among_slope", "within_slope"]].round(2).to_numpy().tolist()
+    [[-11.38, -4.5]]
+    """
+    return among_within_table(_with_covariates(fit, "among_within"))
+
+
+def covariate_effects(fit: Fit) -> pd.DataFrame:
+    """Whether the treatments affected a covariate.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `anova`, with a covariate.
+
+    Returns
+    -------
+    DataFrame
+        `stratum source covariate df den_df F p`: each term's test, with the covariate as the response.
+
+    Examples
+    --------
+    >>> es.covariate_effects(adjusted).source.tolist()
+    ['Whole', 'Sub', 'Whole.Sub']
+    """
+    return covariate_effects_table(_with_covariates(fit, "covariate_effects"))
+
+
+def manova(fit: Fit) -> pd.DataFrame:
+    """Each term's effect on the response and covariates jointly.
+
+    Use it when the treatments may have affected a covariate.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `anova`, with a covariate. Covariates that do not vary in a stratum are left out there.
+
+    Returns
+    -------
+    DataFrame
+        `stratum source wilks F df den_df p pillai`. F is Rao's.
+
+    Examples
+    --------
+    >>> es.manova(adjusted).source.tolist()
+    ['Whole', 'Sub', 'Whole.Sub']
+    """
+    return manova_table(_with_covariates(fit, "manova"))
+
+
+def slope_homogeneity(fit: Fit) -> pd.DataFrame:
+    """Whether a stratum's slopes differ between the levels of a term.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `anova`, with a covariate.
+
+    Returns
+    -------
+    DataFrame
+        `stratum source df ss F den_df p`. A term's separate slopes are added after those of its marginal
+        terms, and tested against what is then left of the error line.
+
+    Examples
+    --------
+    >>> cabbages = es.anova("VitC ~ Date", es.load_example("cabbages"), covariates="HeadWt")
+    >>> es.slope_homogeneity(cabbages)[["df", "den_df"]].to_numpy().tolist()
+    [[2, 54]]
+    """
+    return slope_homogeneity_table(_with_covariates(fit, "slope_homogeneity"))
+
+
+class RepeatedMeasures(Result[Sphericity]):
+    """The result of `repeated_measures`."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each within-subject term: `stratum source df den_df F p epsilon_gg p_gg epsilon_hf p_hf
+        p_conservative mauchly_w mauchly_p verdict`."""
+        return self._record.table.copy()
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """Box's tests of `equal covariances` and `compound symmetry`: `test chi2 df p`."""
+        return self._record.box_tests.copy()
+
+
+def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> RepeatedMeasures:
+    """Tests of sphericity, and the within-subject tests corrected for its lack.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `anova`.
+    subject : str
+        The block term that is measured repeatedly, such as "Subject" or "Block.Whole".
+    alpha : float
+        The level of `verdict`, the outcome of Greenhouse and Geisser's (1959) three steps.
+
+    Returns
+    -------
+    RepeatedMeasures
+        It has `table`, `tests` and `notes`.
+
+    Examples
+    --------
+    >>> growth = es.anova("distance ~ Sex*age", es.load_example("orthodont"), blocks="Subject/age")
+    >>> es.repeated_measures(growth, subject="Subject").table.verdict.tolist()
+    ['significant (step 2)', 'not significant (step 1)']
+    """
+    require_alpha(alpha)
+    analysis = require_record(fit, StratumAnalysis, "repeated_measures", "a fit from anova")
+    return RepeatedMeasures(judge_sphericity(analysis, subject, alpha))

@@ -1,0 +1,154 @@
+"""Pictures and report files. Each picture is a matplotlib figure, made without any global state."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from errorstrata.api.design import Design
+from errorstrata.api.inference import Inference, analysis_of
+from errorstrata.api.results import record_of
+from errorstrata.errors import InputError, require_alpha, require_choice
+from errorstrata.formula.model import as_texts
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.means import means_of
+from errorstrata.report.documents import REPORTED_MEANS, document_of
+from errorstrata.report.hasse import strata_figure
+from errorstrata.report.plots import means_figure, residuals_figure
+from errorstrata.report.saving import refuse_input, write_whole
+from errorstrata.report.write import files_of, finished, format_of, rendered
+from errorstrata.treatments.skeleton import PlannedAnalysis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_means(
+    fit: Inference[Analysis],
+    term: str,
+    *,
+    bars: str = "sed",
+    letters: bool = False,
+    adjust: str = "none",
+    alpha: float = 0.05,
+) -> "Figure":
+    """The means of a term, beside a bar for each kind of s.e.d.
+
+    A numeric factor lies along a numeric axis; otherwise the last factor does. One more factor gets
+    lines, and any others get panels.
+
+    Parameters
+    ----------
+    fit : Fit or RemlFit
+        The analysis.
+    term : str
+        Treatment factors, as in "A" or "A.B".
+    bars : {"sed", "lsd"}
+        What the bars show.
+    letters : bool
+        Whether to add the display of `fit.letters`.
+    adjust, alpha
+        As for `fit.letters`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> es.plot_means(fit, "variety.nitrogen").savefig("means.png")
+    """
+    analysis = analysis_of(fit, "plot_means")
+    require_alpha(alpha)
+    require_choice("bars", bars, ("sed", "lsd"))
+    means = means_of(analysis, term)
+    table = fit.letters(term, adjust=adjust, alpha=alpha) if letters else means.table(alpha)
+    return means_figure(means, table, bars, alpha)
+
+
+def plot_residuals(fit: Inference[Analysis], *, strata: Sequence[str] | None = None) -> "Figure":
+    """For each stratum: residuals against fitted values, a normal plot, and each covariate's regression.
+
+    Parameters
+    ----------
+    fit : Fit or RemlFit
+        The analysis.
+    strata : list of str, optional
+        By default every stratum that has a residual, or the six with the most df if there are more.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> es.plot_residuals(fit, strata=["block.variety"]).savefig("residuals.png")
+    """
+    return residuals_figure(analysis_of(fit, "plot_residuals"), strata)
+
+
+def plot_strata(design: Design | Inference[Analysis]) -> "Figure":
+    """Each stratum with its df and its lines, joined to the larger units that hold it.
+
+    Parameters
+    ----------
+    design : Design, Fit or RemlFit
+        A mixed model has no lines by stratum, so its diagram shows the numbers of units.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> es.plot_strata(fit).savefig("strata.png")
+    """
+    if not isinstance(design, Inference | Design):
+        raise InputError(f"plot_strata needs a Design or a fit, not {type(design).__name__}.")
+    return strata_figure(subject_of(design))
+
+
+def write_report(
+    fit: Inference[Analysis] | Design,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    means: Sequence[str] | None = None,
+) -> Path:
+    """Write a fit or a design to a file, whole or not at all.
+
+    Parameters
+    ----------
+    fit : Fit, RemlFit or Design
+        What to report.
+    path : str or path
+        Its ending gives the format: .html, .xlsx, .md, .json or .txt. The HTML page needs no other file, and has
+        pictures and a methods paragraph.
+    title : str, optional
+        In place of the usual heading.
+    means : list of str, optional
+        The tables of means to give. By default they are those of the lower-order terms.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> es.write_report(fit, "oats.html", title="Oats, 1931").name
+    'oats.html'
+    """
+    if not isinstance(fit, Inference | Design):
+        raise InputError(f"write_report needs a fit or a Design, not {type(fit).__name__}.")
+    subject, target, kind = subject_of(fit), Path(path), format_of(Path(path))
+    document = document_of(subject, None if means is None else as_texts("means", means), REPORTED_MEANS)
+    refuse_input(target, files_of(subject))
+    write_whole(target, rendered(finished(replace(document, title=title or document.title), subject, kind), kind))
+    return target
+
+
+def subject_of(result: Inference[Analysis] | Design) -> Analysis | PlannedAnalysis:
+    """The record behind a fit or a design."""
+    return record_of(result) if isinstance(result, Design) else analysis_of(result, "A report")

@@ -1,1 +1,0 @@
-"""Terms and a layout to partitions, their lattice, strata and lines. Needs no response."""

@@ -1,0 +1,198 @@
+"""Mistakes in the data or the formula that would otherwise give a plausible wrong analysis."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.arrays import Codes, chunks
+from errorstrata.data.factor import Factor, label_text
+from errorstrata.data.table import NUMBER, Table
+from errorstrata.errors import DataError, DesignError, WarningNote, listing
+from errorstrata.formula.model import Structure
+from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.strata.lattice import NotOrthogonal, close
+from errorstrata.strata.layout import Layout
+from errorstrata.strata.partition import Partition, cross
+
+_SUBJECT = re.compile(r"subj|patient|particip|person|animal|child|indiv|mouse|^rat$|^cow$|^id$|_id$", re.I)
+_REPLICATE = re.compile(r"bl[oa]?c?k|rep|site|loc|year|day|batch", re.I)
+_GROUP = re.compile(r"group|sex|gender", re.I)
+
+
+def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool = True) -> list[str]:
+    """Notes on likely mistakes. If `strict`, rows that would make a stratum of their own are refused."""
+    notes: list[str] = []
+    treatments = factors_of(structure.treatments)
+    for factor in layout.factors.values():
+        notes += _lookalikes(table, factor)
+        if factor.name in treatments:
+            notes += _measurement(factor)
+    notes += _reused_labels(layout, structure)
+    if not layout.in_grid(layout.mask(structure.factors)):
+        mistyped = [*_moved_rows(table, layout, structure), *_stray_rows(table, layout, structure)][:1]
+        notes += mistyped
+        notes += _repeated_rows(table, layout, structure, strict, [*notes])
+    return notes
+
+
+def _lookalikes(table: Table, factor: Factor) -> Iterator[str]:
+    groups: defaultdict[str, list[int]] = defaultdict(list)
+    if factor.levels.dtype.kind == "f":
+        close_to_next = np.abs(np.diff(factor.levels)) <= tolerances.ROUNDING * np.abs(factor.levels[1:])
+        for code in np.flatnonzero(close_to_next).tolist():
+            groups[str(code)] = [code, code + 1]
+    elif factor.levels.dtype.kind == "O":
+        for code, level in enumerate(factor.levels):
+            text = unicodedata.normalize("NFKC", str(level))
+            groups["".join(text.casefold().split())].append(code)
+    for codes in [codes for codes in groups.values() if len(codes) > 1][:3]:
+        rarest = min(codes, key=lambda code: np.count_nonzero(factor.codes == code))
+        rows = table.rows(np.flatnonzero(factor.codes == rarest))
+        yield WarningNote(
+            f"The levels {listing(map(repr, factor.levels[codes].tolist()))} of {factor.name} look alike but are "
+            f"treated as different. If they are one level, correct {rows}."
+        )
+
+
+def _measurement(factor: Factor) -> Iterator[str]:
+    levels = factor.levels
+    if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
+        return
+    values = np.sort(levels.astype(float))
+    whole = (values == np.rint(values)).all()
+    if np.ptp(np.diff(values)) <= tolerances.COARSE * (values[1] - values[0]):
+        return
+    counts = np.bincount(factor.codes)
+    if (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2:
+        return
+    message = (
+        f"{factor.name} has {len(levels):,} different values in {len(factor.codes):,} rows, and every column among "
+        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
+    )
+    if not whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * len(factor.codes)):
+        raise DesignError(f"{message} If its values are labels, store them as text.")
+    yield WarningNote(message)
+
+
+def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
+    """Subjects numbered from 1 in each group look like blocks that hold every group, so names must tell."""
+    if not structure.blocks or len(structure.blocks[0]) != 1:
+        return
+    (subject,), in_blocks = structure.blocks[0], factors_of(structure.blocks)
+    treatments, finest = factors_of(structure.treatments), layout.mask(in_blocks)
+    if subject in treatments or _REPLICATE.search(subject) or layout.size(finest) == layout.units:
+        return
+    within = [name for name in treatments if name in in_blocks]
+    groups = [name for name in treatments if not layout.nests(layout.bits[name], finest)]
+    if within:
+        comes_first = bool(groups) and treatments.index(groups[0]) < treatments.index(within[0])
+        likely = bool(_SUBJECT.search(subject)) or comes_first
+    else:
+        groups, likely = [name for name in groups if _GROUP.search(name)], True
+    if groups and likely:
+        renamed = term_name([*groups, subject])
+        yield WarningNote(
+            f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the same "
+            f"units. If the labels restart in each group, write {renamed} for {subject} in the block structure."
+        )
+
+
+def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[str]) -> list[str]:
+    """A few rows that share all their labels, where every other row has its own."""
+    declared = factors_of(structure.groupings)
+    for names in (declared, structure.factors):
+        mask = layout.mask(names)
+        extra = layout.units - layout.size(mask)
+        if extra == 0:
+            break
+        if extra > max(2 if layout.units >= 24 else 1, layout.units // 50) or layout.units < 8:
+            continue
+        classes = layout.partition(mask)
+        repeated = np.flatnonzero(classes.counts[classes.codes] > 1)
+        message = (
+            f"The same labels ({layout.describe(repeated[0], names)}) stand in more than one row, though other "
+            f"rows have their own: see {table.rows(repeated)}. A row may be entered twice, or a label mistyped."
+        )
+        if strict and names is declared and any(set(term) == set(names) for term in structure.blocks):
+            remedy = "Correct that or, if the rows are separate samples, number them and nest that in the blocks."
+            raise DataError(" ".join([message, *notes, remedy]))
+        return [WarningNote(message)]
+    return []
+
+
+def _moved_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
+    """One level has a row too few and another a row too many, and moving one row makes all regular."""
+    for name, factor in layout.factors.items():
+        counts = layout.partition(layout.bits[name]).counts
+        short, long = int(counts.argmin()), int(counts.argmax())
+        if counts[long] - counts[short] == 2 and np.count_nonzero(counts != counts[short] + 1) == 2:
+            source, target = long, short
+        elif counts[short] == 1 and counts[long] > 2 and np.count_nonzero(counts != counts[long]) == 2:
+            source, target = short, int(np.argsort(counts)[1])
+            if counts[target] != counts[long] - 1:
+                continue
+        else:
+            continue
+        rows = np.flatnonzero(factor.codes == source)
+        others = [layout.partition(layout.bits[other]) for other in layout.factors if other != name]
+        pairs = [cross([a, b], layout.units) for at, a in enumerate(others[:5]) for b in others[:at]]
+        gain = np.zeros(len(rows))
+        for classes in others + pairs:
+            at_source, at_target = (
+                np.bincount(classes.codes[factor.codes == level], minlength=classes.size)[classes.codes[rows]]
+                for level in (source, target)
+            )
+            gain += at_source - at_target
+        best = rows[gain == gain.max()]
+        if (source == short or len(best) <= 2) and _is_regular(layout, structure, factor, best[:1], target):
+            yield _mistyped(table, factor, best, target)
+
+
+def _is_regular(layout: Layout, structure: Structure, factor: Factor, rows: Codes, level: int) -> bool:
+    codes = factor.codes.copy()
+    codes[rows] = level
+    changed = Factor(factor.name, codes, factor.levels)
+    mended = Layout({**layout.factors, factor.name: changed}, layout.units).take(np.arange(layout.units))
+    if not all(mended.is_uniform(mended.mask(term)) for term in structure.groupings):
+        return False
+    try:
+        close(mended, [mended.mask(term) for term in structure.treatments])
+    except NotOrthogonal:
+        return False
+    return True
+
+
+def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
+    """A treatment that is constant on the classes of a block term, but for a single row."""
+    for term in structure.blocks:
+        mask = layout.mask(term)
+        if not 2 < layout.size(mask) <= layout.units / 2:
+            continue
+        for name in factors_of(structure.treatments):
+            factor = layout.factors[name]
+            if layout.nests(layout.bits[name], mask):
+                continue
+            classes = layout.partition(mask)
+            usual_codes, differing = factor.at(classes.members), set()
+            for part in chunks(layout.units):
+                differing |= set(classes.at(part)[factor.at(part) != usual_codes[classes.at(part)]].tolist())
+                if len(differing) > 1:
+                    break
+            if len(differing) > 1:
+                continue
+            rows = np.flatnonzero(classes.codes == differing.pop())
+            levels = Partition(factor.codes[rows], len(factor.levels))
+            usual = int(levels.counts.argmax())
+            if levels.counts[usual] == len(rows) - 1:
+                yield _mistyped(table, factor, rows[levels.codes != usual], usual)
+
+
+def _mistyped(table: Table, factor: Factor, rows: Codes, level: int) -> str:
+    return WarningNote(
+        f"The layout would be regular if {factor.name} were {label_text(factor.levels[level])!r} rather than "
+        f"{factor.label(rows[0])!r} in {'one of ' if len(rows) > 1 else ''}{table.rows(rows)}. Check that label."
+    )

@@ -1,0 +1,153 @@
+"""Notes on what a plan cannot estimate or test exactly."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.data.factor import label_text
+from errorstrata.errors import DesignError, WarningNote, listing
+from errorstrata.formula.terms import term_name
+from errorstrata.treatments.expectations import Expectations
+from errorstrata.treatments.margins import Margins
+from errorstrata.treatments.plan import Plan
+
+
+def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+    df = [0] * len(plan.terms)
+    for line in plan.lines:
+        if line.term is not None:
+            df[line.term] += line.df
+    yield from term_notes(plan.margins, df, plan.decomposition.lost_df)
+    yield from _strata_notes(plan, expectations)
+    if spread := [plan.source(line) for line in plan.lines if line.efficiency < tolerances.FULL_EFFICIENCY]:
+        yield (
+            f"Information on {listing(dict.fromkeys(spread))} lies in more than one stratum. Means take each "
+            "contrast from the lowest stratum that holds it; reml combines the strata."
+        )
+    if plan.ss_type is None and len(plan.terms) > 1 and _types_differ(plan):
+        yield from _order_notes(plan)
+        yield (
+            "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
+            "Lines are taken in sequence, and margins are weighted by replication. ss_type=3 (--ss-type 3) "
+            "tests each term after all others, and weights the cells of a margin equally."
+        )
+    if plan.ss_type in (1, 2) and not plan.is_orthogonal and _has_uneven_margins(plan):
+        yield (
+            "Margins are weighted by replication, so the means of one factor can hold different mixtures of "
+            "another's levels. weights='equal' (--weights equal) or ss_type=3 gives them the same mixture."
+        )
+
+
+def _order_notes(plan: Plan) -> Iterator[str]:
+    if plan.is_orthogonal:
+        return
+    ignored: dict[str, set[int]] = {}
+    for line in plan.lines:
+        if line.term is not None and (later := plan.information.ignored(line.stratum, line.term)):
+            ignored.setdefault(plan.source(line), set()).update(later)
+    if ignored:
+        pairs = (
+            f"{name} ({listing((term_name(plan.terms[at]) for at in sorted(later)), 3)})"
+            for name, later in ignored.items()
+        )
+        yield WarningNote(
+            "These terms are not orthogonal to the later ones in brackets, so their tests include part of those "
+            f"effects and can mislead: {listing(pairs, 4)}. Use ss_type=2 (--ss-type 2) to allow for them."
+        )
+
+
+def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[str]:
+    layout = margins.layout
+    single = [name for name, factor in layout.factors.items() if len(factor.levels) == 1]
+    if single:
+        yield f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
+    terms = [(term, has, lost) for term, has, lost in zip(margins.terms, df, lost_df, strict=True)]
+    if gone := [term_name(term) for term, has, _ in terms if not has and not set(term) & set(single)]:
+        yield WarningNote(f"{listing(gone)} cannot be estimated: it is aliased with other terms, and has no line.")
+    if partly := [f"{term_name(term)} ({lost} df)" for term, has, lost in terms if has and lost]:
+        yield WarningNote(f"Part of {listing(partly)} is aliased with earlier terms, and its line lacks that part.")
+    reported: list[set[str]] = []
+    for term in (term for term, _, _ in terms if len(term) > 1):
+        if len(reported) == 3 or any(smaller <= set(term) for smaller in reported):
+            continue
+        try:
+            empty = margins.empty_cells(term)
+        except DesignError:
+            continue
+        if len(empty):
+            reported.append(set(term))
+            levels = [layout.factors[name].levels for name in term]
+            cells = (
+                "/".join(label_text(names[code]) for names, code in zip(levels, cell, strict=True)) for cell in empty
+            )
+            yield WarningNote(
+                f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}), whose means "
+                "are NaN. So are equally weighted margins over them. A margin weighted by replication averages "
+                "only the cells with data, so it is not comparable with the others: compare cells instead."
+            )
+
+
+def _types_differ(plan: Plan) -> bool:
+    if plan.decomposition.order_matters():
+        return True
+    return not plan.is_equireplicate and (not plan.is_orthogonal or _has_uneven_margins(plan))
+
+
+def _has_uneven_margins(plan: Plan) -> bool:
+    """The weighting of a margin matters only if it averages cells of unequal size."""
+    layout = plan.layout
+    masks = [layout.mask(term) for term in plan.terms]
+    for fine in (mask for mask in masks if not layout.is_uniform(mask)):
+        cells = layout.partition(fine)
+        margins = (layout.partition_of(mask, cells.members) for mask in masks if layout.nests(mask, fine))
+        if not all(margin.holds_constant(cells.counts) for margin in margins):
+            return True
+    return False
+
+
+def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+    strata, layout = plan.strata, plan.layout
+    tested: list[list[str]] = [[] for _ in strata.names]
+    for line in plan.lines:
+        if line.term is not None:
+            tested[line.stratum].append(plan.source(line))
+    with_error = {name for s, names in enumerate(tested) if expectations.has_residual[s] for name in names}
+    for stratum, name in enumerate(strata.names):
+        terms = tested[stratum]
+        if not strata.declared[stratum] and expectations.has_residual[stratum]:
+            yield f"The stratum {name} was added, because block terms share that grouping."
+        if terms and not expectations.has_residual[stratum]:
+            if not np.isnan(expectations.denominators[stratum]).any():
+                yield (
+                    f"{listing(terms)} has no error line of its own. Its test is an approximate quasi-F, against "
+                    "a combination of error mean squares with Satterthwaite's df."
+                )
+            elif set(terms) <= with_error:
+                yield (
+                    f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
+                    "that depend on that stratum are NaN; reml can estimate them."
+                )
+            else:
+                yield WarningNote(
+                    f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
+                    "comparisons that need its variance have no standard error. That needs more replication "
+                    "of its units, or fewer terms."
+                )
+        if not layout.is_uniform(strata.masks[stratum]):
+            yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
+    if expectations.fixed:
+        fixed = listing(strata.names[stratum] for stratum in expectations.fixed)
+        yield f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed."
+
+
+def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:
+    strata = plan.strata
+    classes = plan.layout.partition(strata.masks[stratum])
+    smallest = plan.layout.describe(int(classes.members[classes.counts.argmin()]), strata.terms[stratum])
+    note = (
+        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} units "
+        f"({smallest}) to {classes.counts.max()}. Tests and standard errors that use that stratum or a higher "
+        "one are approximate; reml allows for this."
+    )
+    return WarningNote(note) if holds_tests else note

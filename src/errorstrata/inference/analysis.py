@@ -1,0 +1,86 @@
+"""What every fitted model supplies, so that means, comparisons and reports serve them all alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.arrays import Codes, Floats
+from errorstrata.formula.model import Model
+from errorstrata.inference.estimates import Estimates
+from errorstrata.inference.residuals import Residuals
+from errorstrata.strata.layout import Layout
+from errorstrata.strata.strata import Strata
+from errorstrata.treatments.margins import Margin, Margins
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where an analysis came from: the call as plain data, the data's index, and the files that they were read from."""
+
+    call: dict[str, object]
+    index: pd.Index
+    files: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(ABC):
+    """A fitted model. Those `notes` that put it in doubt are `WarningNote`s."""
+
+    model: Model
+    origin: Origin
+    notes: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def margins(self) -> Margins:
+        """The fixed terms, on the layout that was analysed."""
+
+    @property
+    @abstractmethod
+    def strata(self) -> Strata: ...
+
+    @property
+    @abstractmethod
+    def rows(self) -> Codes | None:
+        """The data's row for each of the layout's first units; None if they are the same."""
+
+    @property
+    @abstractmethod
+    def response(self) -> Floats:
+        """A value for each unit of the layout; NaN where it is missing."""
+
+    @property
+    @abstractmethod
+    def weighting(self) -> str:
+        """How a margin averages over other factors, unless the user says."""
+
+    @abstractmethod
+    def estimate(self, margin: Margin, weighting: str) -> Estimates:
+        """The adjusted means of a margin."""
+
+    @abstractmethod
+    def residuals(self) -> Iterator[Residuals]:
+        """Each stratum's residuals, coarse to fine."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.margins.layout
+
+    @property
+    def covariates(self) -> list[str]:
+        return [covariate.name for covariate in self.model.covariates]
+
+    def residual_table(self) -> pd.DataFrame:
+        """A column for each stratum, on the data's index."""
+        index = self.origin.index
+        rows = np.arange(len(index)) if self.rows is None else self.rows
+        seen = ~np.isnan(self.response[: len(rows)])
+        columns = {}
+        for residuals in self.residuals():
+            column = np.full(len(index), np.nan)
+            column[rows[seen]] = residuals.values[residuals.classes.codes[: len(rows)][seen]]
+            columns[residuals.name] = column
+        return pd.DataFrame(columns, index=index)

@@ -1,0 +1,24 @@
+"""The data that a spec names."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from errorstrata.files.tables import read_by_line
+from errorstrata.jobs.keys import TEXTS, check_keys
+
+READ_KEYS = {
+    **dict.fromkeys(["encoding", "delimiter", "decimal"], str),
+    **dict.fromkeys(["labels", "fill_down", "stack", "into"], TEXTS),
+    "sheet": (str, int),
+    "header": int,
+}
+
+
+def spec_data(spec: Mapping[str, Any], folder: Path) -> pd.DataFrame:
+    """`data` is an example, or a path from the spec's folder."""
+    check_keys(spec.get("read", {}), READ_KEYS, "[read]", [])
+    source = spec["data"] if spec["data"].startswith("example:") else folder / spec["data"]
+    return read_by_line(source, **spec.get("read", {}))

@@ -1,0 +1,65 @@
+"""The sections of an analysis by stratum."""
+
+import pandas as pd
+
+from errorstrata import tolerances
+from errorstrata.ancova.analysis import StratumAnalysis
+from errorstrata.ancova.tables import analysis_table, components_table, products_table, slopes_table
+from errorstrata.report.document import Grid, Section
+from errorstrata.report.means import labelled
+
+_LISTED_PLOTS = 50
+
+
+def anova_title(analysis: StratumAnalysis) -> str:
+    return "Analysis of covariance" if analysis.covariates else "Analysis of variance"
+
+
+def anova_sections(analysis: StratumAnalysis) -> list[Section]:
+    products = products_table(analysis.ancova, [analysis.model.response.name, *analysis.covariates])
+    slopes = slopes_table(analysis.ancova, analysis.covariates)
+    return [
+        _table_section(analysis),
+        Section("", [Grid("products", products, None)]),
+        Section("Covariate regressions", [Grid("slopes", slopes, slopes if len(slopes) else None)]),
+        _components_section(components_table(analysis.ancova)),
+        _missing_section(analysis.missing_table()),
+    ]
+
+
+def informative_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without the columns that would only repeat what it already shows."""
+    residual_df = table["stratum"].map(table[table["source"] == "Residual"].set_index("stratum")["df"])
+    dull = {
+        "den_df": not (table["den_df"].notna() & residual_df.isna()).any(),
+        "efficiency": not (table["efficiency"] < tolerances.FULL_EFFICIENCY).any(),
+        "cov_ef": table["cov_ef"].isna().all(),
+    }
+    return table.drop(columns=[name for name, is_dull in dull.items() if is_dull])
+
+
+def _table_section(analysis: StratumAnalysis) -> Section:
+    ancova = analysis.ancova
+    table = analysis_table(ancova)
+    shown = informative_columns(table)
+    if ancova.plan.ss_type in (None, 1) and not analysis.covariates and not len(ancova.arrangement.missing):
+        total = {"stratum": [""], "source": "Total", "df": table["df"].sum(), "ss": table["ss"].sum()}
+        shown = pd.concat([shown, pd.DataFrame(total)], ignore_index=True)
+    title = "Analysis by stratum, adjusted for covariates" if "cov_ef" in shown else "Analysis by stratum"
+    return Section(title, [Grid("table", table, shown, by="stratum")])
+
+
+def _components_section(components: pd.DataFrame) -> Section:
+    shown = components[["stratum", "df", "sd", "cv", "variance", "F", "den_df", "p"]]
+    if not (components["den_df"] % 1 > 0).any():
+        shown = shown.drop(columns="den_df")
+    shown = shown.rename(columns={"cv": "cv%", "variance": "component"})
+    return Section("Stratum errors and variance components", [Grid("components", components, shown)])
+
+
+def _missing_section(missing: pd.DataFrame) -> Section:
+    shown = labelled(missing, missing.columns[:-1]).head(_LISTED_PLOTS) if len(missing) else None
+    parts: list[Grid | str] = [Grid("missing", missing, shown)]
+    if len(missing) > _LISTED_PLOTS:
+        parts.append(f"These are the first {_LISTED_PLOTS} of {len(missing):,}.")
+    return Section("Missing plots", parts)

@@ -1,0 +1,64 @@
+"""What every output format is drawn from."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table twice over: `data` is tidy and unrounded, for JSON and workbooks; `shown` is for reading.
+
+    Either may be None. Rows of `shown` are set under headings taken from its column `by`, and
+    `decimals`, if given, serves all its plain numbers.
+    """
+
+    key: str
+    data: pd.DataFrame | None
+    shown: pd.DataFrame | None
+    by: str | None = None
+    decimals: int | None = None
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An SVG image and its caption."""
+
+    caption: str
+    svg: bytes
+
+
+@dataclass(frozen=True)
+class Section:
+    """Tables, pictures and paragraphs under a heading."""
+
+    title: str
+    parts: Sequence[Grid | Picture | str]
+
+
+@dataclass(frozen=True)
+class Document:
+    """A whole result. `facts` head it, `call` says how it was made, and `closing` comes after the notes."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]
+    sections: Sequence[Section]
+    notes: Sequence[str] = ()
+    call: dict[str, object] = field(default_factory=dict)
+    closing: Sequence[Section] = ()
+
+    def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Each tidy table under its key. A second table with the same key has #2 added, and so on."""
+        seen: Counter[str] = Counter()
+        for section in [*self.sections, *self.closing]:
+            for part in section.parts:
+                if isinstance(part, Grid) and part.data is not None:
+                    seen[part.key] += 1
+                    count = seen[part.key]
+                    yield (part.key if count == 1 else f"{part.key}#{count}"), part.data
+
+
+def is_visible(section: Section) -> bool:
+    return any(not isinstance(part, Grid) or part.shown is not None for part in section.parts)

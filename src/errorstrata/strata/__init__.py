@@ -1,0 +1,1 @@
+"""The block structure: partitions of the units, their lattice, and a projector for each stratum."""

@@ -1,0 +1,223 @@
+"""A set of mutually orthogonal partitions, and the sweeps that split data among them.
+
+Once the set holds the supremum (the finest common coarsening) of every pair, each partition owns
+an *atom*: the contrasts between its classes that no coarser member explains (Tjur 1984; Bailey
+2008). Atoms are orthogonal and add up to the whole space. Every stratum is an atom of the block
+partitions, and every line of an orthogonal design is a sum of atoms of blocks and treatments.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from errorstrata import limits
+from errorstrata.arrays import Codes, Floats, components
+from errorstrata.errors import DesignError
+from errorstrata.strata.layout import MEAN, UNITS, Layout
+from errorstrata.strata.partition import Partition, cross
+
+
+class NotOrthogonal(Exception):
+    """The projectors of two partitions do not commute."""
+
+    def __init__(self, first: int, second: int) -> None:
+        super().__init__(first, second)
+        self.masks = first, second
+
+
+class Effects(NamedTuple):
+    """A projection of the data: its distinct rows, and how many units share each (None for one)."""
+
+    values: Floats
+    weights: Floats | None = None
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """How to take one member's means out of a finer member's."""
+
+    member: int
+    classes: Partition
+    weights: Floats
+    coarser: list["_Sweep"]
+
+
+def supremum(layout: Layout, first: int, second: int, must_commute: bool = True) -> int:
+    """The mask of the finest partition that is coarser than both."""
+    if layout.nests(first, second):
+        return first
+    if layout.nests(second, first):
+        return second
+    if layout.in_grid(first | second):
+        return first & second
+    common = layout.closure(first) & layout.closure(second)
+    one, other, shared = (layout.partition(mask) for mask in (first, second, common))
+    both = cross([one, other], layout.units)
+    if _proportional(one, other, both, shared):
+        return common
+    labels = components(one.codes[both.members], other.codes[both.members], (one.size, other.size))[0]
+    linked = Partition(labels[one.codes], int(labels.max()) + 1)
+    if must_commute and not _proportional(one, other, both, linked):
+        raise NotOrthogonal(first, second)
+    return common if linked.size == shared.size else layout.add_pseudo_factor(linked)
+
+
+def _proportional(one: Partition, other: Partition, both: Partition, within: Partition) -> bool:
+    """Whether, within each class of `within`, the two partitions' counts are proportional."""
+    first, second, whole = (part.counts[part.codes[both.members]] for part in (one, other, within))
+    return bool((both.counts * whole == first * second).all())
+
+
+def close(layout: Layout, masks: Iterable[int], must_commute: bool = True) -> list[int]:
+    """The mean, the distinct partitions among `masks`, the units and all their suprema, in that order."""
+    found = _distinct(layout, [MEAN, *masks, UNITS])
+    inner = [mask for mask in found if not mask & UNITS]
+    union = int(np.bitwise_or.reduce(np.array(inner, dtype=object)))
+    if layout.in_grid(union) and union < 2**63:
+        # Within a grid, a supremum is the factors that two sets share.
+        members = np.array(inner, dtype=np.int64)
+        while len(shared := np.unique(members[:, None] & members)) > len(members):
+            members = _within_limit(shared)
+        return _distinct(layout, [*found, *members.tolist()])
+    for place, mask in enumerate(found):
+        for other in found[1:place]:
+            joined = supremum(layout, other, mask, must_commute)
+            if joined not in found and layout.closure(joined) not in map(layout.closure, found):
+                found.append(joined)
+                _within_limit(np.empty(len(found), np.int64))
+    return found
+
+
+def _within_limit(members: Codes) -> Codes:
+    if len(members) > 2 * limits.TERMS:
+        raise DesignError(
+            f"The terms and the groupings that they share pass the limit of {2 * limits.TERMS:,}. "
+            "Leave out high-order interactions."
+        )
+    return members
+
+
+def _distinct(layout: Layout, masks: list[int]) -> list[int]:
+    first: dict[int, int] = {}
+    for mask in masks:
+        first.setdefault(layout.closure(mask), mask)
+    return list(first.values())
+
+
+class Lattice:
+    """`masks` run coarse to fine, from the mean to the units; `nests[i, j]` if i is j or coarser."""
+
+    def __init__(self, layout: Layout, masks: Iterable[int], must_commute: bool = True) -> None:
+        found = close(layout, masks, must_commute)
+        closures = [layout.closure(mask) for mask in found]
+        bits = np.array(closures, dtype=np.int64 if max(closures) < 2**63 else object)
+        nests = (bits[:, None] & bits) == bits[:, None]
+        sizes = [layout.size(mask) for mask in found]
+        depth, df = np.zeros(len(found), np.intp), np.zeros(len(found), np.intp)
+        for member in sorted(range(len(found)), key=sizes.__getitem__):
+            above = nests[:, member]
+            depth[member] = depth[above].max() + 1
+            df[member] = sizes[member] - df[above].sum()
+        order = np.argsort(depth, kind="stable")
+        self.layout = layout
+        self.masks = [found[member] for member in order]
+        self.nests = nests[order][:, order]
+        self.df: list[int] = df[order].tolist()
+
+    def members(self, masks: Iterable[int]) -> list[int]:
+        """The place of each partition in the lattice."""
+        places = {self.layout.closure(mask): place for place, mask in enumerate(self.masks)}
+        return [places[self.layout.closure(mask)] for mask in masks]
+
+    def partition(self, member: int) -> Partition:
+        return self.layout.partition(self.masks[member])
+
+    @cached_property
+    def moebius(self) -> Floats:
+        """Row i expands the projector of atom i in the projectors of the members."""
+        return np.rint(np.linalg.inv(self.nests.T.astype(float)))
+
+    def expansion(self, atoms: Iterable[int]) -> dict[int, float]:
+        """The projector on some atoms, as multiples of members' own projectors."""
+        row = self.moebius[list(atoms)].sum(axis=0)
+        return {int(member): float(row[member]) for member in np.flatnonzero(row)}
+
+    def project(self, atom: int, values: Floats) -> Floats:
+        """The projection of each column on one atom."""
+        classes = self.partition(atom)
+        result = classes.means(values)[classes.codes]
+        above = np.flatnonzero(self.nests[:atom, atom])
+        for member in above[self.nests[above][:, above].sum(axis=1) == 1]:
+            coarser = self.partition(member)
+            coarser.subtract(result, coarser.means(result))
+        return result
+
+    def among(self, atoms: Iterable[int], units: Codes) -> Floats:
+        """The rows and columns of the atoms' projector that belong to a few units."""
+        block = np.zeros((len(units), len(units)))
+        for member, multiple in self.expansion(atoms).items():
+            if member == len(self.masks) - 1:
+                block[np.diag_indices(len(units))] += multiple
+                continue
+            classes = self.partition(member)
+            codes = classes.at(units)
+            block += (codes[:, None] == codes) * (multiple / classes.counts[codes])
+        return block
+
+    def trace(self, atoms: Iterable[int], classes: Partition) -> float:
+        """tr(P ZZ'), for the atoms' projector P and the indicators Z of `classes`."""
+        total = 0.0
+        for member, multiple in self.expansion(atoms).items():
+            of_member = self.partition(member)
+            total += multiple * float((of_member.incidence(classes).power(2).sum(axis=1) / of_member.counts).sum())
+        return total
+
+    def sweep(self, values: Floats) -> list[Effects]:
+        """Every atom's effects.
+
+        Only the finest members pass over the units. Their means, weighted, are then the data from
+        which coarser members are swept, and so on up; this is exact because all projectors commute.
+        """
+        left = values.copy("K")  # What no member takes is the effects of the units' atom.
+        effects = [Effects(left)] * len(self.masks)
+
+        def run(table: Floats, weights: Floats | None, sweeps: list[_Sweep]) -> None:
+            for sweep in sweeps:
+                means = sweep.classes.totals(table if weights is None else table * weights[:, None])
+                means /= sweep.weights[:, None]
+                sweep.classes.subtract(table, means)
+                run(means, sweep.weights, sweep.coarser)
+                effects[sweep.member] = Effects(means, sweep.weights)
+
+        run(left, None, self._sweeps)
+        return effects
+
+    @cached_property
+    def _sweeps(self) -> list[_Sweep]:
+        layout = self.layout
+        waiting = np.ones(len(self.masks), bool)
+
+        def below(host: int, members: Codes | None, weights: Floats | None) -> list[_Sweep]:
+            waiting[host] = False
+            sweeps = []
+            for member in np.flatnonzero(waiting & self.nests[:, host])[::-1].tolist():
+                if not waiting[member]:
+                    continue
+                mask = self.masks[member]
+                classes = layout.partition(mask) if members is None else layout.partition_of(mask, members)
+                if layout.in_grid(mask):
+                    counts = np.full(classes.size, layout.units / classes.size)
+                else:
+                    counts = classes.counts.astype(float) if weights is None else classes.totals(weights[:, None])[:, 0]
+                waiting[member] = False
+                coarser = []
+                if (waiting & self.nests[:, member]).any():
+                    chosen = classes.members if members is None else members[classes.members]
+                    coarser = below(member, chosen, counts)
+                sweeps.append(_Sweep(member, classes, counts, coarser))
+            return sweeps
+
+        return below(len(self.masks) - 1, None, None)

@@ -1,0 +1,162 @@
+"""Which cells a table of means has, and how each of its means averages the model's terms."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from errorstrata import limits
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, sparse
+from errorstrata.errors import DesignError
+from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.strata.layout import Layout, bits_of
+from errorstrata.strata.partition import Partition, cross
+
+
+class _Cells(NamedTuple):
+    """Combinations of levels, by each factor's bit, with a weight for each."""
+
+    levels: dict[int, Codes]
+    weights: Floats
+
+    def take(self, rows: Codes, weights: Floats) -> "_Cells":
+        return _Cells({bit: codes[rows] for bit, codes in self.levels.items()}, weights)
+
+
+def _keys(mask: int, *tables: _Cells) -> list[Codes]:
+    """A number for each cell, the same in every table for the same levels of some factors."""
+    lengths = [len(table.weights) for table in tables]
+    columns = [np.concatenate([table.levels[bit] for table in tables]) for bit in bits_of(mask)]
+    keys = cross([Partition(codes, int(codes.max()) + 1) for codes in columns], sum(lengths)).codes
+    return np.split(keys, np.cumsum(lengths)[:-1])
+
+
+def _places(wanted: Codes, among: Codes) -> Codes:
+    """Where each key stands among others, or -1."""
+    places = np.full(max(wanted.max(), among.max()) + 1, -1)
+    places[among] = np.arange(len(among))
+    return places[wanted]
+
+
+class Margin(NamedTuple):
+    """A table of means. `codes` has a row of levels for each mean; `rows` is each unit's mean."""
+
+    factors: Term
+    codes: Codes
+    rows: Codes
+
+
+class Margins:
+    """A factor is nested in another if the formula or the data never give it without that one.
+    Nested factors keep the combinations that occur; all others are crossed in full."""
+
+    def __init__(self, layout: Layout, terms: Sequence[Term]) -> None:
+        self.layout, self.terms = layout, terms
+
+    @cached_property
+    def _parents(self) -> dict[int, list[int]]:
+        """Each factor's bit and those it is nested in, parents first."""
+        layout = self.layout
+        everything = layout.mask(factors_of(self.terms))
+        masks = [layout.mask(term) for term in self.terms]
+        holders = {}
+        for bit in (layout.bits[name] for name in factors_of(self.terms)):
+            always = int(np.bitwise_and.reduce(np.array([m for m in masks if m & bit], dtype=object)))
+            holders[bit] = layout.closure(always) & everything
+        order = sorted(holders, key=lambda bit: holders[bit].bit_count())
+        return {bit: [other for other in order[:at] if holders[bit] & other] for at, bit in enumerate(order)}
+
+    def _observed(self, mask: int) -> _Cells:
+        """The combinations that occur, in the order of the partition's classes, weighted by replication."""
+        layout, classes = self.layout, self.layout.partition(mask)
+        levels = {layout.bits[name]: layout.factors[name].at(classes.members) for name in layout.names(mask)}
+        return _Cells(levels, classes.counts.astype(float))
+
+    def _grid(self, mask: int) -> _Cells:
+        """Every cell of some factors, with a weight that is shared equally at each step of nesting."""
+        needed = mask
+        for bit in reversed(self._parents):
+            needed |= sum(self._parents[bit]) if needed & bit else 0
+        grid = _Cells({}, np.ones(1))
+        for bit in (bit for bit in self._parents if needed & bit):
+            parents = sum(self._parents[bit])
+            children = self._observed(parents | bit)
+            of_grid, theirs = _keys(parents, grid, children)
+            order = np.argsort(theirs, kind="stable")
+            first, last = (np.searchsorted(theirs[order], of_grid, side) for side in ("left", "right"))
+            counts = last - first
+            if counts.sum() > 20 * limits.MEANS:
+                raise self._too_many(self.layout.names(mask))
+            rows = np.repeat(np.arange(len(of_grid)), counts)
+            grid = grid.take(rows, grid.weights[rows] / counts[rows])
+            grid.levels[bit] = children.levels[bit][order[np.arange(len(rows)) + (last - np.cumsum(counts))[rows]]]
+        _, rows, cells = np.unique(_keys(mask, grid)[0], return_index=True, return_inverse=True)
+        return grid.take(rows, np.bincount(cells, grid.weights).astype(float))
+
+    def _too_many(self, factors: Term) -> DesignError:
+        return DesignError(
+            f"The table {term_name(factors)} needs more than {limits.MEANS:,} cells. Ask for fewer factors."
+        )
+
+    def margin(self, factors: Term) -> Margin:
+        layout, mask = self.layout, self.layout.mask(factors)
+        classes = layout.table(factors)
+        codes = np.column_stack([layout.factors[name].at(classes.members) for name in factors])
+        if classes.size == layout.span(mask):
+            return Margin(factors, codes, classes.codes)
+        grid = self._grid(mask)
+        cells = np.column_stack([grid.levels[layout.bits[name]] for name in factors])
+        if len(cells) > limits.MEANS:
+            raise self._too_many(factors)
+        cells, place = np.unique(np.vstack([codes, cells]), axis=0, return_inverse=True)
+        return Margin(factors, cells, place.ravel()[classes.codes])
+
+    def empty_cells(self, term: Term) -> Codes:
+        """The levels of the cells of a term that the formula implies and the data lack."""
+        mask = self.layout.mask(term)
+        if self.layout.size(mask) < self.layout.span(mask):
+            margin = self.margin(term)
+            return np.delete(margin.codes, margin.rows, axis=0)
+        return np.empty((0, len(term)), np.intp)
+
+    def equal_weights(self, term: Term) -> Floats:
+        """The weight of each class of a term when replication is ignored."""
+        mask = self.layout.mask(term)
+        if self.layout.size(mask) == self.layout.span(mask):
+            return np.ones(self.layout.size(mask))
+        grid = self._grid(mask)
+        weights = grid.weights[_places(*_keys(mask, self._observed(mask), grid))]
+        return np.asarray(weights / weights.max())
+
+    def weights(self, margin: Margin, equal: bool) -> tuple[list[Matrix], Flags]:
+        """For each term, the weight of its classes in each mean; and the means that need an empty cell.
+
+        A term is averaged within the levels of the margin's factors that it is linked to. Terms that
+        only add to the margin's own are averaged in the same way for every mean.
+        """
+        layout = self.layout
+        bits = [layout.bits[name] for name in margin.factors]
+        means = _Cells(dict(zip(bits, margin.codes.T, strict=True)), np.ones(len(margin.codes)))
+        unknown = np.zeros(len(margin.codes), bool)
+        matrices = []
+        for term in map(layout.mask, self.terms):
+            given = sum(bits) & self._linked(term)
+            cells = self._grid(term | given) if equal else self._observed(term | given)
+            rows, owners = _keys(given, means, cells)
+            totals = np.bincount(owners, cells.weights, rows.max() + 1)
+            classes = _places(*_keys(term, cells, self._observed(term)))
+            known = classes >= 0
+            unknown |= (totals[rows] == 0) | np.isin(rows, owners[~known])
+            shares = (cells.weights / totals[owners])[known]
+            matrices.append(sparse(shares, owners[known], classes[known], (len(totals), layout.size(term)))[rows])
+        return matrices, unknown
+
+    def _linked(self, mask: int) -> int:
+        """The factors joined to these by a chain of interactions or nestings."""
+        links = [self.layout.mask(term) for term in self.terms]
+        links += [bit | sum(parents) for bit, parents in self._parents.items()]
+        while reached := [link for link in links if link & mask and link & ~mask]:
+            for link in reached:
+                mask |= link
+        return mask

@@ -1,0 +1,51 @@
+"""A structure on a layout, worked out as far as is possible without a response."""
+
+from functools import cached_property
+
+import numpy as np
+
+from errorstrata.arrays import Floats
+from errorstrata.formula.model import Structure
+from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.strata.lattice import NotOrthogonal
+from errorstrata.strata.layout import Layout
+from errorstrata.strata.strata import Strata
+from errorstrata.treatments.coding import Coding
+from errorstrata.treatments.information import Information
+from errorstrata.treatments.lines import Decomposition, Line
+from errorstrata.treatments.margins import Margins
+from errorstrata.treatments.sweeps import Sweeps
+
+
+class Plan:
+    """The strata of a layout and the lines of each. `errors` is the strata's error lines, coarse to fine."""
+
+    def __init__(self, structure: Structure, layout: Layout, ss_type: int | None = None) -> None:
+        self.structure, self.layout, self.ss_type = structure, layout, ss_type
+        self.terms = structure.treatments
+        self.strata = Strata(layout, structure.groupings)
+        self.margins = Margins(layout, self.terms)
+        self.is_equireplicate = layout.in_grid(layout.mask(factors_of(self.terms)))
+        try:
+            sweeps = Sweeps(self.strata, [layout.mask(term) for term in self.terms], ss_type)
+        except NotOrthogonal:
+            sweeps = None
+        self.is_orthogonal = sweeps is not None
+        self.decomposition: Decomposition = sweeps if sweeps and self._sweeps_suffice(sweeps) else self.information
+        self.lines = self.decomposition.lines
+        self.errors = [line for line in self.lines if line.term is None]
+
+    def _sweeps_suffice(self, sweeps: Sweeps) -> bool:
+        if self.ss_type in (None, 1) or len(self.terms) < 2:
+            return True
+        return not sweeps.order_matters() and (self.ss_type == 2 or self.is_equireplicate)
+
+    @cached_property
+    def information(self) -> Information:
+        return Information(self.strata, Coding(self.layout, self.terms), self.ss_type)
+
+    def source(self, line: Line) -> str:
+        return "Residual" if line.term is None else term_name(self.terms[line.term])
+
+    def project(self, line: Line, values: Floats) -> Floats:
+        return self.decomposition.spread(line.pieces, self.decomposition.effects(np.asarray(values, dtype=float)))
