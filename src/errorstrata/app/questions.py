@@ -1,0 +1,218 @@
+"""Plain questions on how a trial was done, and the block structure that their answers give.
+
+The labels can show that one column is nested in another, but not how treatments were allotted: a split plot and
+a factorial in randomized blocks have the same table. So whatever the labels leave open is asked, in three rounds:
+
+1. Do a grouping column's labels start again within another column? That gives the kinds of unit that have a column.
+2. Was each unit measured more than once? That adds the unit itself, and the times within it.
+3. Which treatments went on larger plots, and how did those plots lie? That adds the plots that have no column.
+
+Nothing has a default, and there is no formula until every question has its answer.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, product
+from typing import NamedTuple
+
+from errorstrata.app.nesting import Kind, formula_of
+from errorstrata.app.relations import Relations
+
+_NEEDS_COLUMN = (
+    "Then the analysis must know which rows belong together. Mark the column that names each block, plot or subject "
+    "as “Groups the units”. If there is none, add it to the file."
+)
+
+
+class Question(NamedTuple):
+    """`options` maps each answer to its words. If `several`, any but "none" can be ticked together."""
+
+    key: str
+    text: str
+    hint: str
+    options: dict[str, str]
+    several: bool = True
+
+
+class _Unanswered(Exception):
+    """The interview can go no further yet."""
+
+
+@dataclass
+class Interview:
+    """The questions so far, each of which depends on the answers before it."""
+
+    relations: Relations
+    groups: Sequence[str]
+    treatments: Sequence[str]
+    answers: Mapping[str, list[str]]
+    offered: Mapping[str, list[str]] = field(default_factory=dict)
+    questions: list[Question] = field(default_factory=list)
+    advice: str = ""
+
+    def block_formula(self) -> str | None:
+        """None until the last question is answered."""
+        try:
+            return formula_of(self._kinds(), self.relations.names)
+        except _Unanswered:
+            return None
+
+    def is_outdated(self, question: Question) -> bool:
+        """An answer says nothing about an option that came later, as when one more treatment is marked."""
+        return not set(question.options) <= set(self.offered.get(question.key, question.options))
+
+    def _ask(self, question: Question) -> list[str]:
+        self.questions.append(question)
+        ticked = [option for option in question.options if option in self.answers.get(question.key, [])]
+        if not ticked or self.is_outdated(question):
+            raise _Unanswered
+        return ticked
+
+    def _kinds(self) -> list[Kind]:
+        relations = self.relations
+        labelled = self._labelled_kinds()
+        single_rows = [kind for kind in labelled if relations.tells_rows_apart(kind)]
+        kinds = [kind for kind in labelled if kind not in single_rows]
+        if not kinds:
+            self._require_separate_units()
+            return []
+        grouped = frozenset().union(*kinds)
+        times, repeated = self._repeats(kinds)
+        applied = [name for name in self.treatments if name not in times]
+        unit = grouped.union(applied)
+        plots = self._larger_plots(kinds, applied, unit)
+        # A kind that has a column may itself lie in the larger plots.
+        kinds = [kind.union(*(plot for plot in plots if relations.is_constant(plot, kind))) for kind in kinds] + plots
+        known = frozenset().union(*kinds)
+        if repeated or (plots and not single_rows and relations.tells_rows_apart(unit)):
+            known = known.union(name for name in applied if not relations.is_constant([name], known))
+            kinds.append(known)
+        kinds += [known | {time} for time in times if not relations.is_constant([time], known)]
+        known = frozenset().union(*kinds)
+        if single_rows and not relations.tells_rows_apart(known):
+            kinds.append(known | single_rows[0])
+        return kinds
+
+    def _labelled_kinds(self) -> list[Kind]:
+        relations = self.relations
+        holders = {
+            name: {other for other in self.groups if relations.is_constant([other], [name])} for name in self.groups
+        }
+        for name in self.groups:
+            known = _closed(name, holders)
+            varying = [
+                other
+                for other in [*self.groups, *self.treatments]
+                if not relations.is_constant([other], known) and name not in _closed(other, holders)
+            ]
+            if varying:
+                question = Question(
+                    f"restarts {name}",
+                    f"Does {name} “{relations.first_label(name)}” mean the same thing wherever it appears?",
+                    "Say no if the numbering starts again, as with blocks 1, 2, 3 at every site, or subjects 1, 2, 3 "
+                    "in every group.",
+                    {
+                        "none": f"Yes, it is one and the same {name}",
+                        **_options("No, it starts again for each {}", varying),
+                    },
+                )
+                holders[name].update(_columns(self._ask(question)))
+        return [_closed(name, holders) for name in self.groups]
+
+    def _require_separate_units(self) -> None:
+        question = Question(
+            "separate",
+            "Is each row a separate unit, which got its treatment independently of the others?",
+            "Say no if there were blocks, if a treatment went on a larger plot, pen or batch that holds several rows, "
+            "or if a unit was measured more than once.",
+            {"yes": "Yes, each row stands alone", "no": "No, some rows belong together"},
+            several=False,
+        )
+        if self._ask(question) != ["yes"]:
+            self.advice = _NEEDS_COLUMN
+            raise _Unanswered
+
+    def _repeats(self, kinds: list[Kind]) -> tuple[list[str], bool]:
+        """The treatments that change between the measurements of a unit, and whether there were several."""
+        grouped = frozenset().union(*kinds)
+        changing = [name for name in self.treatments if not self.relations.is_constant([name], grouped)]
+        options = _options("Yes, the same unit at each {}", changing)
+        if not self.relations.tells_rows_apart(grouped.union(self.treatments)):
+            options["samples"] = "Yes, several samples or readings, each in a row of its own"
+        if not options:
+            return [], False
+        question = Question(
+            "repeated",
+            "Was each unit measured more than once?",
+            "A unit is the smallest plot, pot, animal or person that got a treatment of its own.",
+            {"none": "No, each row is a different unit", **options},
+        )
+        ticked = self._ask(question)
+        return _columns(ticked), ticked != ["none"]
+
+    def _larger_plots(self, kinds: list[Kind], applied: list[str], unit: Kind) -> list[Kind]:
+        relations = self.relations
+        possible = {}
+        for name in applied:
+            around = frozenset().union(*(kind for kind in kinds if not relations.is_constant([name], kind)))
+            plot = around | {name}
+            if around and not any(relations.are_same(plot, kind) for kind in [*kinds, around, unit]):
+                possible[name] = plot
+        if not possible:
+            return []
+        question = Question(
+            "larger",
+            "Which treatments were applied to larger plots?",
+            "A larger plot is a whole plot, strip, pen or batch that got one level, and was then divided for another "
+            "treatment. The table looks the same either way, so only you can tell.",
+            {"none": "None: all were allotted unit by unit", **_options("{}", list(possible))},
+        )
+        chosen = _columns(self._ask(question))
+        holders = self._plots_within_plots(chosen)
+        plots = [frozenset().union(*(possible[other] for other in _closed(name, holders))) for name in chosen]
+        return [plot for plot in plots if not any(relations.are_same(plot, kind) for kind in kinds)]
+
+    def _plots_within_plots(self, names: list[str]) -> dict[str, set[str]]:
+        """For each treatment, those whose plots hold its plots."""
+        holders: dict[str, set[str]] = {name: set() for name in names}
+        for first, second in combinations(names, 2):
+            if first in _closed(second, holders) and second in _closed(first, holders):
+                continue
+            options = {
+                "same": "They were the same plots",
+                "first": f"Each plot of {first} was divided for {second}",
+                "second": f"Each plot of {second} was divided for {first}",
+                "strips": "They were strips that ran across each other",
+            }
+            text = f"How did the plots of {first} and of {second} lie?"
+            answer = self._ask(Question(f"lie {first} and {second}", text, "", options, several=False))[0]
+            if answer in ("same", "first"):
+                holders[second].add(first)
+            if answer in ("same", "second"):
+                holders[first].add(second)
+        return holders
+
+
+def treatment_formula(relations: Relations, treatments: Sequence[str]) -> str:
+    """Every interaction, with a slash where one factor's levels only divide those of another."""
+    holders: dict[str, set[str]] = {name: set() for name in treatments}
+    for outer, inner in product(treatments, repeat=2):
+        if relations.size([outer]) < relations.size([inner]) and relations.is_constant([outer], [inner]):
+            holders[inner].add(outer)
+    return formula_of([_closed(name, holders) for name in treatments], relations.names)
+
+
+def _closed(name: str, holders: Mapping[str, set[str]]) -> Kind:
+    """A column with those that hold it, and those that hold them."""
+    found = frozenset([name])
+    while (wider := found.union(*(holders.get(member, ()) for member in found))) != found:
+        found = wider
+    return found
+
+
+def _options(words: str, columns: Sequence[str]) -> dict[str, str]:
+    return {f"column {name}": words.format(name) for name in columns}
+
+
+def _columns(ticked: list[str]) -> list[str]:
+    return [option.removeprefix("column ") for option in ticked if option.startswith("column ")]

@@ -1,0 +1,129 @@
+"""A spec as a file, as a command and as Python, all of which give the same numbers."""
+
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from pathlib import PureWindowsPath
+from typing import Any
+
+import tomli_w
+
+from errorstrata.formula.model import as_texts
+from errorstrata.jobs.requests import CHECKS, OPTIONS
+from errorstrata.jobs.spec import ARGUMENTS
+
+_TABLES = ("compare", "letters", "sed", "contrast")
+# Each flag that the command's tables share, and the tables that it applies to.
+_SHARED = {
+    "by": ("compare", "letters"),
+    "adjust": ("compare", "letters"),
+    "control": ("compare",),
+    "alpha": ("compare", "letters", "sed"),
+}
+_LISTED = ("labels", "fill_down", "stack", "into", "missing")
+_SAFE_IN_DOUBLE_QUOTES = re.compile(r'[^"`$\\!%\n]*')
+
+
+def stem_of(spec: Mapping[str, Any]) -> str:
+    """What the files of an analysis are named after."""
+    name = PureWindowsPath(spec.get("data", "").removeprefix("example:")).stem
+    return re.sub(r"[^\w ]+", "-", name).strip("- ") or "analysis"
+
+
+def as_toml(spec: Mapping[str, Any]) -> str:
+    return tomli_w.dumps(spec)
+
+
+def _requests(spec: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    for kind in filter(OPTIONS.__contains__, spec):
+        for options in spec[kind] if isinstance(spec[kind], list) else [spec[kind]]:
+            yield kind, options
+
+
+def as_command(spec: Mapping[str, Any]) -> str:
+    """With flags where they can say it all, and otherwise by way of the spec."""
+    stem, tables, reading = stem_of(spec), _table_flags(spec), _reading_flags(spec.get("read", {}))
+    method, data = spec["method"], spec.get("data", "-")
+    if method == "design" or data.startswith("-") or tables is None or reading is None:
+        words = ["run", f"{stem}.toml"]
+    else:
+        words = [method, data, spec["formula"], *reading]
+        for key in filter(spec.__contains__, ARGUMENTS[method]):
+            for value in spec[key] if isinstance(spec[key], list) else [spec[key]]:
+                words += [_flag(key), str(value)]
+        for term in as_texts("means", spec.get("means")):
+            words += ["--means", term]
+        words += tables
+    return " ".join(map(_for_shell, ["errorstrata", *words, "-o", f"{stem}-report.html"]))
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _for_shell(word: str) -> str:
+    """Double quotes where they will do, since Windows knows no others."""
+    if shlex.quote(word) != word and _SAFE_IN_DOUBLE_QUOTES.fullmatch(word):
+        return f'"{word}"'
+    return shlex.quote(word)
+
+
+def _reading_flags(read: Mapping[str, Any]) -> list[str] | None:
+    words = []
+    for key, value in read.items():
+        if key in _LISTED and not isinstance(value, dict):
+            items = [str(item) for item in (value if isinstance(value, list) else [value])]
+            if any("," in item for item in items):
+                return None
+            value = ",".join(items)
+        if not isinstance(value, str | int):
+            return None
+        words += [_flag(key), str(value)]
+    return words
+
+
+def _table_flags(spec: Mapping[str, Any]) -> list[str] | None:
+    """None if flags cannot say it: they give every table the same options."""
+    requests, words = list(_requests(spec)), []
+    for kind, options in requests:
+        if kind in CHECKS:
+            words += ["--check", kind.replace("_", "-")]
+        elif kind == "contrast" and options.get("weights", "poly") == "poly" and set(options) <= {"term", "weights"}:
+            words += ["--poly", options["term"]]
+        elif kind in ("compare", "letters", "sed") and set(options) <= {"term", *_SHARED}:
+            words += [_flag(kind), options["term"]]
+        else:
+            return None
+    for key, kinds in _SHARED.items():
+        values = [options.get(key) for kind, options in requests if kind in kinds]
+        if any(value != values[0] or isinstance(value, list) for value in values):
+            return None
+        if values and values[0] is not None:
+            words += [_flag(key), str(values[0])]
+    return words
+
+
+def as_python(spec: Mapping[str, Any]) -> str:
+    method, requests = spec["method"], list(_requests(spec))
+    lines = ["import errorstrata as es", ""]
+    if method == "design":
+        lines.append(f"fit = es.run_spec({stem_of(spec) + '.toml'!r})")
+    else:
+        arguments = {key: spec[key] for key in ARGUMENTS[method] if key in spec}
+        lines.append(f"data = {_call('es.read_table', [repr(spec['data'])], spec.get('read', {}))}")
+        lines.append(f"fit = {_call(f'es.{method}', [repr(spec['formula']), 'data'], arguments)}")
+    lines.append("print(fit)")
+    lines += [f"print(fit.means({term!r}))" for term in as_texts("means", spec.get("means"))]
+    for kind, options in requests:
+        if kind in _TABLES:
+            options = {"weights": "poly", **options} if kind == "contrast" else dict(options)
+            lines.append(f"print({_call(f'fit.{kind}', [repr(options.pop('term'))], options)})")
+        elif kind in (*CHECKS, "repeated_measures"):
+            lines.append(f"print({_call(f'es.{kind}', ['fit'], options)})")
+        else:
+            lines.append(f"# The table {kind} comes with the spec: errorstrata run {stem_of(spec)}.toml")
+    return "\n".join(lines) + "\n"
+
+
+def _call(function: str, first: list[str], options: Mapping[str, Any]) -> str:
+    return f"{function}({', '.join([*first, *(f'{key}={value!r}' for key, value in options.items())])})"

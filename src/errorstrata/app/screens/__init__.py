@@ -1,0 +1,16 @@
+"""The tasks that the page can ask for. Each takes the choices, and yields messages for the page."""
+
+from collections.abc import Callable, Iterator
+
+from errorstrata.app.choices import Choices
+from errorstrata.app.rendering import Message
+from errorstrata.app.screens import data, design, results, take
+
+TASKS: dict[str, Callable[[Choices], Iterator[Message]]] = {
+    "open": data.open_spec,
+    "data": data.screen,
+    "design": design.screen,
+    "results": results.screen,
+    "take": take.screen,
+    "download": take.download,
+}

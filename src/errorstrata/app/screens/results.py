@@ -1,0 +1,91 @@
+"""Step 3: the options of the analysis, and its report with the warnings first."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from errorstrata.app.choices import Choices
+from errorstrata.app.nesting import quoted
+from errorstrata.app.remedies import Remedy, with_remedies
+from errorstrata.app.rendering import Message, render
+from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
+from errorstrata.errors import InputError, WarningNote
+from errorstrata.formula.model import Structure, read_structure
+from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.formula.tokens import Names
+from errorstrata.inference.adjust import ADJUSTMENTS
+from errorstrata.jobs.requests import CHECKS, OPTIONS
+from errorstrata.jobs.spec import ARGUMENTS
+from errorstrata.report.write import finished
+
+_MOST_TERMS = 40
+_MOST_COLUMNS = 200
+
+
+def screen(choices: Choices) -> Iterator[Message]:
+    formulas = formulas_of(choices)
+    # The options come first, so that they can be changed while a fit runs, or after it has failed.
+    parts = {"options": _options(choices, formulas), "asked": render("asked.html", asked=list(_asked(choices)))}
+    yield {"parts": parts, "built": {"response": formulas.response}}
+    try:
+        outcome = run(spec_of(choices, formulas), choices)
+        yield {"progress": "Drawing the pictures"}
+        document = finished(outcome.document, outcome.job.record, "html")
+    except InputError as error:
+        notes = [with_remedies(str(error), choices, formulas)]
+        yield {"parts": {"report": render("notes.html", kind="error", title="There is no result yet", notes=notes)}}
+        return
+    warnings = [note for note in document.notes if isinstance(note, WarningNote)]
+    report = render(
+        "report.html",
+        warnings=[with_remedies(note, choices, formulas) for note in warnings],
+        notes=[with_remedies(note, choices, formulas) for note in document.notes if note not in warnings],
+        document=replace(document, notes=()),
+    )
+    yield {"parts": {"report": report}}
+
+
+def _options(choices: Choices, formulas: Formulas) -> str:
+    columns = formulas.interview.relations.names
+    structure, random = Structure((), ()), choices.options.get("random")
+    with suppress(InputError):
+        structure = read_structure(formulas.treatments or "1", Names(columns), formulas.blocks, random)
+    marked = [quoted(name, columns) for name in choices.marked("response", columns)]
+    responses = [form.format(name) for name in marked for form in ("{}", "log({})", "sqrt({})")]
+    groupings = structure.groupings[:_MOST_TERMS]
+    return render(
+        "options.html",
+        method=choices.method,
+        methods=ARGUMENTS,
+        arguments=ARGUMENTS.get(choices.method, {}),
+        responses=list(dict.fromkeys([*responses, formulas.response])),
+        columns=columns[:_MOST_COLUMNS],
+        names=[quoted(name, columns) for name in columns[:_MOST_COLUMNS]],
+        terms=[term_name(term) for term in structure.treatments[:_MOST_TERMS]],
+        factors=factors_of(structure.treatments),
+        groupings=[term_name(term) for term in groupings],
+        units=[".".join(quoted(name, columns) for name in term) for term in groupings],
+        adjustments=ADJUSTMENTS,
+        requests=OPTIONS,
+        checks={kind: title for kind, (_, title) in CHECKS.items()},
+    )
+
+
+def _asked(choices: Choices) -> Iterator[Remedy]:
+    """Each further table that is asked for, and the change that removes it."""
+    for kind, given in choices.options.items():
+        if kind not in OPTIONS and kind != "expect":
+            continue
+        if isinstance(given, list):
+            for place, options in enumerate(given):
+                yield Remedy(_in_words(kind, options), [(["options", kind, place], None)])
+        else:
+            yield Remedy(_in_words(kind, given), [(["options", kind], None)])
+
+
+def _in_words(kind: str, options: Any) -> str:
+    if kind == "expect" or not isinstance(options, dict):
+        return "the spec's expected values" if kind == "expect" else kind
+    details = [str(value) if key == "term" else f"{key} {value}" for key, value in options.items()]
+    return ": ".join(filter(None, [kind.replace("_", " "), ", ".join(details)]))

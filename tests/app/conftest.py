@@ -1,0 +1,35 @@
+import numpy as np
+import pandas as pd
+import pytest
+from app_user import running_app
+
+import errorstrata as es
+
+
+@pytest.fixture(scope="session")
+def server_folder(tmp_path_factory):
+    """The server's working folder, which is also its place for temporary files."""
+    return tmp_path_factory.mktemp("server")
+
+
+@pytest.fixture(scope="session")
+def address(server_folder):
+    with running_app(server_folder, TMPDIR=str(server_folder)) as (_, printed):
+        yield printed
+
+
+@pytest.fixture
+def semicolon_file(tmp_path):
+    """Federer's split plot with a covariate, as a German spreadsheet would save it. Halving Y changes no F."""
+    trial = es.load_example("federer_split_plot")
+    trial.assign(Y=trial["Y"] / 2).to_csv(tmp_path / "trial.csv", sep=";", decimal=",", index=False)
+    return tmp_path / "trial.csv"
+
+
+@pytest.fixture
+def slow_trial():
+    """The text of a trial whose analysis takes many seconds: 5,000 entries in incomplete blocks."""
+    rng = np.random.default_rng(1)
+    entries = np.concatenate([rng.permutation(5_000) for _ in range(3)])
+    trial = pd.DataFrame({"Block": np.arange(15_000) // 3, "Entry": entries, "y": rng.normal(size=15_000)})
+    return trial.to_csv(index=False)
