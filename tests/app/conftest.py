@@ -1,9 +1,9 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from app_user import running_app
-
-import errorstrata as es
 
 
 @pytest.fixture(scope="session")
@@ -20,9 +20,11 @@ def address(server_folder):
 
 @pytest.fixture
 def semicolon_file(tmp_path):
-    """Federer's split plot with a covariate, as a German spreadsheet would save it. Halving Y changes no F."""
-    trial = es.load_example("federer_split_plot")
-    trial.assign(Y=trial["Y"] / 2).to_csv(tmp_path / "trial.csv", sep=";", decimal=",", index=False)
+    """A split plot with a covariate on its whole plots, as a German spreadsheet would save it."""
+    trial = pd.read_csv(Path(__file__).parents[2] / "specs" / "data" / "simulated_whole_plot_covariate.csv")
+    trial.columns = ["Block", "Whole", "Sub", "Z", "Y"]
+    trial["Whole"] = "W" + trial["Whole"].astype(str)
+    trial.to_csv(tmp_path / "trial.csv", sep=";", decimal=",", index=False)
     return tmp_path / "trial.csv"
 
 

@@ -122,7 +122,11 @@ def test_long_fits_hold_up_no_other_tab_and_end_when_their_page_leaves(address, 
 
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
 def test_ctrl_c_ends_it_quietly_during_a_fit_and_each_start_has_a_new_token(address, tmp_path, slow_trial, capfd):
-    with running_app(tmp_path) as (app, other), connect(other) as connection, start_slow_fit(connection, other, slow_trial):
+    with (
+        running_app(tmp_path) as (app, other),
+        connect(other) as connection,
+        start_slow_fit(connection, other, slow_trial),
+    ):
         assert urlsplit(other).path != urlsplit(address).path
         app.send_signal(signal.SIGINT)
         assert app.wait(10) == 0

@@ -12,7 +12,7 @@ from errorstrata.report.write import FORMATS, finished, rendered
 
 _NAMES = {
     "html": "Web page",
-    "docx": "Word",
+    "word": "Word",
     "xlsx": "Excel",
     "latex": "LaTeX",
     "markdown": "Markdown",
