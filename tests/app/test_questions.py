@@ -54,6 +54,9 @@ def interviewed(frame, groups, treatments, replies):
         ("split_split_plot", "Block", "A B C", ["none", "none", "A B", "second"], "Block/B/A/C"),
         ("split_split_plot", "Block", "A B C", ["none", "none", "A B", "same"], "Block/A.B/C"),
         ("split_split_plot", "Block", "A B C", ["none", "none", "A B", "strips"], "Block/(A*B)/C"),
+        ("split_split_plot", "Block", "A B", ["none", "B samples"], "Block/A/B"),
+        ("two_whole_plot_factors", "Block Whole", "A B", ["none", "Block", "none", "A", "these"], "Block/Whole"),
+        ("two_whole_plot_factors", "Block Whole", "A B", ["none", "Block", "none", "A", "larger"], "Block/A/Whole"),
         ("split_split_plot", "Block", "A B C", ["none", "B C"], "Block/A/(B*C)"),
         ("split_split_plot", "Block", "A B C", ["none", "C", "A"], "Block/A/B/C"),
         ("split_block", "Block", "A B", ["none", "none", "A B", "strips"], "Block/(A*B)"),
@@ -81,6 +84,11 @@ def test_a_number_for_each_row_does_not_hide_the_whole_plots(oats):
 def test_rows_that_belong_together_need_a_column_and_get_no_formula(oats):
     formula, interview = interviewed(oats, "", "variety nitrogen", ["no"])
     assert formula is None and "Groups the units" in interview.advice
+
+
+def test_units_that_share_their_labels_are_not_taken_for_one_that_was_measured_again():
+    formula, interview = interviewed(table("split_split_plot"), "Block", "A B", ["none", "B"])
+    assert formula is None and "same labels" in interview.advice
 
 
 def test_an_answer_does_not_cover_a_treatment_that_was_marked_later():

@@ -22,6 +22,10 @@ _NEEDS_COLUMN = (
     "Then the analysis must know which rows belong together. Mark the column that names each block, plot or subject "
     "as “Groups the units”. If there is none, add it to the file."
 )
+_SAME_LABELS = (
+    "Some rows have all the same labels. If they are samples of one unit, tick that too. If they are different "
+    "units, mark the column that tells them apart as “Groups the units”."
+)
 
 
 class Question(NamedTuple):
@@ -148,6 +152,9 @@ class Interview:
             {"none": "No, each row is a different unit", **options},
         )
         ticked = self._ask(question)
+        if _columns(ticked) and "samples" in options and "samples" not in ticked:
+            self.advice = _SAME_LABELS
+            raise _Unanswered
         return _columns(ticked), ticked != ["none"]
 
     def _larger_plots(self, kinds: list[Kind], applied: list[str], unit: Kind) -> list[Kind]:
@@ -167,10 +174,20 @@ class Interview:
             "treatment. The table looks the same either way, so only you can tell.",
             {"none": "None: all were allotted unit by unit", **_options("{}", list(possible))},
         )
-        chosen = _columns(self._ask(question))
+        chosen = [name for name in _columns(self._ask(question)) if self._has_unlabelled_plots(name, kinds)]
         holders = self._plots_within_plots(chosen)
         plots = [frozenset().union(*(possible[other] for other in _closed(name, holders))) for name in chosen]
         return [plot for plot in plots if not any(relations.are_same(plot, kind) for kind in kinds)]
+
+    def _has_unlabelled_plots(self, treatment: str, kinds: list[Kind]) -> bool:
+        """A treatment's larger plots may be ones that a column already names."""
+        homes = [kind for kind in kinds if self.relations.is_constant([treatment], kind)]
+        if not homes:
+            return True
+        home = formula_of([min(homes, key=self.relations.size)], self.relations.names)
+        options = {"these": f"Each {home} got its level separately", "larger": "Several got it together, as one plot"}
+        text = f"Each {home} has one level of {treatment}. How did it get it?"
+        return self._ask(Question(f"plots of {treatment}", text, "", options, several=False)) == ["larger"]
 
     def _plots_within_plots(self, names: list[str]) -> dict[str, set[str]]:
         """For each treatment, those whose plots hold its plots."""
