@@ -229,6 +229,35 @@ def test_a_long_fit_shows_progress_and_can_be_cancelled(user, slow_trial, tmp_pa
     assert "15,000 rows" in user.text()
 
 
+def test_a_plan_gives_a_map_and_a_field_book_and_its_spec_opens_again(user):
+    user.click("Plan a trial")
+    user.click("Split plot")
+    user.type("Levels", "early, middle, late", near="Treatment 1")
+    user.type("How many", "3", near="Unit 2")
+    user.type("Seed", "7")
+    assert "Block (4), Whole (3), Sub (3)" in user.text("#report")
+    assert user.driver.execute_script("return document.querySelector('#report img').naturalWidth") > 0
+    book = pd.read_csv(user.save("Field book (.csv)", "field-book.csv"))
+    assert book.groupby(["Block", "Whole"])["Water"].nunique().eq(1).all()
+    assert book.groupby(["Block", "Water", "Nitrogen"]).size().tolist() == [1] * 36
+    assert user.save("Map (.pdf)", "map.pdf").read_bytes().startswith(b"%PDF")
+    spec, report = user.save("Spec", "plan.toml"), user.text("#report")
+    user.click("Latin square")
+    user.type("How many", "0", near="Unit 2")
+    assert "There is no plan yet" in user.text("#report") and user.value("Block structure") == "Row*Col"
+    user.find("input", "Or open a plan").send_keys(str(spec))
+    user.wait()
+    assert user.text("#report") == report
+
+
+def test_missing_marks_are_settled_in_one_click(user, oats, tmp_path):
+    oats["yield"] = oats["yield"].astype(str).mask(oats.index == 3, "lost")
+    oats.to_csv(tmp_path / "oats.csv", index=False)
+    user.give(tmp_path / "oats.csv")
+    user.click("Read lost as missing")
+    assert "numbers, 1 missing" in user.text("#table") and user.value("More marks") == "lost"
+
+
 def test_two_tabs_do_not_mix_and_a_reload_loses_nothing(user, address, semicolon_file):
     user.give(semicolon_file)
     other = User(user.driver, address, user.downloads)
@@ -269,7 +298,7 @@ def test_the_keyboard_alone_changes_an_answer_and_reaches_the_report(user):
 def test_every_step_has_labelled_controls_and_fits_800_pixels(user):
     window = {"width": 800, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     user.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", window)
-    for words in ["Oats", "2 What was done", "3 Results", "reml", "4 Take it away"]:
+    for words in ["Oats", "2 What was done", "3 Results", "reml", "4 Take it away", "Plan a trial"]:
         user.click(words)
         user.driver.execute_script("document.querySelectorAll('details').forEach(part => part.open = true)")
         assert user.driver.execute_script("return document.documentElement.scrollWidth") <= 800, words

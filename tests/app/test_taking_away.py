@@ -22,6 +22,7 @@ from errorstrata.cli import main
 from errorstrata.report.write import FORMATS
 
 SPECS = Path(__file__).parents[2] / "specs"
+ANALYSES = [path for path in sorted(SPECS.glob("*.toml")) if 'method = "allocate"' not in path.read_text("utf-8")]
 OATS = Choices(data="example:oats", **EXAMPLES["oats"].choices)
 
 
@@ -60,7 +61,7 @@ def assert_all_agree(choices):
     return shown
 
 
-@pytest.mark.parametrize("path", sorted(SPECS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", ANALYSES, ids=lambda path: path.stem)
 def test_every_spec_opens_and_gives_the_numbers_that_the_command_gives(path):
     choices = Choices(**choices_from(path.read_bytes(), path.name))
     if choices.data and not choices.is_example:
@@ -90,11 +91,18 @@ def test_awkward_names_and_options_of_reading_reach_the_command_and_python_as_th
     oats.rename(columns={"yield": 'yield "dry" (t/ha)', "block": "Rep №"}).to_csv(
         file, sep=";", decimal=",", index=False
     )
+    varieties = ["Victory", "Marvellous", "Golden Rain"]
     choices = Choices(
         file.name,
         "key",
         file.read_bytes(),
-        read={"decimal": ",", "labels": ["Rep №"], "header": 1},
+        read={
+            "decimal": ",",
+            "labels": ["Rep №"],
+            "header": 1,
+            "missing": ["-99", "n.d."],
+            "order": {"variety": varieties},
+        },
         roles={"Rep №": "group", "variety": "treatment", 'yield "dry" (t/ha)': "response"},
         answers={"restarts Rep №": ["none"], "repeated": ["samples"]},
     )

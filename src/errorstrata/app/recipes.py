@@ -20,7 +20,7 @@ _SHARED = {
     "control": ("compare",),
     "alpha": ("compare", "letters", "sed"),
 }
-_LISTED = ("labels", "fill_down", "stack", "into", "missing")
+_LISTED = ("labels", "fill_down", "stack", "into", "missing", "order")
 _SAFE_IN_DOUBLE_QUOTES = re.compile(r'[^"`$\\!%\n]*')
 
 
@@ -71,14 +71,14 @@ def _for_shell(word: str) -> str:
 def _reading_flags(read: Mapping[str, Any]) -> list[str] | None:
     words = []
     for key, value in read.items():
-        if key in _LISTED and not isinstance(value, dict):
-            items = [str(item) for item in (value if isinstance(value, list) else [value])]
-            if any("," in item for item in items):
+        for prefix, given in [(f"{name}=", x) for name, x in value.items()] if key == "order" else [("", value)]:
+            items = [str(item) for item in (given if isinstance(given, list) else [given])]
+            if key in _LISTED and (any(set(item) & set(',"') for item in items) or prefix.count("=") > 1):
                 return None
-            value = ",".join(items)
-        if not isinstance(value, str | int):
-            return None
-        words += [_flag(key), str(value)]
+            if key == "missing":
+                words += [f"--missing={item}" for item in items]
+            else:
+                words += [_flag(key), prefix + ",".join(items)]
     return words
 
 

@@ -19,6 +19,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from errorstrata import limits
 from errorstrata.app.examples import EXAMPLES
 from errorstrata.app.guard import Guard
+from errorstrata.app.plans import STARTS
 from errorstrata.app.pool import Pool
 from errorstrata.app.rendering import render
 from errorstrata.app.screens import TASKS
@@ -87,7 +88,7 @@ def application(pool: Pool, host: str, token: str) -> ASGIApp:
     files = [file for file in Path(__file__).with_name("static").iterdir() if file.suffix in _MEDIA_TYPES]
     routes = [
         _fixed("/", lambda: HTMLResponse(render("analyse.html", examples=EXAMPLES, most_bytes=limits.FILE_BYTES))),
-        _fixed("/plan", lambda: HTMLResponse(render("plan.html"))),
+        _fixed("/plan", lambda: HTMLResponse(render("plan.html", starts=STARTS))),
         *map(_static, files),
         Route("/upload", upload, methods=["POST"]),
         Route("/run/{task}", run, methods=["POST"]),

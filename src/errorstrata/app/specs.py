@@ -84,7 +84,7 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
         "blocks": formulas.blocks.strip(),
         "covariates": formulas.covariates.strip(),
         **choices.options,
-        "read": choices.read,
+        "read": {key: value for key, value in choices.read.items() if value != {}},
     }
     unused = _arguments_of_others(method)
     # An empty table is how a spec asks for a check.
@@ -133,6 +133,8 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
     """The choices that give a saved spec again. The file that it names is for the user to choose."""
     spec = load_spec(content, name)
     method = spec.get("method", "anova")
+    if method == "allocate":
+        raise InputError(f"{name} plans a trial. Open it under “Plan a trial”.")
     require_choice("method", method, list(ARGUMENTS))
     check_keys({key: spec[key] for key in _FORMULA_KEYS if key in spec}, _FORMULA_KEYS, name, ["formula"])
     if strangers := [key for key in spec if key in _arguments_of_others(method)]:

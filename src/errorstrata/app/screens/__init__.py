@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from errorstrata.app.choices import Choices
 from errorstrata.app.rendering import Message
-from errorstrata.app.screens import data, design, results, take
+from errorstrata.app.screens import data, design, plan, results, take
 
 TASKS: dict[str, Callable[[Choices], Iterator[Message]]] = {
     "open": data.open_spec,
@@ -13,4 +13,7 @@ TASKS: dict[str, Callable[[Choices], Iterator[Message]]] = {
     "results": results.screen,
     "take": take.screen,
     "download": take.download,
+    "plan": plan.screen,
+    "plan-open": plan.open_spec,
+    "plan-download": plan.download,
 }

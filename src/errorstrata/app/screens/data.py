@@ -15,17 +15,16 @@ from errorstrata.app.specs import choices_from
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import as_number
 from errorstrata.errors import InputError, listing
-from errorstrata.files.delimited import read_delimited
-from errorstrata.files.sheets import is_workbook
+from errorstrata.files.delimited import as_utf8, find_delimiter
+from errorstrata.files.source import format_of, unpacked
 from errorstrata.formula.model import read_model
 from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
-from errorstrata.jobs.reading import READ_KEYS
 
 _SHOWN_ROWS = 8
 _SHOWN_COLUMNS = 200
 _MOST_MARKS = 3
-_SAMPLE_LINES = 300
+_MOST_ORDERED = 20
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces", "|": "bars"}
 
 
@@ -67,19 +66,23 @@ def screen(choices: Choices) -> Iterator[Message]:
         source = source_of(choices)
     except InputError as refusal:
         error = with_remedies(str(refusal), choices)
-    sheets = _sheets(choices, error)
+    kind, content = _kind_of_file(choices)
+    # A workbook that is damaged or too large must not be opened again.
+    is_unsafe = error is not None and error.text.startswith(("The workbook", "This is", "Sheet "))
+    sheets = _sheets(content) if kind == "workbook" and not is_unsafe else []
     if error and len(sheets) > 1 and "sheet" not in choices.read:
         error.remedies.extend(Remedy(f"Read {sheet}", [(["read", "sheet"], sheet)]) for sheet in sheets[:12])
     if source is None:
         table = render("notes.html", kind="error", title=f"{choices.data} cannot be read yet", notes=[error])
     else:
-        table = _table(choices, source)
+        table = _table(choices, source, _separator(choices, content) if kind == "text" else None)
         changes = [] if choices.roles else _roles_in_formulas(choices, source.columns)
-    reading = render("reading.html", sheets=sheets, columns=_wide_columns(choices), keys=READ_KEYS)
+    levels = {**dict.fromkeys(choices.read.get("order", {}), ""), **({} if source is None else _levels(source.frame))}
+    reading = render("reading.html", kind=kind, sheets=sheets, columns=_wide_columns(choices), levels=levels)
     yield {"parts": {"table": table, "reading": reading}, "changes": changes}
 
 
-def _table(choices: Choices, source: Source) -> str:
+def _table(choices: Choices, source: Source, separator: str | None) -> str:
     head = source.frame.iloc[:_SHOWN_ROWS, :_SHOWN_COLUMNS]
     rows = [
         (line, ["" if pd.isna(cell) else label_text(cell) for cell in cells])
@@ -89,21 +92,25 @@ def _table(choices: Choices, source: Source) -> str:
         "table.html",
         name=choices.data.removeprefix("example:") if choices.is_example else choices.data,
         shape=source.frame.shape,
-        separator=_separator(choices),
+        separator=separator,
         columns=described(source.frame),
         rows=rows,
         notes=[*(with_remedies(text, choices) for text in source.cautions), *_stray_marks(source.frame, choices)],
     )
 
 
-def _separator(choices: Choices) -> str | None:
-    if choices.is_example or b"\x00" in choices.content[:1000]:
-        return None
-    sample = b"\n".join(choices.content.split(b"\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
-    try:
-        return _SEPARATORS.get(read_delimited(sample, choices.read.get("encoding"), choices.read.get("delimiter"))[1])
-    except InputError:
-        return None
+def _kind_of_file(choices: Choices) -> tuple[str, bytes]:
+    """Its format, and its bytes unpacked. An example counts as neither text nor a workbook."""
+    with suppress(InputError):
+        if not choices.is_example:
+            return format_of(content := unpacked(choices.content)), content
+    return "", b""
+
+
+def _separator(choices: Choices, text: bytes) -> str | None:
+    """Only for a file that has been read."""
+    delimiter, _ = find_delimiter(as_utf8(text, choices.read.get("encoding")), choices.read.get("delimiter"))
+    return _SEPARATORS.get(delimiter)
 
 
 def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Note]:
@@ -119,21 +126,28 @@ def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Note]:
             yield Note(text, with_remedies(f"missing={marks!r}", choices).remedies)
 
 
-def _sheets(choices: Choices, error: Note | None) -> list[str]:
-    # A workbook that was refused for its size must not be opened again.
-    if not is_workbook(choices.content) or (error and ("unpacks to" in error.text or "reaches to" in error.text)):
-        return []
+def _sheets(workbook: bytes) -> list[str]:
     from python_calamine import CalamineWorkbook
 
     try:
-        return list(CalamineWorkbook.from_filelike(io.BytesIO(choices.content)).sheet_names)
-    except BaseException:  # The reader has said why already. Its panics are no Exception.
+        return list(CalamineWorkbook.from_filelike(io.BytesIO(workbook)).sheet_names)
+    except BaseException:  # The reader says what is wrong. A panic of its compiled part is no Exception.
         return []
+
+
+def _levels(frame: pd.DataFrame) -> dict[str, str]:
+    """The columns of a few words, whose order the user may know better than the alphabet does."""
+    found = {}
+    for name in frame.columns[:_SHOWN_COLUMNS]:
+        if frame[name].dtype.kind == "O" and 1 < len(levels := frame[name].dropna().unique()) <= _MOST_ORDERED:
+            found[name] = "; ".join(map(label_text, levels))
+    return found
 
 
 def _wide_columns(choices: Choices) -> list[str]:
     """The columns before any are stacked, or else those that the options name, so that a wrong one can be unticked."""
-    unstacked = {key: value for key, value in choices.read.items() if key not in ("stack", "into")}
+    later = ("stack", "into", "order") if "stack" in choices.read else ()
+    unstacked = {key: value for key, value in choices.read.items() if key not in later}
     columns: list[str] = []
     with suppress(InputError):
         columns = source_of(choices, unstacked).columns[:_SHOWN_COLUMNS]

@@ -38,8 +38,7 @@ async function useData(file) {
 
 async function useSpec(file) {
   const before = page.choices.all;
-  const spec = await uploaded(file);
-  if (!(await page.inTurn(() => page.run("open", spec)))) throw new Error(byId("failure").textContent);
+  await page.open("open", await uploaded(file));
   const named = page.choices.all.data.split(/[\\/]/).pop();
   if (before.upload && named === before.data) page.choices.change([[["data"], named], [["upload"], before.upload]], false);
 }

@@ -29,6 +29,8 @@ export class Page {
     this.typing = null;
     document.addEventListener("input", (event) => this.onInput(event.target));
     document.addEventListener("change", (event) => this.onChange(event.target));
+    // A field that was drawn again while being typed in has forgotten that it changed.
+    document.addEventListener("focusout", ({ target }) => target === this.typing && this.onChange(target));
     document.addEventListener("click", (event) => this.onClick(event.target.closest("button")));
     document.addEventListener("submit", (event) => this.onSubmit(event));
   }
@@ -116,6 +118,11 @@ export class Page {
     return this.inTurn(() => this.run(this.downloadTask, { ...this.choices.all, format }));
   }
 
+  // Takes the choices from a spec that has been uploaded.
+  async open(task, spec) {
+    if (!(await this.inTurn(() => this.run(task, spec)))) throw new Error(byId("failure").textContent);
+  }
+
   // One task at a time for each tab.
   inTurn(work) {
     this.queue = this.queue.then(work, work);
@@ -185,7 +192,11 @@ export class Page {
     const focused = part.contains(document.activeElement) ? document.activeElement : null;
     const summaries = () => [...part.querySelectorAll("summary")];
     const wasOpen = new Map(summaries().map((summary) => [summary.textContent, summary.parentElement.open]));
+    const { value, selectionStart, selectionEnd } = focused ?? {};
+    const wasTyping = focused && focused === this.typing;
+    if (wasTyping) this.typing = null;
     part.innerHTML = html;
+    this.choices.show(this.typing);
     for (const summary of summaries()) {
       summary.parentElement.open = wasOpen.get(summary.textContent) ?? summary.parentElement.open;
     }
@@ -193,7 +204,8 @@ export class Page {
     const same = [...part.querySelectorAll(focused.tagName)].find((other) => identity(other) === identity(focused));
     if (!same) part.tabIndex = -1;
     (same ?? part).focus({ preventScroll: true });
-    if (same && focused === this.typing) [this.typing, same.value] = [same, focused.value];
+    if (same && wasTyping) [this.typing, same.value] = [same, value];
+    if (same && typeof selectionStart === "number") same.setSelectionRange(selectionStart, selectionEnd);
   }
 
   fail(text, canRepeat = false) {

@@ -1,0 +1,133 @@
+"""The form that plans a trial, to a spec for `allocate` and back."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from errorstrata.app.choices import Choices
+from errorstrata.app.nesting import Kind, formula_of
+from errorstrata.data.factor import label_text
+from errorstrata.data.table import NUMBER
+from errorstrata.errors import InputError
+from errorstrata.formula.model import as_texts
+from errorstrata.jobs.spec import FORMAT
+
+_AS_GIVEN = ("title", "source", "seed", "width", "order", "responses", "expect")
+
+
+def _rows(*factors: str) -> list[dict[str, str]]:
+    return [dict(zip(("name", "levels", "place"), factor.split(" | "), strict=False)) for factor in factors]
+
+
+# A treatment's place is the term that it is applied to. A unit's is "across" if it crosses the one before.
+STARTS = {
+    "Complete blocks": {"treatments": _rows("Variety | A, B, C, D, E"), "units": _rows("Block | 4", "Plot | 5")},
+    "Split plot": {
+        "treatments": _rows("Water | dry, wet | Block.Whole", "Nitrogen | 0, 50, 100"),
+        "units": _rows("Block | 4", "Whole | 2", "Sub | 3"),
+    },
+    "Latin square": {"treatments": _rows("Variety | A, B, C, D, E"), "units": _rows("Row | 5", "Col | 5 | across")},
+    "Incomplete blocks": {"treatments": _rows("Entry | 24"), "units": _rows("Rep | 3", "Block | 6", "Plot | 4")},
+    "Rows and columns": {"treatments": _rows("Entry | 24"), "units": _rows("Rep | 3", "Row | 4", "Col | 6 | across")},
+}
+
+
+def unit_names(choices: Choices) -> list[str]:
+    return [name for row in choices.plan["units"] if (name := row.get("name", "").strip())]
+
+
+def blocks_of(choices: Choices) -> str:
+    if "blocks" in choices.typed:
+        return choices.typed["blocks"].strip()
+    kinds: list[Kind] = []
+    outer: Kind = frozenset()
+    for row in choices.plan["units"]:
+        if name := row.get("name", "").strip():
+            if row.get("place") != "across":
+                outer = outer.union(*kinds)
+            kinds.append(outer | {name})
+    return formula_of(kinds, list(dict.fromkeys(unit_names(choices))))
+
+
+def plan_spec(choices: Choices) -> dict[str, Any]:
+    form = choices.plan
+    if "seed" not in form:
+        raise InputError("Give a seed: any whole number, to keep with the plan.")
+    spec = {
+        "format": FORMAT,
+        "method": "allocate",
+        "blocks": blocks_of(choices),
+        **{key: form[key] for key in _AS_GIVEN if key in form},
+        "treatments": _factors(form["treatments"], "treatment"),
+        "units": _factors(form["units"], "kind of unit"),
+        "applied_to": {row["name"].strip(): row["place"] for row in form["treatments"] if row.get("place")},
+        "replicates": _replicates(form),
+    }
+    return {key: value for key, value in spec.items() if value not in ("", {})}
+
+
+def _factors(rows: list[dict[str, str]], noun: str) -> dict[str, Any]:
+    factors: dict[str, Any] = {}
+    for row in filter(None, rows):
+        name, levels = row.get("name", "").strip(), row.get("levels", "").strip()
+        if not name or not levels:
+            raise InputError(f"Give each {noun} a name, and its levels or their number.")
+        if name in factors:
+            raise InputError(f"{name} is there twice. Give each {noun} a name of its own.")
+        factors[name] = _levels(levels)
+    if not factors:
+        raise InputError(f"Add at least one {noun}.")
+    return factors
+
+
+def _levels(text: str) -> int | list[Any]:
+    """A number of levels, or the levels. A column pasted from a spreadsheet may have commas in its labels."""
+    if re.fullmatch(r"[0-9]{1,9}", text):
+        return int(text)
+    separator = next((mark for mark in ("\n", "\t", ";", ", ") if mark in text), ",")
+    labels = [label.strip() for label in text.split(separator) if label.strip()]
+    if separator == ", " and any("," in label for label in labels):
+        raise InputError(f"The commas in “{text}” read two ways. Separate the levels with semicolons.")
+    if not all(NUMBER.fullmatch(label) and label_text(float(label)) == label for label in labels):
+        return labels
+    return [int(label) if label.lstrip("-").isdecimal() else float(label) for label in labels]
+
+
+def _replicates(form: Mapping[str, Any]) -> dict[str, Any]:
+    counts: dict[str, Any] = {}
+    names = [row.get("name", "").strip() for row in form["treatments"]]
+    for text in form.get("replicates", []):
+        if not (match := re.fullmatch(r"(.+?)\s*=\s*([0-9]{1,9})", text)):
+            raise InputError(f"“{text}” does not say a level and its number of plots. Write it as Check = 6.")
+        factor, colon, level = match[1].partition(":")
+        if colon and factor in names:
+            counts.setdefault(factor, {})[level.strip()] = int(match[2])
+        else:
+            counts[match[1]] = int(match[2])
+    return counts
+
+
+def plan_choices(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """The form that gives a checked spec again."""
+
+    def rows(factors: Mapping[str, Any], places: Mapping[str, str]) -> list[dict[str, str]]:
+        return [
+            {
+                "name": name,
+                "levels": "\n".join(map(label_text, levels)) if isinstance(levels, list) else str(levels),
+                "place": places.get(name, ""),
+            }
+            for name, levels in factors.items()
+        ]
+
+    form = {key: spec[key] for key in _AS_GIVEN if key in spec}
+    form |= {"treatments": rows(spec["treatments"], spec.get("applied_to", {})), "units": rows(spec["units"], {})}
+    if "responses" in spec:
+        form["responses"] = as_texts("responses", spec["responses"])
+    form["replicates"] = []
+    for key, value in spec.get("replicates", {}).items():
+        levels = (
+            {f"{key}: {level}": count for level, count in value.items()} if isinstance(value, dict) else {key: value}
+        )
+        form["replicates"] += [f"{level} = {count}" for level, count in levels.items()]
+    return {"plan": form, "typed": {"blocks": spec.get("blocks", "")}}

@@ -1,0 +1,95 @@
+"""The second page: treatments and units in, a map and a field book out."""
+
+import io
+import json
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NoReturn
+
+from errorstrata.app.choices import Choices
+from errorstrata.app.plans import STARTS, blocks_of, plan_choices, plan_spec, unit_names
+from errorstrata.app.recipes import as_toml
+from errorstrata.app.remedies import Note
+from errorstrata.app.rendering import Message, render
+from errorstrata.app.screens.take import file_message
+from errorstrata.app.source import cautions
+from errorstrata.errors import FormulaError, InputError, WarningNote, require_choice
+from errorstrata.formula.model import read_structure
+from errorstrata.formula.terms import term_name
+from errorstrata.formula.tokens import Names
+from errorstrata.jobs.allocation import PlanJob, plan_job
+from errorstrata.jobs.spec import load_spec
+from errorstrata.report.book import BOOK_FORMATS
+from errorstrata.report.canvas import as_svg
+from errorstrata.report.document import Document, Picture, Section
+
+_PICTURES = ("pdf", "png")
+_SEEDS = 1_000_000
+
+
+def screen(choices: Choices) -> Iterator[Message]:
+    if "units" not in choices.plan:
+        choices = replace(choices, plan={**next(iter(STARTS.values())), **choices.plan})
+    if "seed" not in choices.plan:
+        choices = replace(choices, plan={**choices.plan, "seed": secrets.randbelow(_SEEDS)})
+    blocks, terms, fault = blocks_of(choices), [], None
+    try:
+        terms = [term_name(term) for term in read_structure("1", Names(unit_names(choices)), blocks, None).blocks]
+    except FormulaError as error:
+        fault = str(error)
+    parts = {
+        "factors": render("factors.html", form=choices.plan, terms=terms, is_typed="blocks" in choices.typed),
+        "blocks-remark": render("remark.html", name="blocks", fault=fault, typed=choices.typed),
+    }
+    yield {"parts": parts, "changes": [(["plan"], choices.plan)], "built": {"blocks": blocks}}
+    try:
+        job, document = _planned(json.dumps(plan_spec(choices)))
+        field = Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))])
+    except InputError as error:
+        refusal = render("notes.html", kind="error", title="There is no plan yet", notes=[Note(str(error), [])])
+        yield {"parts": {"report": refusal}}
+        return
+    report = render(
+        "planned.html",
+        warnings=[Note(note, []) for note in document.notes if isinstance(note, WarningNote)],
+        notes=[Note(note, []) for note in document.notes if not isinstance(note, WarningNote)],
+        document=replace(document, sections=[field, *document.sections], notes=()),
+        command=job.command("field-book.xlsx"),
+    )
+    yield {"parts": {"report": report}}
+
+
+def download(choices: Choices) -> Iterator[Message]:
+    kind, spec = choices.format, plan_spec(choices)
+    require_choice("format", kind, [*BOOK_FORMATS, *_PICTURES, "toml"])
+    job, _ = _planned(json.dumps(spec))
+    if kind == "toml":
+        yield file_message("plan.toml", as_toml(spec).encode())
+    elif kind in BOOK_FORMATS:
+        yield file_message(f"field-book.{kind}", job.book_bytes(kind, f"field-book.{kind}"))
+    else:
+        picture = io.BytesIO()
+        job.figure().savefig(picture, format=kind, dpi=200)
+        yield file_message(f"map.{kind}", picture.getvalue())
+
+
+def open_spec(choices: Choices) -> Iterator[Message]:
+    spec = load_spec(choices.content, choices.data)
+    if spec.get("method") != "allocate":
+        raise InputError(f"{choices.data} is not a plan from allocate. Open it under “Analyse a trial”.")
+    plan_job(spec, choices.data, _no_file)
+    yield {"choices": plan_choices(spec)}
+
+
+@lru_cache(maxsize=1)
+def _planned(spec_text: str) -> tuple[PlanJob, Document]:
+    with cautions() as found:
+        job = plan_job(json.loads(spec_text), "The plan", _no_file)
+        document = job.document()
+    return job, replace(document, notes=list(dict.fromkeys([*document.notes, *found])))
+
+
+def _no_file(spec: Mapping[str, Any]) -> NoReturn:
+    raise InputError("This plan takes its plots from a file, which the page cannot do. Use errorstrata run.")
