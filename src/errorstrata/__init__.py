@@ -6,10 +6,12 @@ The names in `__all__`, with their documented members, are public. Submodules ar
 from errorstrata.api.anova import Fit, anova
 from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
 from errorstrata.api.design import Design
+from errorstrata.api.glmm import glmm
 from errorstrata.api.many import anova_many
 from errorstrata.api.planning import randomize
 from errorstrata.api.power import power
-from errorstrata.api.reml import RemlFit, reml
+from errorstrata.api.reml import RemlFit, compare_fits, reml
+from errorstrata.api.reporting import assumptions, effect_sizes, permutation_test
 from errorstrata.api.reports import plot_means, plot_residuals, plot_strata, write_report
 from errorstrata.errors import (
     AnalysisWarning,
@@ -36,9 +38,14 @@ __all__ = [
     "among_within",
     "anova",
     "anova_many",
+    "assumptions",
+    "compare_fits",
     "covariate_effects",
+    "effect_sizes",
+    "glmm",
     "load_example",
     "manova",
+    "permutation_test",
     "plot_means",
     "plot_residuals",
     "plot_strata",

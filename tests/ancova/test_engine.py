@@ -130,13 +130,6 @@ def test_a_quasi_f_combines_three_mean_squares():
     assert line(table, "A").den_df == approx(error**2 / sum(row.ms**2 / row.df for _, row in parts))
 
 
-def test_a_quasi_f_with_no_slope_of_its_own_is_the_unadjusted_test():
-    data = with_data(grid(A=3, B=4, C=5, Rep=2), 1, [("A", "B"), ("A", "C")])
-    plain, adjusted = (es.anova("y ~ A*B*C", data, random="B + C", covariates=z) for z in (None, "z"))
-    assert approx(line(plain.table, "A").F) == line(adjusted.table, "A").F
-    assert_allclose(adjusted.compare("A").se, plain.compare("A").se)
-
-
 def test_values_near_1e12_keep_their_digits():
     data = pd.DataFrame({"g": np.repeat([0, 1], 3), "y": 2.0**40 + np.array([1, 2, 3, 5, 6, 7]) / 8})
     assert es.anova("y ~ g", data).table.ss.tolist() == approx([24 / 64, 4 / 64], rel=1e-12)

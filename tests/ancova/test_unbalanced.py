@@ -182,16 +182,19 @@ def test_a_lost_whole_plot_of_a_latin_square_is_refused_by_name():
         es.anova("y ~ T*B", emptied(data, [2, 3]), blocks="(Row*Col)/B")
 
 
-def test_margins_of_unequal_cells_under_both_weightings():
+def test_margins_of_unequal_cells_under_each_weighting():
     data = with_data(grid(A=2, B=3, r=4), 0).drop(index=[0, 1, 5, 22])
     fit, cells = es.anova("y ~ A*B", data), data.groupby(["A", "B"]).y
-    assert_allclose(fit.means("A")["mean"], data.groupby("A").y.mean())
+    shares = data.B.value_counts(normalize=True).sort_index()
+    assert_allclose(fit.means("A")["mean"], cells.mean().unstack() @ shares)
+    assert_allclose(fit.means("A").se ** 2, line(fit.table, "Residual").ms * (1 / cells.size()).unstack() @ shares**2)
+    with pytest.warns(es.AnalysisWarning, match="different mixtures"):
+        assert_allclose(fit.means("A", weights="replication")["mean"], data.groupby("A").y.mean())
     equal = fit.means("A", weights="equal")
     assert_allclose(equal["mean"], cells.mean().groupby("A").mean())
     assert_allclose(equal.se**2, line(fit.table, "Residual").ms * (1 / cells.size()).groupby("A").sum() / 9)
     assert_allclose(es.anova("y ~ A*B", data, ss_type=3).means("A")["mean"], equal["mean"])
     assert noted(fit, "ss_type")
-    assert noted(es.anova("y ~ A*B", data, ss_type=2), "different mixtures")
     assert not es.anova("y ~ A + B", data, ss_type=2).notes
 
 

@@ -191,7 +191,7 @@ def test_more_pairs_than_the_limit_are_refused():
         (lambda fit: fit.means("block"), "no fixed treatment factor 'block'"),
         (lambda fit: fit.compare("variety", adjust="dunnett"), "control="),
         (lambda fit: fit.compare("variety", control="Victor"), "Did you mean 'Victory'"),
-        (lambda fit: fit.compare("variety", adjust="duncan"), "Choose from"),
+        (lambda fit: fit.compare("variety", adjust="waller"), "Choose from"),
         (lambda fit: fit.compare("variety", by="variety"), "leaves nothing"),
         (lambda fit: fit.sed("variety", alpha=5), "between 0 and 1"),
     ],

@@ -98,14 +98,17 @@ def test_standard_errors_of_components_invert_the_information(trial):
     assert_allclose(table.se.dropna(), np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-6)
 
 
-@given(gappy_trials(), st.sampled_from([0, 10**7]))
-def test_sparse_and_dense_equations_agree(trial, entries):
+@given(gappy_trials(), st.sampled_from([8, 10**7]))
+def test_sparse_and_dense_equations_agree(trial, values):
     def results():
         fit = es.reml("y ~ A*B", trial[0], blocks=trial[1], covariates="z")
         return np.concatenate([fit.table.F, fit.table.den_df, fit.components.variance, fit.compare("A").se])
 
     expected = results()
-    with mock.patch.multiple("errorstrata.mixed.likelihood", _FEW_EFFECTS=0, _EXPLICIT_ENTRIES=entries):
+    with (
+        mock.patch.multiple("errorstrata.mixed.ordering", _SMALL_ROOT=0, _SCATTER_COST=0.1),
+        mock.patch("errorstrata.mixed.small_sample._CHUNK_VALUES", values),
+    ):
         assert_allclose(results(), expected, rtol=1e-6, atol=1e-9)
 
 
@@ -250,13 +253,14 @@ def test_a_term_with_no_error_line_is_tested_free_of_the_covariate(lost):
     assert_allclose(steep.compare("V")[["difference", "se"]], plain.compare("V")[["difference", "se"]], rtol=1e-5)
 
 
-def test_a_series_equals_dense_regression_on_each_random_terms_means_of_the_covariate():
+def test_a_series_equals_dense_regression_with_one_slope_for_the_lines_that_test_varieties():
     data = with_data(grid(Site=4, Year=4, Block=2, V=4), 1, SERIES_TERMS)
     fit = es.reml(data=data, **SERIES)
     components = {frozenset(row.stratum.split(".")): row.variance for row in fit.components.itertuples()}
     parts = kernels(data, SERIES_TERMS)
     variance = np.tensordot([components[frozenset(term)] for term in [*SERIES_TERMS, ["Units"]]], parts, 1)
-    means = [data.groupby(list(term)).z.transform("mean") for term in SERIES_TERMS]
-    x = np.column_stack([model_matrix(data, [("V",)]), *means, data.z])
+    parts_of_z = {name: projector @ data.z for name, projector in dense.strata(data, [("V",), *SERIES_TERMS]).items()}
+    shared = sum(parts_of_z.pop(name) for name in list(parts_of_z) if name.endswith("V"))
+    x = np.column_stack([model_matrix(data, [("V",)]), *parts_of_z.values(), shared])
     expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(x.shape[1])[1:4])
     assert (fit.table.F.item(), fit.table.den_df.item()) == approx(expected, rel=1e-6)

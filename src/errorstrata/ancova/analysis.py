@@ -9,7 +9,8 @@ import pandas as pd
 
 from errorstrata.ancova.estimator import adjusted_means
 from errorstrata.ancova.missing import Arrangement
-from errorstrata.ancova.phases import Ancova, project
+from errorstrata.ancova.phases import Ancova, reanalysed
+from errorstrata.ancova.slopes import separate_slopes
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.names import free_name
 from errorstrata.diagnostics.plan_notes import plan_notes
@@ -49,7 +50,7 @@ class StratumAnalysis(Analysis):
 
     @property
     def weighting(self) -> str:
-        return "equal" if self.ancova.plan.ss_type == 3 else "replication"
+        return "equal" if self.ancova.plan.ss_type == 3 else "marginal"
 
     @cached_property
     def design(self) -> PlannedAnalysis:
@@ -61,12 +62,11 @@ class StratumAnalysis(Analysis):
 
     def residuals(self) -> Iterator[Residuals]:
         plan, data, strata = self.ancova.plan, self.ancova.data, self.strata
-        effects = project(plan, data.values)
         for stratum, regression in enumerate(self.ancova.regressions):
             if not strata.df[stratum]:
                 continue
             classes = strata.partition(stratum)
-            on_line = plan.decomposition.spread(plan.errors[stratum].pieces, effects, classes.members)
+            on_line = plan.decomposition.spread(plan.errors[stratum].pieces, self.ancova.effects, classes.members)
             slopes = regression.slopes[:, 0]
             values = on_line[:, 0] - on_line[:, 1:] @ slopes if regression.ss[0] else np.zeros(classes.size)
             if stratum == strata.lowest:
@@ -74,6 +74,21 @@ class StratumAnalysis(Analysis):
             fitted = data.centres[0] + classes.means(data.values[:, :1])[:, 0] - values
             lines = {self.covariates[z]: (on_line[:, 1 + z], float(slopes[z])) for z in regression.kept}
             yield Residuals(strata.names[stratum], strata.terms[stratum], classes, regression.df, values, fitted, lines)
+
+    def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
+        return separate_slopes(self.ancova, covariate, margin)
+
+    @property
+    def error_df(self) -> dict[int, float]:
+        return {stratum: line.df for stratum, line in enumerate(self.ancova.regressions) if line.df and line.ss[0]}
+
+    def errors_at(self, stratum: int, units: Codes | None) -> Floats:
+        plan = self.ancova.plan
+        on_line = plan.decomposition.spread(plan.errors[stratum].pieces, self.ancova.effects, units)
+        return np.asarray(on_line[:, 0] - on_line[:, 1:] @ self.ancova.regressions[stratum].slopes[:, 0])
+
+    def error_sums(self, stratum: int, columns: Floats) -> Floats:
+        return reanalysed(self.ancova, columns, self.ancova.data.values[:, 1:]).regressions[stratum].ss
 
     def missing_table(self) -> pd.DataFrame:
         """The estimated plots, at their own covariates where those are known."""

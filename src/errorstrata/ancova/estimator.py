@@ -14,7 +14,8 @@ from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, Matrix, indicator, sparse
 from errorstrata.formula.terms import factors_of
-from errorstrata.inference.estimates import Errors, Estimates, Form, square, unknown_form
+from errorstrata.inference.estimates import Estimates, Factored, Form, square, unknown_form
+from errorstrata.inference.variances import Errors
 from errorstrata.treatments.margins import Margin
 
 
@@ -33,9 +34,9 @@ class _Split(NamedTuple):
 
 
 def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
-    equal = weighting == "equal"
-    split = _by_counts(ancova, margin) if _are_plain(ancova, margin, equal) else _by_information(ancova, margin, equal)
-    errors, of_atoms = _errors(ancova)
+    is_plain = _are_plain(ancova, margin, weighting == "equal")
+    split = _by_counts(ancova, margin) if is_plain else _by_information(ancova, margin, weighting)
+    errors, of_atoms, of_lenders = _errors(ancova)
     values = ancova.data.centres[0] + split.shares[:, :, 0].sum(axis=0)
     roots, weights = list(split.roots), list(split.multiples.T @ of_atoms)
     gaps = split.shares[1:, :, 1:].copy()
@@ -46,17 +47,33 @@ def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
             values -= gaps[stratum] @ regression.slopes[:, 0]
             roots.append(gaps[stratum] @ regression.root.T)
             weights.append(of_atoms[stratum + 1])
+    for shared, places in zip(ancova.borrowed, of_lenders, strict=True):
+        if len(shared.root):
+            gap = gaps[shared.strata].sum(axis=0) @ shared.root.T
+            values -= gap @ shared.slopes[0]
+            # Each line's share in the variance of the shared slope.
+            for products, place in zip(shared.information, places, strict=True):
+                sizes, axes = np.linalg.eigh(products)
+                roots.append(
+                    gap
+                    @ shared.covariance[0]
+                    @ (axes * np.sqrt(np.maximum(sizes, 0)))
+                    / (errors.values[place] or np.inf)
+                )
+                weights.append(np.eye(len(errors.values))[place])
     if len(ancova.arrangement.missing):
         roots.append(split.at_missing @ ancova.arrangement.root.T)
         weights.append(of_atoms[-1])
-    return Estimates(values, list(map(square, roots)), np.array(weights), len(split.roots), errors, split.unknown)
+    return Estimates(
+        values, Factored(list(map(square, roots))), np.array(weights), len(split.roots), errors, split.unknown
+    )
 
 
 def _are_plain(ancova: Ancova, margin: Margin, equal: bool) -> bool:
     """Whether the means, before covariates, are simple averages of their units."""
     plan, layout = ancova.plan, ancova.plan.layout
     mask = layout.mask(margin.factors)
-    if not plan.is_orthogonal or not any(layout.nests(mask, layout.mask(term)) for term in plan.terms):
+    if not plan.is_orthogonal or not any(layout.nests(mask, layout.mask(term)) for term in ((), *plan.terms)):
         return False
     return not equal or plan.is_equireplicate or layout.nests(layout.mask(factors_of(plan.terms)), mask)
 
@@ -89,10 +106,10 @@ def _by_counts(ancova: Ancova, margin: Margin) -> _Split:
     return _Split(roots, multiples, np.tensordot(multiples, np.array(shares), 1), at_missing, unknown)
 
 
-def _by_information(ancova: Ancova, margin: Margin, equal: bool) -> _Split:
+def _by_information(ancova: Ancova, margin: Margin, weighting: str) -> _Split:
     information, strata, missing = ancova.plan.information, ancova.plan.strata, ancova.arrangement.missing
     coding, size = information.coding, len(margin.codes)
-    functions, empty = coding.functions(margin, equal)
+    functions, empty = coding.functions(margin, weighting)
     functions = functions - coding.column_means
     gains, directions = information.estimator
     roots = [np.full((size, 1), len(ancova.data.values) ** -0.5), *(functions @ gain for gain in gains)]
@@ -106,27 +123,31 @@ def _by_information(ancova: Ancova, margin: Margin, equal: bool) -> _Split:
     return _Split(roots, np.eye(len(roots)), np.array(shares), at_missing, unknown)
 
 
-def _errors(ancova: Ancova) -> tuple[Errors, Floats]:
-    """The error mean squares, and the multiples of them that estimate each atom's variance.
-
-    A stratum without a residual has no slopes, so it draws on the others' unadjusted mean squares.
-    The last error is a stand-in for any variance that cannot be estimated.
-    """
+def _errors(ancova: Ancova) -> tuple[Errors, Floats, list[list[int]]]:
+    """The error mean squares; the multiples of them that estimate each atom's variance; and the places among them
+    of each borrowed regression's lines. The last error is a stand-in for any variance that cannot be estimated."""
     expectations, names = ancova.arrangement.expectations, ancova.plan.strata.names
-    known = np.flatnonzero(expectations.has_residual)
+    known = np.flatnonzero(expectations.has_residual).tolist()
+    errors, freedom = mean_squares(ancova.regressions)
+    strata, values, df = list(known), list(errors[known, 0]), list(freedom[known])
+    symbols = [f"E[{names[stratum]}]" for stratum in known]
+    of_lenders = []
+    for shared in ancova.borrowed:
+        if len(shared.root) or any(ancova.regressions[stratum].rank for stratum in shared.lenders):
+            of_lenders.append(list(range(len(strata), len(strata) + len(shared.lenders))))
+            strata, values, df = strata + shared.lenders, [*values, *shared.mean_squares[0]], [*df, *shared.df[0]]
+            symbols += [f"E[{names[stratum]}, shared slope]" for stratum in shared.lenders]
+        else:
+            of_lenders.append([known.index(stratum) for stratum in shared.lenders])
     multiples = np.vstack([expectations.combinations(expectations.of_grand_mean[None]), expectations.denominators])
-    void = np.isnan(multiples).any(axis=1)
-    multiples[void] = 0
-    borrows = np.append(False, ~expectations.has_residual)[:, None] & [line.rank > 0 for line in ancova.regressions]
-    unadjusted = np.flatnonzero((multiples * borrows).any(axis=0))
-    (after, after_df), (before, before_df) = (
-        mean_squares(ancova.regressions),
-        mean_squares(ancova.regressions, adjusted=False),
-    )
-    values = np.concatenate([after[known, 0], before[unadjusted, 0], [np.nan]])
-    df = np.concatenate([after_df[known], before_df[unadjusted], [np.nan]])
-    strata = np.concatenate([known, unadjusted, [-1]])
-    spread = np.nan_to_num(values * np.sqrt(2 / df))
-    symbols = [f"E[{names[s]}]" for s in known] + [f"E[{names[s]}, unadjusted]" for s in unadjusted] + ["?"]
-    errors = Errors(symbols, values, np.outer(spread, spread) * (strata[:, None] == strata), df)
-    return errors, np.column_stack([(multiples * ~borrows)[:, known], (multiples * borrows)[:, unadjusted], void])
+    of_atoms = np.zeros((len(multiples), len(strata) + 1))
+    of_atoms[:, : len(known)] = np.nan_to_num(multiples[:, known])
+    of_atoms[:, -1] = np.isnan(multiples).any(axis=1)
+    for shared, places in zip(ancova.borrowed, of_lenders, strict=True):
+        for stratum in shared.strata:
+            of_atoms[stratum + 1] = 0
+            of_atoms[stratum + 1, places] = shared.sound_multiples(expectations.denominators[stratum])[0]
+    mean_square, degrees, owners = np.append(values, np.nan), np.append(df, np.nan), np.append(strata, -1)
+    spread = np.nan_to_num(mean_square * np.sqrt(2 / degrees))
+    covariance = np.outer(spread, spread) * (owners[:, None] == owners)
+    return Errors([*symbols, "?"], mean_square, covariance, degrees), of_atoms, of_lenders

@@ -22,7 +22,7 @@ from errorstrata.progress import progress
 from errorstrata.strata.layout import Layout
 
 _CHUNK_VALUES = 500_000
-_NUMBERS = ("df", "ss", "ms", "F", "den_df", "p", "efficiency", "cov_ef")
+_NUMBERS = ("df", "ss", "ms", "F", "den_df", "p", "efficiency", "cov_ef", "num_df")
 
 
 class Batch:
@@ -121,6 +121,8 @@ class Batch:
             shared = [note for note in layout_notes(ancova, self.covariate_names) if note not in self.notes]
         residual = found["source"] == "Residual"
         untested = np.isnan(found["F"][~residual]).any(axis=0) | (found["ss"][residual] == 0).any(axis=0)
+        if "num_df" in found:
+            untested |= (found["num_df"] > found["df"][:, None]).any(axis=0)
         for at in range(count) if shared else np.flatnonzero(untested).tolist():
             self.remarks[int(places[at])] = " ".join([*shared, *response_notes(ancova, at)])
 
@@ -138,14 +140,16 @@ class Batch:
             pieces["place"].append(np.repeat(places, len(keys)))
             pieces["line"].append(np.tile(keys, len(places)))
             for name in _NUMBERS:
-                pieces[name].append(np.broadcast_to(found[name].T, (len(places), len(keys))).ravel())
+                pieces[name].append(np.broadcast_to(found.get(name, found["df"]).T, (len(places), len(keys))).ravel())
         order = np.argsort(np.concatenate(pieces["place"]), kind="stable")
         columns = {name: np.concatenate(arrays)[order] for name, arrays in pieces.items()}
         place, line = columns.pop("place"), columns.pop("line")
+        num_df = columns.pop("num_df")
+        moved = {"num_df": num_df} if (num_df > columns["df"]).any() else {}
         q = np.full(len(line), np.nan)
         for key in range(len(lines)):
             q[line == key] = false_discovery_rates(columns["p"][line == key])
         strata, sources = (pd.Index(labels).take(line) for labels in zip(*lines, strict=True))
         remarks = pd.Index([self.remarks.get(at, "") for at in range(len(wanted))])
         labels = {"response": pd.Index(wanted).take(place), "stratum": strata, "source": sources}
-        return pd.DataFrame({**labels, **columns, "q": q, "note": remarks.take(place)}, copy=False)
+        return pd.DataFrame({**labels, **columns, "q": q, "note": remarks.take(place), **moved}, copy=False)

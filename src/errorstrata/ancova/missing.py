@@ -18,6 +18,7 @@ from errorstrata.formula.model import Structure
 from errorstrata.strata.layout import Layout
 from errorstrata.treatments.algebra import inverse_root
 from errorstrata.treatments.expectations import Expectations
+from errorstrata.treatments.lines import Line
 from errorstrata.treatments.plan import Plan
 
 
@@ -38,6 +39,20 @@ class Arrangement:
     def in_error(self) -> Floats:
         """The missing units' block of the lowest error line's projector."""
         return self.plan.decomposition.among(self.plan.errors[-1].pieces, self.missing)
+
+    @cached_property
+    def carried_error(self) -> dict[Line, float]:
+        """The multiple of the lowest stratum's variance that estimated plots add to each higher mean square."""
+        plan = self.plan
+        tested = {line.stratum for line in plan.lines if line.term is not None} - {plan.strata.lowest}
+        if not len(self.missing) or not tested:
+            return {}
+        inverse = self.root.T @ self.root
+        lines = [line for line in plan.lines if line.df and line.stratum in tested]
+        return {
+            line: float(np.vdot(plan.decomposition.among(line.pieces, self.missing), inverse)) / line.df
+            for line in lines
+        }
 
     @cached_property
     def expectations(self) -> Expectations:

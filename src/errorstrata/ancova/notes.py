@@ -2,10 +2,7 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from errorstrata.ancova.phases import Ancova
-from errorstrata.ancova.regression import mean_squares
 from errorstrata.ancova.tables import covariate_tests
 from errorstrata.diagnostics.plan_notes import plan_notes
 from errorstrata.errors import WarningNote, listing
@@ -13,6 +10,8 @@ from errorstrata.inference.covariates import covariate_notes
 
 # Over all terms and covariates together, so that chance seldom raises the note.
 _CLEARLY_AFFECTED = 0.01
+# A term's mean square that is expected to be this many times its error's turns a 5% test into a 6% one, or worse.
+_BIASED = 1.07
 
 
 def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[str]:
@@ -27,6 +26,15 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[str]:
         for name, regression, df in zip(plan.strata.names, ancova.regressions, plan.strata.df, strict=True)
         if df
     }
+    tested = {test.line.stratum for test in ancova.tests}
+    for shared in ancova.borrowed:
+        names = [plan.strata.names[stratum] for stratum in shared.strata if plan.strata.df[stratum]]
+        left_out |= dict.fromkeys(names, shared.left_out)
+        if len(shared.root) and tested.intersection(shared.strata):
+            yield (
+                f"{listing(names)} has no error line, so it is adjusted by one slope from the lines that make up its "
+                f"error ({listing(plan.strata.names[stratum] for stratum in shared.lenders)})."
+            )
     yield from covariate_notes(covariates, left_out)
     tests = covariate_tests(ancova)
     for z, name in enumerate(covariates):
@@ -45,11 +53,26 @@ def response_notes(ancova: Ancova, response: int = 0) -> Iterator[str]:
         name for name, line in zip(names, ancova.regressions, strict=True) if line.df and not line.ss[response]
     ]:
         yield WarningNote(f"The residual of {listing(exact)} is zero to rounding, so F and p there are NaN.")
-    expectations = ancova.arrangement.expectations
-    for stratum in np.flatnonzero(~expectations.has_residual):
-        errors = np.nan_to_num(mean_squares(ancova.regressions, adjusted=False)[0][:, response])
-        if ancova.plan.strata.df[stratum] and expectations.denominators[stratum] @ errors <= 0:
-            yield WarningNote(
-                f"The combination of mean squares for the {names[stratum]} stratum is not positive, so it "
-                "gives no quasi-F. reml keeps variances positive."
-            )
+    if moved := [test for test in ancova.tests if test.num_df[response] > test.line.df]:
+        yield WarningNote(
+            f"The quasi-F of {listing(ancova.plan.source(test.line) for test in moved)} broke down: its combination "
+            "of mean squares is not positive, or has fewer df than each of them. The subtracted mean squares are "
+            "added to the numerator instead (Cochran 1951), with its df in num_df, and are left out of the standard "
+            "errors, which are then on the large side."
+        )
+    if biased := list(_biased_by_losses(ancova, response)):
+        yield WarningNote(
+            f"The missing plots gather in some levels of {listing(biased)}, so its F is too large and its p too "
+            "small. Use reml, which needs no estimated plots."
+        )
+
+
+def _biased_by_losses(ancova: Ancova, response: int) -> Iterator[str]:
+    """Estimated plots carry the lowest stratum's error into higher lines, and not equally into all."""
+    carried, lowest = ancova.arrangement.carried_error, ancova.regressions[-1].mean_square[response]
+    for test in ancova.tests:
+        error = ancova.plan.errors[test.line.stratum]
+        if test.line in carried and error in carried:
+            excess = lowest * (carried[test.line] - carried[error])
+            if excess > (_BIASED - 1) * ancova.regressions[error.stratum].mean_square[response]:
+                yield ancova.plan.source(test.line)

@@ -9,8 +9,9 @@ from functools import reduce
 
 import numpy as np
 
+from errorstrata.ancova.borrowed import Borrowed, borrow
 from errorstrata.ancova.missing import Arrangement
-from errorstrata.ancova.regression import Products, Regression, combined, mean_squares, regress
+from errorstrata.ancova.regression import Products, Regression, regress
 from errorstrata.arrays import Floats, ratio
 from errorstrata.inference.covariates import rounding_noise
 from errorstrata.strata.lattice import Effects
@@ -47,11 +48,15 @@ class LineSums:
 
 @dataclass(frozen=True, eq=False)
 class TermTest:
-    """The F test of a term in one stratum. Each array has an entry for each response."""
+    """The F test of a term in one stratum. Each array has an entry for each response.
+
+    `num_df` differs from the line's df only where Cochran's rule has added mean squares to the numerator.
+    """
 
     line: Line
     ss: Floats
     statistic: Floats
+    num_df: Floats
     den_df: Floats
     covariance_efficiency: Floats
 
@@ -59,13 +64,15 @@ class TermTest:
 @dataclass(frozen=True, eq=False)
 class Ancova:
     """A finished analysis. `errors` and `regressions` have an entry for each stratum, `terms` and `tests` for
-    each line that is not a residual."""
+    each line that is not a residual. `borrowed` serves the strata that have no error line."""
 
     arrangement: Arrangement
     data: Completed
+    effects: list[Effects]
     terms: list[LineSums]
     errors: list[LineSums]
     regressions: list[Regression]
+    borrowed: list[Borrowed]
     tests: list[TermTest]
 
     @property
@@ -79,8 +86,15 @@ def analyse(arrangement: Arrangement, columns: Floats, responses: int = 1) -> An
     effects = project(arrangement.plan, data.values)
     terms, errors = sum_products(arrangement, effects, responses)
     regressions = [regress(error.products, error.df, data.noise) for error in errors]
-    tests = judge_terms(arrangement.expectations, terms, regressions, data)
-    return Ancova(arrangement, data, terms, errors, regressions, tests)
+    borrowed = borrow(arrangement.expectations, [e.products for e in errors], [e.df for e in errors], data.noise)
+    tests = judge_terms(arrangement.expectations, terms, regressions, borrowed, data)
+    return Ancova(arrangement, data, effects, terms, errors, regressions, borrowed, tests)
+
+
+def reanalysed(ancova: Ancova, responses: Floats, covariates: Floats) -> Ancova:
+    """The same analysis of other columns, which have a row for each of the plan's units."""
+    arrangement = ancova.arrangement if ancova.arrangement.rows is None else replace(ancova.arrangement, rows=None)
+    return analyse(arrangement, np.hstack([responses, covariates]), responses.shape[1])
 
 
 def complete(arrangement: Arrangement, columns: Floats, responses: int) -> Completed:
@@ -152,18 +166,40 @@ def _less_missing_plots(term: LineSums, arrangement: Arrangement, effects: list[
 
 
 def judge_terms(
-    expectations: Expectations, terms: list[LineSums], regressions: list[Regression], data: Completed
+    expectations: Expectations,
+    terms: list[LineSums],
+    regressions: list[Regression],
+    borrowed: list[Borrowed],
+    data: Completed,
 ) -> list[TermTest]:
     """Adjust each term by its stratum's regression, and test it against that stratum's error."""
-    tests = []
+    tests, borrowing = [], {stratum: shared for shared in borrowed for stratum in shared.strata}
     for term in terms:
-        regression = regressions[term.line.stratum]
-        ss = regression.adjusted(term.products, term.rest)
-        ss = np.where(ss <= data.noise[: data.responses], 0, ss)
-        mean_square, df = regression.mean_square, np.full(data.responses, regression.df or np.nan)
-        multiples = expectations.denominators[term.line.stratum]
-        if not regression.df and multiples.any():
-            mean_square, df = combined(multiples, *mean_squares(regressions, adjusted=False))
-        efficiency = regression.efficiency(term.products, term.df) if len(term.products.zz) else np.nan
-        tests.append(TermTest(term.line, ss, ratio(ss / term.df, mean_square), df, np.full(len(ss), efficiency)))
+        stratum = term.line.stratum
+        if stratum in borrowing:
+            tests.append(_against_several(term, borrowing[stratum], expectations.denominators[stratum], data))
+        else:
+            tests.append(_against_one(term, regressions[stratum], data))
     return tests
+
+
+def _against_one(term: LineSums, error: Regression, data: Completed) -> TermTest:
+    ss = error.adjusted(term.products, term.rest)
+    ss = np.where(ss <= data.noise[: data.responses], 0, ss)
+    efficiency = error.efficiency(term.products, term.df) if len(term.products.zz) else np.nan
+    num_df, den_df, efficiencies = (
+        np.full(len(ss), value, float) for value in (term.df, error.df or np.nan, efficiency)
+    )
+    return TermTest(term.line, ss, ratio(ss / term.df, error.mean_square), num_df, den_df, efficiencies)
+
+
+def _against_several(term: LineSums, error: Borrowed, multiples: Floats, data: Completed) -> TermTest:
+    variance = (error.sound_multiples(multiples) * error.mean_squares).sum(axis=1)
+    variance = np.where(variance > 0, variance, 1)  # With no error at all, F is NaN whatever stands here.
+    ss = error.adjusted(term.products, term.rest, variance)
+    ss = np.where(ss <= data.noise[: data.responses], 0, ss)
+    efficiency = (
+        error.efficiency(term.products, term.df, variance) if len(term.products.zz) else np.full(len(ss), np.nan)
+    )
+    test = error.test(ss / term.df, term.df, multiples)
+    return TermTest(term.line, ss, test.statistic, test.num_df, test.den_df, efficiency)

@@ -11,7 +11,6 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Floats
 from errorstrata.inference.covariates import Reason, independent
-from errorstrata.inference.distributions import satterthwaite
 from errorstrata.strata.lattice import Effects
 
 
@@ -107,16 +106,7 @@ def regress(error: Products, df: int, noise: Floats) -> Regression:
     return Regression(root, scores, slopes, left_out, df - len(root), ss, explained)
 
 
-def mean_squares(regressions: Sequence[Regression], adjusted: bool = True) -> tuple[Floats, Floats]:
+def mean_squares(regressions: Sequence[Regression]) -> tuple[Floats, Floats]:
     """The error mean squares, a row a stratum, and their df. Both are NaN where there is no residual."""
-    ss = np.array([line.ss if adjusted else line.ss + line.explained for line in regressions])
-    df = np.array([(line.df if adjusted else line.df + line.rank) or np.nan for line in regressions], float)
-    return ss / df[:, None], df
-
-
-def combined(multiples: Floats, mean_squares: Floats, df: Floats) -> tuple[Floats, Floats]:
-    """A combination of error mean squares for each response, and its df."""
-    used = np.flatnonzero(multiples)
-    shares = multiples[used] * mean_squares[used].T
-    freedom = np.full(len(shares), df[used[0]]) if len(used) == 1 else satterthwaite(shares, df[used])
-    return shares.sum(axis=1), freedom
+    df = np.array([line.df or np.nan for line in regressions], float)
+    return np.array([line.ss for line in regressions]) / df[:, None], df

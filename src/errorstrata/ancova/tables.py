@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.ancova.phases import Ancova
-from errorstrata.ancova.regression import combined, mean_squares
+from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, ratio
-from errorstrata.inference.distributions import f_tail, t_tails
+from errorstrata.inference.distributions import f_tail, satterthwaite, t_tails
+from errorstrata.inference.variances import quasi_f
 
 
 class _Row(NamedTuple):
@@ -21,6 +22,7 @@ class _Row(NamedTuple):
     efficiency: float
     ss: Floats
     statistic: Floats
+    num_df: Floats
     den_df: Floats
     cov_ef: Floats
 
@@ -36,12 +38,12 @@ def analysis_columns(ancova: Ancova) -> dict[str, Any]:
     for test in ancova.tests:
         line = test.line
         label = line.stratum, plan.source(line), line.df, line.efficiency
-        rows.append(_Row(*label, test.ss, test.statistic, test.den_df, test.covariance_efficiency))
+        rows.append(_Row(*label, test.ss, test.statistic, test.num_df, test.den_df, test.covariance_efficiency))
     for stratum in range(len(plan.strata)):
         rows += _error_rows(ancova, stratum)
     rows.sort(key=lambda row: row.stratum)
-    strata, sources, df, efficiency, ss, statistic, den_df, cov_ef = map(np.array, zip(*rows, strict=True))
-    return {
+    strata, sources, df, efficiency, ss, statistic, num_df, den_df, cov_ef = map(np.array, zip(*rows, strict=True))
+    columns = {
         "stratum": np.array(plan.strata.names, dtype=object)[strata],
         "source": sources.astype(object),
         "df": df,
@@ -49,10 +51,13 @@ def analysis_columns(ancova: Ancova) -> dict[str, Any]:
         "ms": ss / df[:, None],
         "F": statistic,
         "den_df": den_df,
-        "p": f_tail(statistic, df[:, None], den_df),
+        "p": f_tail(statistic, num_df, den_df),
         "efficiency": efficiency,
         "cov_ef": cov_ef,
     }
+    if (np.isfinite(statistic) & (num_df != df[:, None])).any():
+        columns["num_df"] = num_df
+    return columns
 
 
 def _error_rows(ancova: Ancova, stratum: int) -> Iterator[_Row]:
@@ -62,13 +67,23 @@ def _error_rows(ancova: Ancova, stratum: int) -> Iterator[_Row]:
     if regression.rank:
         ss = np.where(regression.explained <= data.noise[: data.responses], 0, regression.explained)
         statistic, den_df = ratio(ss / regression.rank, regression.mean_square), np.full(len(ss), float(regression.df))
-        yield _Row(stratum, "Covariates", regression.rank, np.nan, ss, statistic, den_df, unknown)
+        yield _Row(
+            stratum,
+            "Covariates",
+            regression.rank,
+            np.nan,
+            ss,
+            statistic,
+            np.full(len(ss), float(regression.rank)),
+            den_df,
+            unknown,
+        )
     if regression.df:
         gain = unknown
         if len(regression.slopes):
             before = (regression.ss + regression.explained) / (regression.df + regression.rank)
             gain = ratio(before, regression.mean_square)
-        yield _Row(stratum, "Residual", regression.df, np.nan, regression.ss, unknown, unknown, gain)
+        yield _Row(stratum, "Residual", regression.df, np.nan, regression.ss, unknown, unknown, unknown, gain)
 
 
 def products_table(ancova: Ancova, names: list[str]) -> pd.DataFrame:
@@ -94,10 +109,30 @@ def slopes_table(ancova: Ancova, covariates: list[str]) -> pd.DataFrame:
         for stratum, regression in zip(ancova.plan.strata.names, ancova.regressions, strict=True)
         for z in regression.kept
     ]
+    rows = sorted(
+        [*_borrowed_slopes(ancova, covariates), *rows], key=lambda row: ancova.plan.strata.names.index(row[0])
+    )
     table = pd.DataFrame(rows, columns=["stratum", "covariate", "estimate", "se", "df"])
     table = table.astype({"estimate": float, "se": float, "df": int})
     t = ratio(table["estimate"].to_numpy(), table["se"].to_numpy())
     return table.assign(t=t, p=t_tails(t, table["df"].to_numpy(float)))
+
+
+def _borrowed_slopes(ancova: Ancova, covariates: list[str]) -> Iterator[tuple[str, str, float, float, int]]:
+    """The shared slopes of the strata that hold treatments and have no error line. The df are rounded down."""
+    tested = {test.line.stratum for test in ancova.tests}
+    for shared in ancova.borrowed:
+        for z in (z for z in range(len(covariates)) if z not in shared.left_out):
+            loading = shared.covariance[0] @ shared.root[:, z]
+            parts = (
+                (shared.information @ loading)
+                @ loading
+                / np.where(shared.mean_squares[0] > 0, shared.mean_squares[0], np.inf)
+            )
+            df = int(np.nan_to_num(satterthwaite(parts, shared.df[0]), nan=1))
+            for stratum in sorted(tested.intersection(shared.strata)):
+                slope = shared.slopes[0] @ shared.root[:, z]
+                yield ancova.plan.strata.names[stratum], covariates[z], slope, np.sqrt(parts.sum()), df
 
 
 def components_table(ancova: Ancova) -> pd.DataFrame:
@@ -110,15 +145,17 @@ def components_table(ancova: Ancova) -> pd.DataFrame:
     mean = ancova.data.centres[0] + ancova.data.values[:, 0].mean()
     rows = []
     for stratum in np.flatnonzero(expectations.has_component & (np.array(strata.df) > 0)):
-        error, statistic, den_df = errors[stratum, 0], np.nan, np.nan
+        error, statistic, num_df, den_df = errors[stratum, 0], np.nan, df[stratum], np.nan
         if without[stratum].any() and np.isfinite(without[stratum]).all():
-            denominator, freedom = combined(without[stratum], errors, df)
-            statistic, den_df = float(ratio(error, denominator[0])), float(freedom[0])
+            used = np.flatnonzero(without[stratum])
+            test = quasi_f(errors[stratum, :1], df[stratum], without[stratum, used], errors[used, :1].T, df[None, used])
+            statistic, num_df, den_df = test.statistic[0], test.num_df[0], test.den_df[0]
         se = np.sqrt(error * layout.size(strata.masks[stratum]) / layout.units)
-        p = float(f_tail(statistic, df[stratum], den_df))
+        p = float(f_tail(statistic, num_df, den_df))
         cv = float(ratio(100 * se, abs(mean) if mean**2 > ancova.data.noise[0] else 0))
-        rows.append((strata.names[stratum], variances[stratum], statistic, df[stratum], den_df, p, se, cv))
-    return pd.DataFrame(rows, columns=["stratum", "variance", "F", "df", "den_df", "p", "sd", "cv"])
+        rows.append((strata.names[stratum], variances[stratum], statistic, df[stratum], den_df, p, se, cv, num_df))
+    table = pd.DataFrame(rows, columns=["stratum", "variance", "F", "df", "den_df", "p", "sd", "cv", "num_df"])
+    return table if (table["num_df"] > table["df"]).any() else table.drop(columns="num_df")
 
 
 def covariate_tests(ancova: Ancova) -> list[tuple[str, str, int, int, int, float, float]]:

@@ -1,5 +1,6 @@
 """`anova`, and the result that it returns."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from errorstrata.ancova.tables import analysis_table, components_table, products
 from errorstrata.api.design import Design, design_of
 from errorstrata.api.inference import Inference
 from errorstrata.api.preparing import prepare_model
+from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
 from errorstrata.errors import announce, require_choice
 from errorstrata.formula.model import Texts, read_model
@@ -65,7 +67,8 @@ def anova(
     notes = [*prepared.notes, *layout_notes(ancova, [z.name for z in model.covariates]), *response_notes(ancova)]
     origin = prepared.origin("anova", formula, blocks=blocks, covariates=covariates, random=random, ss_type=ss_type)
     known = covariates_of_missing(arrangement, prepared.columns)
-    return Fit(StratumAnalysis(model, origin, announce(notes), ancova, known))
+    analysis = StratumAnalysis(model, origin, (), ancova, known)
+    return Fit(replace(analysis, notes=announce([*notes, *residual_notes(analysis)])))
 
 
 class Fit(Inference[StratumAnalysis]):

@@ -7,18 +7,20 @@ import pandas as pd
 
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.api.anova import Fit
-from errorstrata.api.results import Result, require_record
+from errorstrata.api.reml import RemlFit
+from errorstrata.api.results import Result, record_of, require_record
 from errorstrata.checks.covariates import (
     among_within_table,
     covariate_effects_table,
     manova_table,
+    mixed_slope_homogeneity,
     slope_homogeneity_table,
 )
 from errorstrata.checks.repeated import Sphericity, judge_sphericity
 from errorstrata.errors import InputError, require_alpha
 
 
-def _with_covariates(fit: Fit, function: str) -> StratumAnalysis:
+def _with_covariates(fit: object, function: str) -> StratumAnalysis:
     analysis = require_record(fit, StratumAnalysis, function, "the error lines of a fit from anova")
     if not analysis.covariates:
         raise InputError(f"{function} needs a covariate. Give anova one with covariates=.")
@@ -97,19 +99,20 @@ def manova(fit: Fit) -> pd.DataFrame:
     return manova_table(_with_covariates(fit, "manova"))
 
 
-def slope_homogeneity(fit: Fit) -> pd.DataFrame:
+def slope_homogeneity(fit: Fit | RemlFit) -> pd.DataFrame:
     """Whether a stratum's slopes differ between the levels of a term.
 
     Parameters
     ----------
-    fit : Fit
-        From `anova`, with a covariate.
+    fit : Fit or RemlFit
+        With a covariate. One that belongs to a higher stratum is tested against lower terms too.
 
     Returns
     -------
     DataFrame
         `stratum source df ss F den_df p`. A term's separate slopes are added after those of its marginal
-        terms, and tested against what is then left of the error line.
+        terms, and tested against what is then left of the error line. A mixed model is fitted again for each
+        term and covariate, and gives `source covariate df F den_df p`.
 
     Examples
     --------
@@ -117,6 +120,8 @@ def slope_homogeneity(fit: Fit) -> pd.DataFrame:
     >>> es.slope_homogeneity(cabbages)[["df", "den_df"]].to_numpy().tolist()
     [[2, 54]]
     """
+    if isinstance(fit, RemlFit) and record_of(fit).covariates:
+        return mixed_slope_homogeneity(record_of(fit))
     return slope_homogeneity_table(_with_covariates(fit, "slope_homogeneity"))
 
 

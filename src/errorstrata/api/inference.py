@@ -1,5 +1,6 @@
 """The methods that every kind of fit has."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,17 +9,19 @@ import pandas as pd
 from errorstrata.api.results import Result, record_of
 from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import Texts
-from errorstrata.inference.adjust import ADJUSTMENTS
+from errorstrata.inference.adjust import ADJUSTMENTS, LETTER_ADJUSTMENTS, read_adjustment
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.comparisons import comparison_table, letters_table
 from errorstrata.inference.contrasts import polynomial_contrasts, written_contrasts
 from errorstrata.inference.means import means_of, warn_of_gaps
 from errorstrata.inference.sed import sed_table
+from errorstrata.inference.split import split_table
+from errorstrata.inference.trends import simple_effects_table, trends_table
 
 AnyAnalysis = TypeVar("AnyAnalysis", bound=Analysis, covariant=True)
 
 
-class Inference(Result[AnyAnalysis]):
+class Inference(Result[AnyAnalysis], ABC):
     """Means, comparisons and contrasts, each with its own error.
 
     In the examples, `fit` is the analysis of the oats as a split plot.
@@ -40,7 +43,14 @@ class Inference(Result[AnyAnalysis]):
         """
         return self._record.residual_table()
 
-    def means(self, term: str, *, alpha: float = 0.05, weights: str | None = None) -> pd.DataFrame:
+    @property
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """The tests of the treatment terms."""
+
+    def means(
+        self, term: str, *, alpha: float = 0.05, weights: str | None = None, scale: str | None = None
+    ) -> pd.DataFrame:
         """Means, adjusted for the covariates.
 
         Parameters
@@ -49,8 +59,12 @@ class Inference(Result[AnyAnalysis]):
             Treatment factors, as in "A" or "A.B".
         alpha : float
             The limits have confidence 1 - alpha.
-        weights : {"replication", "equal"}, optional
-            How a margin averages over the other factors.
+        weights : {"marginal", "equal", "replication"}, optional
+            How a margin averages over the other factors: in their overall shares (the default in `anova`),
+            equally (the default with `ss_type=3` and in mixed models), or by each cell's own replication.
+        scale : {"response", "link"}, optional
+            "response" carries means and limits back through the response's transformation or link. For a log
+            they are then medians. By default they stay on the scale of the analysis, which is "link".
 
         Returns
         -------
@@ -64,7 +78,9 @@ class Inference(Result[AnyAnalysis]):
         [79.4, 98.9, 114.2, 123.4]
         """
         require_alpha(alpha)
-        table = means_of(self._record, term, weights=weights).table(alpha)
+        means = means_of(self._record, term, weights=weights)
+        table = means.table(alpha, scale)
+        means.estimates.errors.warn_of(means.singly.replaced, f"means of {term}")
         warn_of_gaps(table["mean"], f"means of {term}")
         return table
 
@@ -77,6 +93,8 @@ class Inference(Result[AnyAnalysis]):
         control: Any = None,
         alpha: float = 0.05,
         weights: str | None = None,
+        alternative: str = "two-sided",
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Differences of means, first less second, each with its own standard error and df.
 
@@ -87,9 +105,13 @@ class Inference(Result[AnyAnalysis]):
         by : str or list of str, optional
             Compare within each level of these factors. Each level is then a family of its own.
         adjust : str
-            none, tukey, bonferroni, holm, sidak, scheffe, fdr or dunnett.
+            none (or lsd), tukey, bonferroni, holm, sidak, scheffe, fdr, dunnett, snk or duncan.
         control : level or tuple of levels, optional
             Compare each other mean with this one.
+        alternative : {"two-sided", "greater", "less"}
+            "greater" asks only whether the first mean exceeds the second, or the control.
+        scale : {"response", "link"}, optional
+            For a log, "response" gives `ratio` in place of `difference`; for a logit, the odds ratio.
 
         Returns
         -------
@@ -102,8 +124,8 @@ class Inference(Result[AnyAnalysis]):
         [6.9, 12.2]
         """
         require_alpha(alpha)
-        require_choice("adjust", adjust, ADJUSTMENTS)
-        return comparison_table(means_of(self._record, term, by, weights), adjust, control, alpha)
+        method = read_adjustment(adjust, ADJUSTMENTS)
+        return comparison_table(means_of(self._record, term, by, weights), method, control, alpha, alternative, scale)
 
     def sed(
         self, term: str, *, alpha: float = 0.05, df_method: str = "satterthwaite", weights: str | None = None
@@ -140,8 +162,8 @@ class Inference(Result[AnyAnalysis]):
         term : str
             Treatment factors, as in "A" or "A.B".
         weights : mapping or "poly"
-            Each contrast's name and its coefficients, in the order of `means(term)`. "poly" splits the term by
-            polynomials in its numeric factors.
+            Each contrast's name and its coefficients: a list in the order of `means(term)`, or a dict or Series
+            whose labels are levels. "poly" splits the term by polynomials in its numeric factors.
         margins : str, optional
             What the other methods call `weights`.
 
@@ -157,10 +179,10 @@ class Inference(Result[AnyAnalysis]):
         """
         means = means_of(self._record, term, weights=margins)
         if isinstance(weights, str) and weights == "poly":
-            return polynomial_contrasts(self._record.margins, means.margin, means.estimates)
+            return polynomial_contrasts(means)
         if not isinstance(weights, Mapping) or not weights:
             raise InputError("weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}.")
-        table = written_contrasts(means.margin, means.estimates, weights)
+        table = written_contrasts(means, weights)
         warn_of_gaps(table["estimate"], f"contrasts of {term}")
         return table
 
@@ -172,13 +194,18 @@ class Inference(Result[AnyAnalysis]):
         adjust: str = "none",
         alpha: float = 0.05,
         weights: str | None = None,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Means with letters. Two share a letter exactly when `compare` finds p >= alpha.
 
         Parameters
         ----------
-        term, by, adjust, alpha, weights
+        term, by, alpha, weights
             As for `compare`.
+        adjust : str
+            As for `compare`, without dunnett; or scott-knott, which gives each mean one letter.
+        scale : {"response", "link"}, optional
+            As for `means`. The tests are the same on either.
 
         Returns
         -------
@@ -191,13 +218,86 @@ class Inference(Result[AnyAnalysis]):
         ['c', 'b', 'a', 'a']
         """
         require_alpha(alpha)
-        require_choice("adjust", adjust, [method for method in ADJUSTMENTS if method != "dunnett"])
-        return letters_table(means_of(self._record, term, by, weights), adjust, alpha)
+        method = read_adjustment(adjust, LETTER_ADJUSTMENTS)
+        return letters_table(means_of(self._record, term, by, weights), method, alpha, scale)
+
+    def split(self, factors: Mapping[str, Any]) -> pd.DataFrame:
+        """The table, with each line that holds one of these factors followed by its parts.
+
+        Parameters
+        ----------
+        factors : mapping
+            For a numeric factor, the highest degree of its polynomials. For any factor, its contrasts by name,
+            as `contrast` takes them.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `table`. What the parts leave of a term is called `deviations`.
+
+        Examples
+        --------
+        >>> fit.split({"nitrogen": 1}).source.tolist()[3:6]
+        ['nitrogen', 'nitrogen[linear]', 'nitrogen[deviations]']
+        """
+        return split_table(self._record, self.table, factors)
+
+    def trends(self, x: str, *, by: Texts = None, degree: int = 1, alpha: float = 0.05) -> pd.DataFrame:
+        """The polynomial in a numeric factor, or the slope on a covariate, at each level of other factors.
+
+        Parameters
+        ----------
+        x : str
+            A numeric treatment factor or a covariate. Coefficients are in its own units; dates count in days
+            from the first.
+        by : str or list of str, optional
+            The factors at whose levels a curve or slope is wanted.
+        degree : int
+            Of a factor's polynomial.
+        alpha : float
+            The limits have confidence 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The `by` factors, `power estimate se df t p lower upper`. Power 0 is a curve's value at x = 0.
+
+        Examples
+        --------
+        >>> fit.trends("nitrogen", by="variety").query("power == 1").estimate.round(1).tolist()
+        [75.3, 64.6, 81.1]
+        """
+        require_alpha(alpha)
+        return trends_table(self._record, x, by, degree, alpha)
+
+    def simple_effects(self, term: str, *, by: Texts, weights: str | None = None) -> pd.DataFrame:
+        """The F test of a term at each level of other factors, against the errors that apply there.
+
+        Parameters
+        ----------
+        term : str
+            A factor; or several, for their interaction.
+        by : str or list of str
+            The factors that are held fixed.
+        weights : str, optional
+            As for `means`.
+
+        Returns
+        -------
+        DataFrame
+            The `by` factors, `df den_df F p`.
+
+        Examples
+        --------
+        >>> fit.simple_effects("variety", by="nitrogen").den_df.round(1).tolist()
+        [30.2, 30.2, 30.2, 30.2]
+        """
+        return simple_effects_table(means_of(self._record, term, by, weights))
 
 
 def analysis_of(fit: object, function: str) -> Analysis:
     """The record behind a fit of any kind."""
     if not isinstance(fit, Inference):
-        raise InputError(f"{function} needs a fit from anova or reml, not {type(fit).__name__}.")
+        raise InputError(f"{function} needs a fit from anova, reml or glmm, not {type(fit).__name__}.")
     analysis: Analysis = record_of(fit)
     return analysis

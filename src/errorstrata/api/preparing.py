@@ -7,8 +7,10 @@ from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.labels import label_notes
+from errorstrata.diagnostics.measurements import typed_once
 from errorstrata.diagnostics.values import value_notes
 from errorstrata.formula.model import Model, Structure
+from errorstrata.formula.scales import scale_of
 from errorstrata.inference.analysis import Origin
 from errorstrata.strata.layout import Layout
 
@@ -37,7 +39,7 @@ class PreparedModel(Prepared):
         for name, value in options.items():
             if value is not None:
                 call[name] = value if isinstance(value, str | int | float) else [str(item) for item in value]
-        return Origin(call, self.table.index, self.table.sources)
+        return Origin(call, self.table.index, self.table.sources, scale_of(self.model.response, self.table))
 
 
 def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> Prepared:
@@ -51,4 +53,6 @@ def prepare_model(table: Table, model: Model, strict: bool = True) -> PreparedMo
     columns, lost = model.evaluate(table)
     prepared = prepare_layout(table, model.structure, strict)
     notes = (*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout))
+    if lost is not None:
+        notes += tuple(typed_once(prepared.layout, model, columns))
     return PreparedModel(table, model.structure, prepared.layout, notes, model, columns, lost)

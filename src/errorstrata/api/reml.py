@@ -1,21 +1,26 @@
 """`reml`, and the result that it returns."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from errorstrata.api.inference import Inference
-from errorstrata.api.preparing import prepare_model
-from errorstrata.data.factor import read_factor
+from errorstrata.api.mixed import prepare_mixed, read_options
+from errorstrata.api.results import require_record
+from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
-from errorstrata.errors import FormulaError, WarningNote, announce, require_choice
-from errorstrata.formula.model import Texts, read_factors, read_model
-from errorstrata.formula.terms import factors_of
+from errorstrata.errors import DataError, InputError, announce
+from errorstrata.formula.model import Texts, read_model
 from errorstrata.formula.tokens import Names
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.model import MixedModel
-from errorstrata.mixed.serial import Series
+from errorstrata.mixed.comparing import comparison_of_fits
+from errorstrata.mixed.fitting import fit_reml
+from errorstrata.mixed.glmm import CountAnalysis
+from errorstrata.mixed.parameters import covariance_table
+from errorstrata.mixed.predictions import blups_table, heritability
 
 
 def reml(
@@ -29,6 +34,9 @@ def reml(
     slopes: str = "stratum",
     df_method: str = "kenward-roger",
     ar1: str | None = None,
+    variance: str | None = None,
+    known: Mapping[str, pd.DataFrame] | None = None,
+    unit_weights: str | None = None,
 ) -> "RemlFit":
     """A linear mixed model with a random effect for each block term, fitted by REML.
 
@@ -43,7 +51,16 @@ def reml(
     df_method : {"kenward-roger", "satterthwaite"}
         How tests and limits allow for the variances being estimated.
     ar1 : str, optional
-        A factor, such as time, over whose ordered levels the errors within each subject are autoregressive.
+        A factor, such as time, over whose ordered levels the errors within each subject are autoregressive,
+        in equal steps.
+    variance : str, optional
+        A sum of terms such as "ar1(row).ar1(col) + Units" or "fa(env, 2).gen + diag(env).Units". The structures
+        are ar1, diag, us, fa, linear, known and at. A term replaces the random term that has the same factors,
+        or the errors if it tells every unit apart; otherwise it is added.
+    known : mapping, optional
+        For each known(factor), a covariance or kinship matrix: a DataFrame with the levels as index and columns.
+    unit_weights : str, optional
+        A column by which each error's variance is divided.
 
     Returns
     -------
@@ -54,39 +71,57 @@ def reml(
     >>> es.reml("yield ~ variety*nitrogen", oats, blocks="block/variety").table.F.round(2).tolist()
     [1.49, 37.69, 0.3]
     """
-    require_choice("ss_type", ss_type, (1, 2, 3))
-    require_choice("slopes", slopes, ("stratum", "common"))
-    require_choice("df_method", df_method, ("kenward-roger", "satterthwaite"))
-    table = Table(data)
+    options, table = read_options(ss_type, slopes, df_method), Table(data)
     model = read_model(formula, Names(table.names), blocks, covariates, random)
-    prepared = prepare_model(table, model, strict=False)
-    columns, lost, notes = prepared.columns, prepared.lost, list(prepared.notes)
-    layout = whole = prepared.layout
-    rows = None if lost is None else np.flatnonzero(~lost)
-    if lost is not None and rows is not None:
-        layout, columns = layout.take(rows), columns[rows]
-        empty = np.flatnonzero(lost)
-        notes.append(f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}.")
-        for name in factors_of(model.structure.treatments):
-            if gone := len(whole.factors[name].levels) - len(layout.factors[name].levels):
-                notes.append(WarningNote(f"There are no data for {gone} of the levels of {name}."))
-    series = None
-    if ar1 is not None:
-        time = read_factors("ar1", ar1, Names(model.structure.factors, "factor"))
-        if len(time) != 1:
-            raise FormulaError("ar1 names one factor of the model, such as 'Time'.")
-        factor = read_factor(table, time[0])
-        series = Series(layout, model.structure, time[0], factor.codes if rows is None else factor.codes[rows])
-        notes += series.notes(factor.scores())
-    mixed = MixedModel(layout, model.structure, columns, series)
-    inference, more = mixed.fit(slopes == "stratum", df_method == "kenward-roger", [z.name for z in model.covariates])
-    options = {"ss_type": ss_type, "slopes": slopes, "df_method": df_method, "ar1": ar1}
-    origin = prepared.origin("reml", formula, blocks=blocks, covariates=covariates, random=random, **options)
-    return RemlFit(MixedAnalysis(model, origin, announce([*notes, *mixed.notes(), *more]), mixed, inference, rows))
+    extra = None if unit_weights is None else ("unit_weights", unit_weights)
+    ready = prepare_mixed(table, model, options, variance, known, ar1, extra)
+    if ready.extra is not None and len(wrong := np.flatnonzero(ready.extra <= 0)):
+        raise DataError(
+            f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it, or remove the row."
+        )
+    fitted = fit_reml(ready.mixed, ready.fixed, ready.response, ready.extra, options.kenward_roger)
+    call: dict[str, Any] = {
+        "blocks": blocks,
+        "covariates": covariates,
+        "random": random,
+        "ss_type": ss_type,
+        "slopes": slopes,
+    }
+    call |= {"df_method": df_method, "ar1": ar1, "variance": variance, "known": known, "unit_weights": unit_weights}
+    origin = ready.prepared.origin("reml", formula, **call)
+    analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, options, ready.rows, ready.extra)
+    return RemlFit(replace(analysis, notes=announce([*ready.notes_with(fitted), *residual_notes(analysis)])))
+
+
+def compare_fits(*fits: "RemlFit") -> pd.DataFrame:
+    """Likelihood-ratio tests and AIC for variance models of the same data and fixed terms.
+
+    Parameters
+    ----------
+    fits : RemlFit
+        Two or more fits from `reml`. Each is tested against the one before, which must be nested in it or hold it.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit: `parameters loglik aic chi2 df p`. Where a variance is added, p allows for its bound.
+
+    Examples
+    --------
+    >>> simpler = es.reml("yield ~ variety*nitrogen", oats, blocks="block")
+    >>> es.compare_fits(simpler, mixed).chi2.round(2).tolist()
+    [nan, 7.66]
+    """
+    records = [require_record(fit, MixedAnalysis, "compare_fits", "fits from reml") for fit in fits]
+    if len(records) < 2:
+        raise InputError("compare_fits needs two fits or more, as in compare_fits(simpler, fuller).")
+    if any(record.family != "normal" for record in records):
+        raise InputError("Each glmm has a working response of its own, so their pseudo-likelihoods cannot be compared.")
+    return comparison_of_fits([record.fitted for record in records])
 
 
 class RemlFit(Inference[MixedAnalysis]):
-    """The result of `reml`. In the examples, `mixed` is that of the oats as a split plot."""
+    """The result of `reml` or `glmm`. In the examples, `mixed` is that of the oats as a split plot."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -102,11 +137,12 @@ class RemlFit(Inference[MixedAnalysis]):
         >>> mixed.table.den_df.round().tolist()
         [10.0, 45.0, 45.0]
         """
+        announce(self._record.test_notes)
         return self._record.table.copy()
 
     @property
     def components(self) -> pd.DataFrame:
-        """The variance of each random term and of the errors.
+        """The variance of each random term and of the errors. A structured term has its mean variance.
 
         Returns
         -------
@@ -166,4 +202,116 @@ class RemlFit(Inference[MixedAnalysis]):
         >>> mixed.rho is None
         True
         """
-        return self._record.rho
+        rho = self._record.rho
+        return None if rho is None else float(rho["estimate"].iloc[0])
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Every variance parameter.
+
+        Returns
+        -------
+        DataFrame
+            `stratum parameter estimate se`. One that is on a bound has no standard error.
+
+        Examples
+        --------
+        >>> es.reml("yield ~ nitrogen", oats, blocks="block/variety", variance="diag(variety)").parameters.parameter[2]
+        'variance[variety=Golden Rain]'
+        """
+        return self._record.parameters.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The residual log likelihood: that of n - p orthonormal contrasts that are free of the fixed effects.
+
+        Returns
+        -------
+        float
+            NaN for `glmm`, whose pseudo-likelihood cannot be compared with any other.
+
+        Examples
+        --------
+        >>> round(mixed.loglik, 2)
+        -253.76
+        """
+        return self._record.fitted.log_likelihood if self._record.family == "normal" else np.nan
+
+    @property
+    def dispersion(self) -> float | None:
+        """The multiple of the Poisson or binomial variance in a `glmm`.
+
+        Returns
+        -------
+        float or None
+            It is 1 unless `dispersion="scale"`, and None for `reml`.
+
+        Examples
+        --------
+        >>> mixed.dispersion is None
+        True
+        """
+        return self._record.dispersion if isinstance(self._record, CountAnalysis) else None
+
+    def covariance(self, factor: str) -> pd.DataFrame:
+        """The estimated covariance between the levels of a factor, in each term that has a structure over it.
+
+        Parameters
+        ----------
+        factor : str
+
+        Returns
+        -------
+        DataFrame
+            `stratum f_1 f_2 covariance correlation`, for each pair and each level with itself. The term's other
+            factors are held at one level, of average variance.
+
+        Examples
+        --------
+        >>> growth = es.reml("distance ~ Sex*age", es.load_example("orthodont"), variance="Subject.us(age)")
+        >>> growth.covariance("age").correlation.round(2).tolist()[:4]
+        [1.0, 0.57, 0.66, 0.52]
+        """
+        return covariance_table(self._record.fitted, factor)
+
+    def blups(self, term: str) -> pd.DataFrame:
+        """Best linear unbiased predictions of a random term's effects.
+
+        Parameters
+        ----------
+        term : str
+            A random term. Under us(env).gen or fa(env, k).gen, "gen" gives the means over the levels of env.
+
+        Returns
+        -------
+        DataFrame
+            The factors, `effect se reliability predicted`. `se` is the root of the prediction error variance.
+            `predicted` adds the fixed mean and the effects of coarser random terms. Under linear(x), the effect
+            is at the mean of x's values, and `slope slope_se` follow.
+
+        Examples
+        --------
+        >>> mixed.blups("block").effect.round(1).tolist()
+        [25.4, 2.7, -6.5, -4.7, -10.6, -6.3]
+        """
+        return blups_table(self._record, self._record.fitted, term)
+
+    def heritability(self, term: str) -> float:
+        """The generalized heritability of Cullis, Smith and Coombes (2006).
+
+        Parameters
+        ----------
+        term : str
+            As for `blups`.
+
+        Returns
+        -------
+        float
+            1 less the mean prediction error variance of a difference, over the mean variance of a difference.
+
+        Examples
+        --------
+        >>> round(mixed.heritability("block"), 2)
+        0.81
+        """
+        return heritability(self._record.fitted, term)

@@ -1,24 +1,25 @@
 """Checks on the covariates of an analysis, in every stratum."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from errorstrata import limits, tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
-from errorstrata.ancova.phases import Ancova, analyse
+from errorstrata.ancova.phases import Ancova, reanalysed
 from errorstrata.ancova.regression import Products, Regression
 from errorstrata.ancova.tables import covariate_tests
 from errorstrata.arrays import Codes, ratio
 from errorstrata.errors import InputError, warn
 from errorstrata.formula.terms import term_name
+from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.covariates import independent
 from errorstrata.inference.distributions import f_tail, satterthwaite
+from errorstrata.inference.joint import joint_test
+from errorstrata.inference.parts import term_contrasts
+from errorstrata.inference.trends import slopes_of
 from errorstrata.treatments.lines import Line
-
-_MOST_SLOPES = 2_000
 
 
 def _term_lines(ancova: Ancova) -> Iterator[tuple[Line, Products, Regression]]:
@@ -110,21 +111,26 @@ def manova_table(analysis: StratumAnalysis) -> pd.DataFrame:
 def slope_homogeneity_table(analysis: StratumAnalysis) -> pd.DataFrame:
     """Whether a stratum's slopes differ between the levels of a term: `stratum source df ss F den_df p`.
 
-    A term is tested in its own stratum and in those below it. Its separate slopes are added after those
+    A term is tested in its own stratum and in those below it, on the covariates that are fitted there or above,
+    so a subject's covariate is tested against time. Its separate slopes are added after those
     of its marginal terms, and tested against what is then left of the error line.
     """
     ancova = analysis.ancova
     plan, strata = ancova.plan, ancova.plan.strata
     found = []
+    fitted = [
+        [z for above in np.flatnonzero(strata.nests[:, s]) for z in ancova.regressions[above].kept]
+        for s in range(len(strata))
+    ]
     for term, factors in enumerate(plan.terms):
         homes = [line.stratum for line in plan.lines if line.term == term]
-        places = [s for s in range(len(strata)) if strata.nests[homes, s].any() and ancova.regressions[s].rank]
+        places = [s for s in range(len(strata)) if strata.nests[homes, s].any() and fitted[s] and ancova.errors[s].df]
         if not places:
             continue
         wider, owners, term_start = _with_separate_slopes(ancova, term)
         for stratum in places:
             error = wider.errors[stratum].products
-            used = np.flatnonzero(np.isin(owners, ancova.regressions[stratum].kept))
+            used = np.flatnonzero(np.isin(owners, fitted[stratum]))
             root, left_out = independent(error.zz[np.ix_(used, used)], ancova.data.noise[1:][owners[used]])
             gains = (root @ error.zy[used, 0]) ** 2
             of_term = np.delete(used, list(left_out)) >= term_start
@@ -139,6 +145,22 @@ def slope_homogeneity_table(analysis: StratumAnalysis) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["stratum", "source", "df", "ss", "F", "den_df", "p"])
 
 
+def mixed_slope_homogeneity(analysis: Analysis) -> pd.DataFrame:
+    """For a mixed model, which is fitted again for each term and covariate: `source covariate df F den_df p`."""
+    rows = []
+    for term in analysis.margins.terms:
+        for place, name in enumerate(analysis.covariates):
+            try:
+                slopes = slopes_of(analysis, place, term)
+                test = joint_test(slopes.estimates.combined(term_contrasts(slopes)))
+            except InputError as error:
+                warn(f"The slopes on {name} cannot be compared between the levels of {term_name(term)}. {error}")
+                continue
+            slopes.estimates.errors.warn_of(np.array([test.replaced]), "tests of slopes")
+            rows.append((term_name(term), name, test.df, test.statistic, test.den_df, test.p))
+    return pd.DataFrame(rows, columns=["source", "covariate", "df", "F", "den_df", "p"])
+
+
 def _with_separate_slopes(ancova: Ancova, term: int) -> tuple[Ancova, Codes, int]:
     """The sums with a covariate column for each level of the term's marginal terms and then of the term;
     each column's covariate; and the first of the term's own columns."""
@@ -147,16 +169,16 @@ def _with_separate_slopes(ancova: Ancova, term: int) -> tuple[Ancova, Codes, int
     mask = layout.mask(plan.terms[term])
     masks = [m for m in map(layout.mask, plan.terms) if layout.nests(m, mask) and not layout.nests(mask, m)]
     width = covariates.shape[1] * (1 + sum(map(layout.size, [*masks, mask])))
-    if width > _MOST_SLOPES or width * layout.units > limits.DENSE_VALUES:
+    if width > limits.SLOPES or width * layout.units > limits.DENSE_VALUES:
         raise InputError(
             f"{term_name(plan.terms[term])} needs {width:,} separate slopes on {layout.units:,} units, which is "
             "too many. Test a model with fewer levels."
         )
-    columns = [ancova.data.values]
+    columns = [covariates]
     for classes in map(layout.partition, [*masks, mask]):
         block = np.zeros((layout.units, classes.size, covariates.shape[1]))
         block[np.arange(layout.units), classes.codes] = covariates
         columns.append(block.reshape(layout.units, -1))
-    wider = analyse(replace(ancova.arrangement, rows=None), np.hstack(columns))
+    wider = reanalysed(ancova, ancova.data.values[:, :1], np.hstack(columns))
     owners = np.arange(width) % covariates.shape[1]
     return wider, owners, width - columns[-1].shape[1]

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from errorstrata.arrays import Coded, Codes, Floats, Stored, chunks, recoded, storage, without_unused
 from errorstrata.data.table import NUMBER, Table, as_number
-from errorstrata.errors import DataError
+from errorstrata.data.times import time_readings
+from errorstrata.errors import DataError, listing
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 
@@ -35,7 +37,28 @@ class Factor(Coded):
             times = pd.Index(self.levels)
             return np.asarray((times - times.min()) / pd.Timedelta(days=1), dtype=float)
         values = np.array([as_number(level) for level in self.levels], dtype=float)
-        return values if np.isfinite(values).all() and len(set(values)) == len(values) else None
+        if np.isfinite(values).all():
+            return values if len(set(values)) == len(values) else None
+        return self.times[0] if len(self.times) == 1 else None
+
+    @cached_property
+    def times(self) -> list[Floats]:
+        """Each way in which levels that are text can be read as times."""
+        return time_readings([str(level) for level in self.levels], not self.is_alphabetical)
+
+    @property
+    def is_alphabetical(self) -> bool:
+        """Whether the levels are in an order that nobody need have chosen."""
+        labels = [str(level) for level in self.levels]
+        return labels in (sorted(labels), sorted(labels, key=_natural))
+
+    def require_one_reading(self, purpose: str) -> None:
+        if self.levels.dtype.kind == "O" and len(self.times) > 1:
+            first, second = (listing(self.levels[np.argsort(times)], 3) for times in self.times[:2])
+            raise DataError(
+                f"{purpose} needs the times of {self.name}, whose levels can be read in more than one way "
+                f"({first}; or {second}). Write them as dates with the year first, such as 2024-06-11, or as numbers."
+            )
 
 
 def label_text(level: Any) -> str:

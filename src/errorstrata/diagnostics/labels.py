@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
+from decimal import Decimal
 
 import numpy as np
 
@@ -11,16 +12,17 @@ from errorstrata import tolerances
 from errorstrata.arrays import Codes, chunks
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import NUMBER, Table
-from errorstrata.errors import DataError, DesignError, WarningNote, listing
+from errorstrata.diagnostics.measurements import measurement_notes
+from errorstrata.errors import DataError, WarningNote, listing
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.strata.lattice import NotOrthogonal, close
 from errorstrata.strata.layout import Layout
-from errorstrata.strata.partition import Partition, cross
+from errorstrata.strata.partition import cross
 
 _SUBJECT = re.compile(r"subj|patient|particip|person|animal|child|indiv|mouse|^rat$|^cow$|^id$|_id$", re.I)
+_MOST_STRAYS = 6
 _REPLICATE = re.compile(r"bl[oa]?c?k|rep|site|loc|year|day|batch", re.I)
-_GROUP = re.compile(r"group|sex|gender", re.I)
 
 
 def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool = True) -> list[str]:
@@ -28,9 +30,9 @@ def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool
     notes: list[str] = []
     treatments = factors_of(structure.treatments)
     for factor in layout.factors.values():
-        notes += _lookalikes(table, factor)
+        notes += _lookalikes(table, factor, factor.name in treatments)
         if factor.name in treatments:
-            notes += _measurement(factor)
+            notes += measurement_notes(layout, structure, factor, strict)
     notes += _reused_labels(layout, structure)
     if not layout.in_grid(layout.mask(structure.factors)):
         mistyped = [*_moved_rows(table, layout, structure), *_stray_rows(table, layout, structure)][:1]
@@ -39,7 +41,7 @@ def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool
     return notes
 
 
-def _lookalikes(table: Table, factor: Factor) -> Iterator[str]:
+def _lookalikes(table: Table, factor: Factor, is_treatment: bool) -> Iterator[str]:
     groups: defaultdict[str, list[int]] = defaultdict(list)
     if factor.levels.dtype.kind == "f":
         close_to_next = np.abs(np.diff(factor.levels)) <= tolerances.ROUNDING * np.abs(factor.levels[1:])
@@ -48,7 +50,14 @@ def _lookalikes(table: Table, factor: Factor) -> Iterator[str]:
     elif factor.levels.dtype.kind == "O":
         for code, level in enumerate(factor.levels):
             text = unicodedata.normalize("NFKC", str(level))
-            groups["".join(text.casefold().split())].append(code)
+            text = "".join(text.casefold().split())
+            # Plots 1.1 and 1.10 may well differ; doses 0.2 and 0.20 do not.
+            is_dose = is_treatment and NUMBER.fullmatch(text.replace(",", "."))
+            groups[
+                str(Decimal(text.replace(",", ".")).normalize())
+                if is_dose and len(text) < 25 and "e" not in text
+                else text
+            ].append(code)
     for codes in [codes for codes in groups.values() if len(codes) > 1][:3]:
         rarest = min(codes, key=lambda code: np.count_nonzero(factor.codes == code))
         rows = table.rows(np.flatnonzero(factor.codes == rarest))
@@ -58,28 +67,8 @@ def _lookalikes(table: Table, factor: Factor) -> Iterator[str]:
         )
 
 
-def _measurement(factor: Factor) -> Iterator[str]:
-    levels = factor.levels
-    if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
-        return
-    values = np.sort(levels.astype(float))
-    whole = (values == np.rint(values)).all()
-    if np.ptp(np.diff(values)) <= tolerances.COARSE * (values[1] - values[0]):
-        return
-    counts = np.bincount(factor.codes)
-    if (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2:
-        return
-    message = (
-        f"{factor.name} has {len(levels):,} different values in {len(factor.codes):,} rows, and every column among "
-        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
-    )
-    if not whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * len(factor.codes)):
-        raise DesignError(f"{message} If its values are labels, store them as text.")
-    yield WarningNote(message)
-
-
 def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
-    """Subjects numbered from 1 in each group look like blocks that hold every group, so names must tell."""
+    """Subjects numbered from 1 in each group look like blocks that hold every group. Names can only hint at it."""
     if not structure.blocks or len(structure.blocks[0]) != 1:
         return
     (subject,), in_blocks = structure.blocks[0], factors_of(structure.blocks)
@@ -88,16 +77,13 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
         return
     within = [name for name in treatments if name in in_blocks]
     groups = [name for name in treatments if not layout.nests(layout.bits[name], finest)]
-    if within:
-        comes_first = bool(groups) and treatments.index(groups[0]) < treatments.index(within[0])
-        likely = bool(_SUBJECT.search(subject)) or comes_first
-    else:
-        groups, likely = [name for name in groups if _GROUP.search(name)], True
-    if groups and likely:
-        renamed = term_name([*groups, subject])
-        yield WarningNote(
+    if not within or not groups:
+        return
+    if _SUBJECT.search(subject) or treatments.index(groups[0]) < treatments.index(within[0]):
+        yield (
             f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the same "
-            f"units. If the labels restart in each group, write {renamed} for {subject} in the block structure."
+            f"units. If the labels restart in each group, write {term_name([*groups, subject])} for {subject} in the "
+            "block structure."
         )
 
 
@@ -167,7 +153,7 @@ def _is_regular(layout: Layout, structure: Structure, factor: Factor, rows: Code
 
 
 def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
-    """A treatment that is constant on the classes of a block term, but for a single row."""
+    """A treatment that is constant on the classes of a block term, but for a few of them."""
     for term in structure.blocks:
         mask = layout.mask(term)
         if not 2 < layout.size(mask) <= layout.units / 2:
@@ -177,18 +163,31 @@ def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[
             if layout.nests(layout.bits[name], mask):
                 continue
             classes = layout.partition(mask)
+            most = int(np.clip(classes.size // 4, 1 if classes.size < 6 else 2, _MOST_STRAYS))
             usual_codes, differing = factor.at(classes.members), set()
             for part in chunks(layout.units):
-                differing |= set(classes.at(part)[factor.at(part) != usual_codes[classes.at(part)]].tolist())
-                if len(differing) > 1:
+                differing |= set(
+                    np.unique(classes.at(part)[factor.at(part) != usual_codes[classes.at(part)]])[: most + 1].tolist()
+                )
+                if len(differing) > most:
                     break
-            if len(differing) > 1:
+            if len(differing) > most:
                 continue
-            rows = np.flatnonzero(classes.codes == differing.pop())
-            levels = Partition(factor.codes[rows], len(factor.levels))
-            usual = int(levels.counts.argmax())
-            if levels.counts[usual] == len(rows) - 1:
-                yield _mistyped(table, factor, rows[levels.codes != usual], usual)
+            strays, usual = [], 0
+            for rows in (np.flatnonzero(classes.codes == member) for member in sorted(differing)):
+                counts = np.bincount(factor.codes[rows])
+                usual = int(counts.argmax())
+                strays.append(rows if len(rows) == 2 else rows[factor.codes[rows] != usual])
+            # Where levels are spread through a class, it holds them by design.
+            if any(len(rows) > max(2, classes.counts.max() / 3) for rows in strays):
+                continue
+            if len(strays) == 1 and len(strays[0]) == 1:
+                yield _mistyped(table, factor, strays[0], usual)
+            else:
+                yield WarningNote(
+                    f"Each {term_name(term)} has one level of {name}, but for {table.rows(np.concatenate(strays))}. "
+                    "Labels may have been swapped or mistyped there; check them."
+                )
 
 
 def _mistyped(table: Table, factor: Factor, rows: Codes, level: int) -> str:

@@ -8,9 +8,13 @@ from errorstrata import tolerances
 from errorstrata.data.factor import label_text
 from errorstrata.errors import DesignError, WarningNote, listing
 from errorstrata.formula.terms import term_name
+from errorstrata.strata.strata import Strata
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.margins import Margins
 from errorstrata.treatments.plan import Plan
+
+# An efficiency factor below this is a by-product of the layout, not a comparison that was planned there.
+_TRACE = 0.5
 
 
 def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
@@ -29,13 +33,8 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
         yield from _order_notes(plan)
         yield (
             "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
-            "Lines are taken in sequence, and margins are weighted by replication. ss_type=3 (--ss-type 3) "
-            "tests each term after all others, and weights the cells of a margin equally."
-        )
-    if plan.ss_type in (1, 2) and not plan.is_orthogonal and _has_uneven_margins(plan):
-        yield (
-            "Margins are weighted by replication, so the means of one factor can hold different mixtures of "
-            "another's levels. weights='equal' (--weights equal) or ss_type=3 gives them the same mixture."
+            "Lines are taken in sequence, and margins average other factors in their overall shares. ss_type=3 "
+            "(--ss-type 3) tests each term after all others, and weights the cells of a margin equally."
         )
 
 
@@ -64,9 +63,9 @@ def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> I
         yield f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
     terms = [(term, has, lost) for term, has, lost in zip(margins.terms, df, lost_df, strict=True)]
     if gone := [term_name(term) for term, has, _ in terms if not has and not set(term) & set(single)]:
-        yield WarningNote(f"{listing(gone)} cannot be estimated: it is aliased with other terms, and has no line.")
+        yield WarningNote(f"{listing(gone, 30)} cannot be estimated: it is aliased with other terms, and has no line.")
     if partly := [f"{term_name(term)} ({lost} df)" for term, has, lost in terms if has and lost]:
-        yield WarningNote(f"Part of {listing(partly)} is aliased with earlier terms, and its line lacks that part.")
+        yield WarningNote(f"Part of {listing(partly, 30)} is aliased with other terms, and its line lacks that part.")
     reported: list[set[str]] = []
     for term in (term for term, _, _ in terms if len(term) > 1):
         if len(reported) == 3 or any(smaller <= set(term) for smaller in reported):
@@ -123,6 +122,12 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
                     f"{listing(terms)} has no error line of its own. Its test is an approximate quasi-F, against "
                     "a combination of error mean squares with Satterthwaite's df."
                 )
+            elif traces := _traces(plan, stratum, with_error):
+                yield WarningNote(
+                    f"A trace of {listing(traces)} takes the whole residual of the {name} stratum, so "
+                    f"{listing(term for term in terms if term not in with_error)} cannot be tested there. That comes "
+                    "from incomplete blocks or absent rows. Use reml, which tests it."
+                )
             elif set(terms) <= with_error:
                 yield (
                     f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
@@ -132,13 +137,34 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
                 yield WarningNote(
                     f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
                     "comparisons that need its variance have no standard error. That needs more replication "
-                    "of its units, or fewer terms."
+                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum)}"
                 )
         if not layout.is_uniform(strata.masks[stratum]):
             yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
     if expectations.fixed:
         fixed = listing(strata.names[stratum] for stratum in expectations.fixed)
         yield f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed."
+
+
+def _traces(plan: Plan, stratum: int, with_error: set[str]) -> list[str]:
+    """The terms that have only a little of their information in a stratum, if others are left untested there."""
+    lines = [line for line in plan.lines if line.stratum == stratum and line.term is not None]
+    if all(plan.source(line) in with_error for line in lines):
+        return []
+    partial = (line for line in lines if plan.source(line) in with_error and line.efficiency < _TRACE)
+    return [f"{plan.source(line)} (efficiency {line.efficiency:.2g})" for line in partial]
+
+
+def fixed_stratum_advice(strata: Strata, stratum: int) -> str:
+    """For sites, say, that are among the treatments and also stand alone in the blocks."""
+    below = [s for s in range(stratum + 1, strata.lowest) if strata.nests[stratum, s] and strata.declared[s]]
+    if not below:
+        return ""
+    name, inner = strata.names[stratum], strata.names[below[0]]
+    return (
+        f" If {name} is fixed, and to be judged against {inner}, start the blocks with {inner} and leave out {name} "
+        "alone."
+    )
 
 
 def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:

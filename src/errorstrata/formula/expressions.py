@@ -8,6 +8,7 @@ placeholder, a number is a float (so that 9**9**9 overflows at once) and a funct
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from errorstrata import limits
 from errorstrata.arrays import Floats
 from errorstrata.data.table import Table
 from errorstrata.errors import DataError, listing
-from errorstrata.formula.tokens import Token, fault
+from errorstrata.formula.tokens import Names, Token, fault
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "I": lambda x: x,
@@ -51,12 +52,7 @@ class Expression:
         inputs = [table.numbers(column) for column in self.columns]
         if self.code is None:
             return inputs[0]
-        from patsy import EvalEnvironment
-
-        variables = {f"x{place}": values for place, values in enumerate(inputs)}
-        scope = {"__builtins__": {}, "number": np.float64, **FUNCTIONS, **variables}
-        with np.errstate(all="ignore"):
-            values = np.array(EvalEnvironment([scope]).eval(self.code), dtype=float)
+        values = value_of(self.code, {f"x{place}": column for place, column in enumerate(inputs)})
         empty = np.isnan(inputs).any(axis=0)
         bad = np.flatnonzero(~np.isfinite(values) & ~empty)
         if len(bad):
@@ -69,15 +65,27 @@ class Expression:
         return values
 
 
-def parse_expression(text: str, tokens: list[Token], place: int) -> Expression:
+def value_of(code: str, variables: dict[str, Floats]) -> Floats:
+    """Runs code that this module wrote."""
+    from patsy import EvalEnvironment
+
+    scope = {"__builtins__": {}, "number": np.float64, **FUNCTIONS, **variables}
+    with np.errstate(all="ignore"):
+        return np.array(EvalEnvironment([scope]).eval(code), dtype=float)
+
+
+def parse_expression(text: str, tokens: list[Token], place: int, names: Names) -> Expression:
     """The expression that `tokens` spell; `place` is where to point if there are none."""
     if not tokens:
         raise fault("A column or an expression is needed here.", text, place, place + 1)
     start, end = tokens[0].start, tokens[-1].end
     if len(tokens) == 1 and tokens[0].kind == "name":
         return Expression(tokens[0].value, (tokens[0].value,))
+    if text[start:end] in names.names:
+        return Expression(text[start:end], (text[start:end],))
     if len(tokens) > _MOST_TOKENS:
         raise fault("This expression is too long. Compute it as a column of the data.", text, start, end)
+    _refuse_hidden_names(text, tokens, names)
     columns = tuple(dict.fromkeys(token.value for token in tokens if token.kind == "name"))
     code = " ".join(_code(token, columns, text) for token in tokens)
     if not _is_arithmetic(code):
@@ -87,7 +95,19 @@ def parse_expression(text: str, tokens: list[Token], place: int) -> Expression:
     return Expression(text[start:end], columns, code)
 
 
-def parse_covariates(text: str, tokens: list[Token]) -> list[Expression]:
+def _refuse_hidden_names(text: str, tokens: list[Token], names: Names) -> None:
+    for first, last in combinations(tokens, 2):
+        if (written := text[first.start : last.end]) in names.names:
+            raise fault(
+                f"This is both a column and arithmetic. Write `{written}` for the column, or put each name of the "
+                "arithmetic in backticks.",
+                text,
+                first.start,
+                last.end,
+            )
+
+
+def parse_covariates(text: str, tokens: list[Token], names: Names) -> list[Expression]:
     """The expressions that + or a comma separates, outside brackets."""
     pieces: list[list[Token]] = [[]]
     places, depth = [0], 0
@@ -101,7 +121,7 @@ def parse_covariates(text: str, tokens: list[Token]) -> list[Expression]:
         pieces[-1].append(token)
         if depth == 0 and token.kind == "name":
             _refuse_two_readings(text, pieces[-1])
-    return [parse_expression(text, piece, place) for piece, place in zip(pieces, places, strict=True)]
+    return [parse_expression(text, piece, place, names) for piece, place in zip(pieces, places, strict=True)]
 
 
 def _refuse_two_readings(text: str, piece: list[Token]) -> None:

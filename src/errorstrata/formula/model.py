@@ -66,7 +66,7 @@ def read_model(formula: str, names: Names, blocks: str | None, covariates: Texts
     if tilde is None:
         raise fault("The formula needs a response and a ~, as in 'yield ~ A*B'.", formula, 0, len(formula))
     model = Model(
-        parse_expression(formula, tokens[:tilde], 0),
+        parse_expression(formula, tokens[:tilde], 0, names),
         read_covariates(covariates, names),
         _structure(formula, tokens[tilde + 1 :], names, blocks, random),
     )
@@ -89,7 +89,7 @@ def read_covariates(covariates: Texts, names: Names) -> tuple[Expression, ...]:
         if text in names.names:
             found.append(Expression(text, (text,)))
         else:
-            found += parse_covariates(text, tokenize(text, names))
+            found += parse_covariates(text, tokenize(text, names), names)
     return tuple(dict.fromkeys(found))
 
 

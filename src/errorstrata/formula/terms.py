@@ -11,6 +11,7 @@ While it is being expanded, a term is a set of factors held as the bits of an in
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import pairwise
 from operator import or_
 from typing import TypeAlias
 
@@ -191,3 +192,15 @@ class Parser:
             "Keep to low-order interactions, as in (A + B + C)^2.",
             operator,
         )
+
+
+def block_formula(terms: Iterable[Term]) -> str:
+    """A formula for these terms, with slashes if each holds the one before."""
+
+    def written(names: Iterable[str]) -> str:
+        return term_name(name if name.isidentifier() else f"`{name}`" for name in names)
+
+    ordered = sorted(terms, key=len)
+    if all(set(first) < set(second) for first, second in pairwise(ordered)):
+        return "/".join(written(name for name in term if name not in above) for above, term in pairwise([(), *ordered]))
+    return " + ".join(map(written, ordered))

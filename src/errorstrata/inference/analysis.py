@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats
+from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.formula.model import Model
+from errorstrata.formula.scales import Scale
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
 from errorstrata.strata.layout import Layout
@@ -18,11 +19,15 @@ from errorstrata.treatments.margins import Margin, Margins
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where an analysis came from: the call as plain data, the data's index, and the files that they were read from."""
+    """Where an analysis came from: the call as plain data, the data's index, and the files that they were read from.
+
+    `scale` leads back from the scale of the analysis to that of the data.
+    """
 
     call: dict[str, object]
     index: pd.Index
     files: tuple[str, ...]
+    scale: Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,31 @@ class Analysis(ABC):
     def residuals(self) -> Iterator[Residuals]:
         """Each stratum's residuals, coarse to fine."""
 
+    @abstractmethod
+    def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
+        """A covariate's slope in each cell of a margin, from the lowest stratum that holds it."""
+
+    @property
+    @abstractmethod
+    def error_df(self) -> dict[int, float]:
+        """The df of each stratum whose residuals should be independent and equally variable."""
+
+    @abstractmethod
+    def errors_at(self, stratum: int, units: Codes | None) -> Floats:
+        """One of those strata's residuals, at some units or at all."""
+
+    @abstractmethod
+    def error_sums(self, stratum: int, columns: Floats) -> Floats:
+        """The sum of squares that each column would leave in those residuals, were it the response."""
+
+    @property
+    def has_correlated_errors(self) -> bool:
+        return False
+
+    @property
+    def family(self) -> str:
+        return "normal"
+
     @property
     def layout(self) -> Layout:
         return self.margins.layout
@@ -72,6 +102,13 @@ class Analysis(ABC):
     @property
     def covariates(self) -> list[str]:
         return [covariate.name for covariate in self.model.covariates]
+
+    def plain_means(self, margin: Margin) -> Floats:
+        """The averages of the observed units, with no adjustment."""
+        seen, count = ~np.isnan(self.response), len(margin.codes)
+        rows, values = margin.rows[seen], self.response[seen]
+        totals = np.bincount(rows, values - values.mean(), count)
+        return np.asarray(values.mean() + ratio(totals, np.bincount(rows, minlength=count)))
 
     def residual_table(self) -> pd.DataFrame:
         """A column for each stratum, on the data's index."""

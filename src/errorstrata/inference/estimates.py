@@ -5,17 +5,19 @@ one estimated error: a stratum's mean square in `anova`, a variance component in
 give the standard error, Satterthwaite's df and the formula that is shown to the reader.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes, Floats, Matrix, dense, ratio
-from errorstrata.inference.distributions import whole_if_close
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, ratio
+from errorstrata.inference.variances import Errors
 from errorstrata.treatments.algebra import outer
 
 _LARGEST_GRAM = 2_500
+USUAL_LEVEL = 0.05
 
 
 class Form(NamedTuple):
@@ -44,27 +46,51 @@ def square(root: Matrix) -> Form:
     return Form(root, root)
 
 
+class Forms(Protocol):
+    """Several symmetric matrices, each with a row for each estimate. Only what is asked for is worked out."""
+
+    def diagonals(self) -> list[Floats]: ...
+
+    def of_differences(self, first: Codes, second: Codes) -> list[Floats]: ...
+
+    def combined(self, weights: Floats) -> "Forms": ...
+
+    def matrices(self) -> list[Floats]: ...
+
+
 @dataclass(frozen=True)
-class Errors:
-    """Estimated errors: their symbols, their values (NaN if unknown) and the covariance of those values.
+class Factored:
+    """Forms whose factors are all known in advance."""
 
-    `df` is given when they are mean squares.
-    """
+    forms: list[Form]
 
-    symbols: list[str]
-    values: Floats
-    covariance: Floats
-    df: Floats | None = None
+    def diagonals(self) -> list[Floats]:
+        return [form.diagonal() for form in self.forms]
+
+    def of_differences(self, first: Codes, second: Codes) -> list[Floats]:
+        return [form.of_differences(first, second) for form in self.forms]
+
+    def combined(self, weights: Floats) -> "Factored":
+        return Factored([form.combined(weights) for form in self.forms])
+
+    def matrices(self) -> list[Floats]:
+        return [outer(*form) for form in self.forms]
 
 
 class LinearFunctions(NamedTuple):
-    """Linear functions, a row each. `layout_parts` is what `parts` would be with no covariates or lost plots."""
+    """Linear functions, a row each. `layout_parts` is what `parts` would be with no covariates or lost plots.
+
+    `replaced` marks those for which the usual variance or df broke down; see `Errors`. `shrunk` marks those whose
+    true size is larger than `value`, so that a test of them can show an effect but not the lack of one.
+    """
 
     value: Floats
     variance: Floats
     df: Floats
     parts: Floats
     layout_parts: Floats
+    replaced: Flags
+    shrunk: Flags
 
     @property
     def se(self) -> Floats:
@@ -79,66 +105,75 @@ class LinearFunctions(NamedTuple):
 class Estimates:
     """Their covariance is the sum over f and e of forms[f] * weights[f, e] * errors.values[e].
 
-    The first `of_layout` forms depend on the layout alone. `inflation` adds to variances but not to
-    df (Kenward and Roger's correction). A function is estimable if it has no part in `unknown`.
+    The first `of_layout` forms depend on the layout alone. If `inflated`, one more form follows, which adds to
+    variances but not to df (Kenward and Roger's correction). A function is estimable if it has no part in
+    `unknown`, and has a standard error if it has none in `untestable` either. One with a part in `shrunk` rests on
+    an infinite effect that was made finite.
     """
 
     values: Floats
-    forms: list[Form]
+    forms: Forms
     weights: Floats
     of_layout: int
     errors: Errors
     unknown: Form | None = None
-    inflation: Form | None = None
+    untestable: Form | None = None
+    inflated: bool = False
+    shrunk: Form | None = None
 
     def singly(self) -> LinearFunctions:
-        return self._with_errors(self.values, [form.diagonal() for form in self._all_forms])
+        return self._with_errors(self.values, self.forms.diagonals(), Form.diagonal)
 
     def differences(self, first: Codes, second: Codes) -> LinearFunctions:
-        sizes = [form.of_differences(first, second) for form in self._all_forms]
-        return self._with_errors(self.values[first] - self.values[second], sizes)
+        values, sizes = self.values[first] - self.values[second], self.forms.of_differences(first, second)
+        return self._with_errors(values, sizes, lambda form: form.of_differences(first, second))
 
     def combined(self, weights: Floats) -> "Estimates":
         """The estimates of weights @ values."""
         lengths = np.linalg.norm(weights, axis=1, keepdims=True)
+        directions = weights / np.where(lengths > 0, lengths, 1)
         return replace(
             self,
             values=weights @ self.values,
-            forms=[form.combined(weights) for form in self.forms],
-            unknown=self.unknown and self.unknown.combined(weights / np.where(lengths > 0, lengths, 1)),
-            inflation=self.inflation and self.inflation.combined(weights),
+            forms=self.forms.combined(weights),
+            unknown=self.unknown and self.unknown.combined(directions),
+            untestable=self.untestable and self.untestable.combined(directions),
+            shrunk=self.shrunk and self.shrunk.combined(directions),
         )
 
     def covariance(self, errors: Floats | None = None) -> Floats:
         """Unknown errors count as 0, so check first that the functions have no part in them."""
         multiples = self.weights @ np.nan_to_num(self.errors.values if errors is None else errors)
-        total = sum(multiple * outer(*form) for multiple, form in zip(multiples, self.forms, strict=True))
-        return np.asarray(total + outer(*self.inflation) if self.inflation and errors is None else total)
+        if self.inflated:
+            multiples = np.append(multiples, 1.0 if errors is None else 0.0)
+        return np.asarray(
+            sum(multiple * matrix for multiple, matrix in zip(multiples, self.forms.matrices(), strict=True))
+        )
 
-    @property
-    def _all_forms(self) -> list[Form]:
-        return [*self.forms, *(form for form in (self.inflation, self.unknown) if form)]
-
-    def _with_errors(self, value: Floats, sizes: list[Floats]) -> LinearFunctions:
+    def _with_errors(self, value: Floats, sizes: list[Floats], size_in: Callable[[Form], Floats]) -> LinearFunctions:
         errors, split = self.errors, self.of_layout
-        by_form = np.column_stack(sizes[: len(self.forms)])
+        by_form = np.column_stack(sizes[: len(self.weights)])
         parts = by_form @ self.weights
-        layout_parts = by_form[:, :split] @ self.weights[:split] if split < len(self.forms) else parts
+        layout_parts = by_form[:, :split] @ self.weights[:split] if split < len(self.weights) else parts
         # Sums of projectors leave rounding where a function has no part in a stratum.
         negligible = tolerances.ACCUMULATED * np.abs(parts).sum(axis=1, keepdims=True)
         for array in (parts, layout_parts):
             array[np.abs(array) <= negligible] = 0
+        parts, df, replaced = errors.settle(parts)
         variance = parts @ np.nan_to_num(errors.values)
-        df = whole_if_close(ratio(2 * variance**2, ((parts @ errors.covariance) * parts).sum(axis=1)))
-        if errors.df is not None:
-            df = np.where(np.count_nonzero(parts, axis=1) == 1, errors.df[np.abs(parts).argmax(axis=1)], df)
-        if self.inflation:
-            variance = variance + sizes[len(self.forms)]
+        if self.inflated:
+            # The correction is the first term of a series, and means nothing once it outgrows the variance.
+            replaced |= sizes[-1] > variance
+            variance = variance + np.minimum(sizes[-1], variance)
         void = parts[:, np.isnan(errors.values)].any(axis=1) | (variance < 0)
+        if self.untestable:
+            void |= size_in(self.untestable) > tolerances.ROUNDING
         if self.unknown:
-            value = np.where(sizes[-1] > tolerances.ROUNDING, np.nan, value)
+            value = np.where(size_in(self.unknown) > tolerances.ROUNDING, np.nan, value)
             void |= np.isnan(value)
-        return LinearFunctions(value, np.where(void, np.nan, variance), np.where(void, np.nan, df), parts, layout_parts)
+        variance, df = np.where(void, np.nan, variance), np.where(void, np.nan, df)
+        shrunk = size_in(self.shrunk) > tolerances.ROUNDING if self.shrunk else np.zeros(len(value), bool)
+        return LinearFunctions(value, variance, df, parts, layout_parts, replaced & ~void, shrunk)
 
 
 def unknown_form(directions: Floats, rows: Codes) -> Form | None:

@@ -31,18 +31,30 @@ def range_tail(means: int) -> Tail:
     return _interpolated(outside @ (means * _DENSITY * below ** (means - 1)))
 
 
-def correlated_tail(correlation: Floats) -> Tail:
-    """G for normal variables with the given correlations."""
-    loadings = _single_factor(correlation)
+def range_head(means: int) -> Tail:
+    """1 - G for the same differences. Duncan's test takes its root, and so needs it where it is tiny."""
+    inside = special.ndtr(_NODES) - special.ndtr(_NODES - np.sqrt(2) * _KNOTS[1:, None])
+    logs = np.log(np.maximum(inside ** (means - 1) @ (means * _DENSITY), np.finfo(float).tiny))
+    from scipy.interpolate import PchipInterpolator
+
+    spline = PchipInterpolator(np.log(_KNOTS[1:]), logs)
+    below = means - 1  # Near 0 the chance falls as this power of the range.
+    return lambda x: np.exp(spline(np.log(np.clip(x, *_KNOTS[[1, -1]])))) * np.minimum(x / _KNOTS[1], 1) ** below
+
+
+def correlated_tail(correlation: Floats, sides: int = 2) -> Tail:
+    """G for normal variables with the given correlations. With one side it is that of their maximum, with its sign."""
+    knots = _KNOTS if sides == 2 else np.concatenate([-_KNOTS[:0:-1], _KNOTS])
+    loadings = _single_factor(correlation) if sides == 2 or correlation.min() >= 0 else None
     if loadings is None:
-        return _interpolated(_by_directions(correlation))
+        return _interpolated(_by_directions(correlation, knots, sides), knots)
     nodes = np.concatenate([-_NODES[_NODES > 10], _NODES])
-    log_inside = np.zeros((len(_KNOTS), len(nodes)))
+    log_inside = np.zeros((len(knots), len(nodes)))
     for loading, count in zip(*np.unique(loadings.round(10), return_counts=True), strict=True):
         spread = np.sqrt(1 - loading**2)
-        outside = sum(special.ndtr((sign * loading * nodes - _KNOTS[:, None]) / spread) for sign in (1, -1))
+        outside = sum(special.ndtr((sign * loading * nodes - knots[:, None]) / spread) for sign in (1, -1)[:sides])
         log_inside += count * np.log1p(-np.minimum(outside, tolerances.ALMOST_CERTAIN))
-    return _interpolated(-np.expm1(log_inside) @ (_STEP * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)))
+    return _interpolated(-np.expm1(log_inside) @ (_STEP * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)), knots)
 
 
 def _single_factor(correlation: Floats) -> Floats | None:
@@ -59,7 +71,7 @@ def _single_factor(correlation: Floats) -> Floats | None:
     return loadings if fits and loadings.max() < 0.99 and len(set(loadings.round(10))) <= 100 else None
 
 
-def _by_directions(correlation: Floats) -> Floats:
+def _by_directions(correlation: Floats, knots: Floats, sides: int) -> Floats:
     """Averages the exact tail along quasi-random directions, with a fixed seed."""
     from scipy.stats import qmc
 
@@ -69,20 +81,22 @@ def _by_directions(correlation: Floats) -> Floats:
     points, reaches = qmc.Sobol(rank, seed=1), []
     for _ in range(64 if rank <= 50 else 16):
         normal = special.ndtri(np.clip(points.random(4096), tolerances.ROUNDING, 1 - tolerances.ROUNDING))
-        reaches.append(np.abs(normal @ root.T).max(axis=1) / np.linalg.norm(normal, axis=1))
+        along = normal @ root.T
+        reaches.append((np.abs(along) if sides == 2 else along).max(axis=1) / np.linalg.norm(normal, axis=1))
     reach = np.concatenate(reaches)
     counts, edges = np.histogram(reach, 1000)
     middles = np.histogram(reach, edges, weights=reach)[0][counts > 0] / counts[counts > 0]
-    tail = special.chdtrc(rank, (_KNOTS[:, None] / middles) ** 2) @ counts[counts > 0] / len(reach)
-    single = 2 * special.ndtr(-_KNOTS)
+    beyond = np.where(knots[:, None] * middles >= 0, special.chdtrc(rank, (knots[:, None] / middles) ** 2), 0)
+    tail = np.where(knots[:, None] >= 0, beyond * (middles > 0), 1 - beyond) @ counts[counts > 0] / len(reach)
+    single = sides * special.ndtr(-knots)
     return np.asarray(np.clip(tail, single, len(correlation) * single))
 
 
-def _interpolated(tail: Floats) -> Tail:
+def _interpolated(tail: Floats, knots: Floats = _KNOTS) -> Tail:
     from scipy.interpolate import CubicSpline
 
-    spline = CubicSpline(_KNOTS, np.log(np.clip(tail, np.finfo(float).tiny, 1)))
-    return lambda x: np.where(x > _KNOTS[-1], 0.0, np.exp(spline(np.minimum(x, _KNOTS[-1]))))
+    spline = CubicSpline(knots, np.log(np.clip(tail, np.finfo(float).tiny, 1)))
+    return lambda x: np.where(x > _KNOTS[-1], 0.0, np.exp(spline(np.clip(x, knots[0], knots[-1]))))
 
 
 def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
@@ -99,18 +113,19 @@ def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
         rows = known[bands == band]
         for chunk in np.array_split(rows, 1 + len(rows) * len(logs) // 1_000_000):
             weights = np.exp(df[chunk, None] * log_density)
-            tails = tail(np.abs(statistic[chunk, None]) * np.exp(logs))
+            tails = tail(statistic[chunk, None] * np.exp(logs))
             result[chunk] = (weights * tails).sum(axis=1) / weights.sum(axis=1)
     return np.asarray(np.minimum(result, 1))
 
 
-def critical(tail: Tail, alpha: float, df: Floats, tests: int) -> Floats:
+def critical(tail: Tail, alpha: float, df: Floats, tests: int, sides: int = 2) -> Floats:
     """The value that max |t| exceeds with probability `alpha`, for each df."""
     distinct = np.unique(df[np.isfinite(df)])
     if not len(distinct):
         return np.full(len(df), np.nan)
     nodes = distinct if len(distinct) <= 100 else np.geomspace(distinct[0], distinct[-1], 100)
-    low, high = np.log(t_quantile(alpha, nodes)), np.log(t_quantile(alpha / tests, nodes))
+    level = min(2 * alpha / sides, 0.999)
+    low, high = np.log(t_quantile(level, nodes)), np.log(t_quantile(level / tests, nodes))
     for _ in range(40):
         middle = (low + high) / 2
         too_low = studentized(tail, np.exp(middle), nodes) > alpha

@@ -1,34 +1,55 @@
 """Tables of means: reading which one is wanted, estimating it, and labelling its rows."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, ratio
+from errorstrata import tolerances
+from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import as_number
-from errorstrata.errors import InputError, require_choice, suggestion, warn
+from errorstrata.errors import DesignError, InputError, WarningNote, require_choice, suggestion, warn
 from errorstrata.formula.model import Texts, read_factors
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
-from errorstrata.inference.estimates import Estimates
-from errorstrata.treatments.margins import Margin
+from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.treatments.margins import WEIGHTINGS, Margin
 
+SCALES = (None, "link", "response")
 _STATISTICS = {"mean", "se", "df", "lower", "upper", "n", "unadjusted", "letters", "difference", "t", "p"}
 
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """A margin of an analysis and its estimates. The first `by` factors divide it into families."""
+    """A margin of an analysis and its estimates. The first `by` factors divide it into families.
+
+    `mixes` says that the means hold different mixtures of other factors' levels.
+    """
 
     analysis: Analysis
     margin: Margin
     estimates: Estimates
     by: int = 0
+    mixes: bool = False
+
+    @cached_property
+    def singly(self) -> LinearFunctions:
+        return self.estimates.singly()
+
+    @property
+    def mixture_note(self) -> str:
+        return WarningNote(
+            f"The means of {term_name(self.margin.factors)} average their own cells by replication, so they hold "
+            "different mixtures of other factors' levels, and their differences include those factors' effects. "
+            "Use weights='marginal' if no cell is empty; otherwise compare the cells."
+        )
 
     @property
     def outer(self) -> Term:
@@ -52,16 +73,25 @@ class Means:
             for name in names
         }
 
-    def table(self, alpha: float) -> pd.DataFrame:
-        found, margin, response = self.estimates.singly(), self.margin, self.analysis.response
+    def table(self, alpha: float, scale: str | None = None) -> pd.DataFrame:
+        require_choice("scale", scale, SCALES)
+        table = self._as_analysed(alpha)
+        if scale != "response":
+            return table
+        back = self.analysis.origin.scale.back
+        ends, step = back(table[["lower", "upper"]].to_numpy()), tolerances.COARSE * table["se"]
+        with np.errstate(invalid="ignore"):
+            se = np.abs(back(table["mean"] + step) - back(table["mean"] - step)) / (2 * tolerances.COARSE)
+        carried = {"mean": back(table["mean"]), "se": se, "lower": ends.min(axis=1), "upper": ends.max(axis=1)}
+        return table.assign(**carried, unadjusted=back(table["unadjusted"]))
+
+    def _as_analysed(self, alpha: float) -> pd.DataFrame:
+        found, margin, response = self.singly, self.margin, self.analysis.response
         half_width = t_quantile(alpha, found.df) * found.se
-        seen = ~np.isnan(response)
-        counts = np.bincount(margin.rows[seen], minlength=len(margin.codes))
-        centre = response[seen].mean()
-        totals = np.bincount(margin.rows[seen], response[seen] - centre, len(counts))
+        counts = np.bincount(margin.rows[~np.isnan(response)], minlength=len(margin.codes))
         columns = self.levels(margin.factors) | {"mean": found.value, "se": found.se, "df": found.df}
         columns |= {"lower": found.value - half_width, "upper": found.value + half_width}
-        return pd.DataFrame({**columns, "n": counts, "unadjusted": centre + ratio(totals, counts)})
+        return pd.DataFrame({**columns, "n": counts, "unadjusted": self.analysis.plain_means(margin)})
 
     def rows_at(self, control: Any) -> Codes:
         """The rows at which the `inner` factors have the levels `control`."""
@@ -82,13 +112,27 @@ def means_of(analysis: Analysis, term: Texts, by: Texts = None, weights: str | N
     inner = tuple(name for name in treatment_factors(analysis, term) if name not in outer)
     if not inner:
         raise InputError(f"by={by!r} leaves nothing of {term} to compare. Name a different factor in by.")
-    return estimate_means(analysis, outer + inner, weights, len(outer))
+    means = estimate_means(analysis, outer + inner, weights, len(outer))
+    if means.mixes:
+        warn(means.mixture_note)
+    return means
 
 
 def estimate_means(analysis: Analysis, factors: Term, weights: str | None = None, by: int = 0) -> Means:
-    require_choice("The weighting of margins", weights, (None, "replication", "equal"))
+    require_choice("The weighting of margins", weights, (None, *WEIGHTINGS))
     margin = analysis.margins.margin(factors)
-    return Means(analysis, margin, analysis.estimate(margin, weights or analysis.weighting), by)
+    weighting, mixes = analysis.margins.resolve(margin, weights or analysis.weighting)
+    return Means(analysis, margin, analysis.estimate(margin, weighting), by, mixes)
+
+
+def grand_mean(analysis: Analysis) -> float:
+    """The mean of the means. Where that needs an empty cell, cells are weighted by their replication."""
+    for weighting in (analysis.weighting, "replication"):
+        with suppress(DesignError):
+            estimates = estimate_means(analysis, (), weighting).estimates
+            if estimates.unknown is None or estimates.unknown.diagonal()[0] <= tolerances.ROUNDING:
+                return float(estimates.values[0])
+    return float(np.nanmean(analysis.response))
 
 
 def treatment_factors(analysis: Analysis, term: Texts, option: str = "term") -> Term:
@@ -113,6 +157,36 @@ def code_of(factor: Factor, level: Any) -> int:
     if number is not None and numbers.count(number) == 1:
         return numbers.index(number)
     raise InputError(f"{factor.name} has no level {level!r}. {suggestion(str(level), labels)}")
+
+
+def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> Any:
+    """Numbers that come with labels, set in the order of a table whose rows are `codes`. Levels not named get 0.
+
+    Anything without labels is returned as it is. A Series that only counts from 0 has none.
+    """
+    counts_rows = isinstance(given, pd.Series) and given.index.tolist() == list(range(len(given)))
+    if not isinstance(given, pd.Series | Mapping) or counts_rows:
+        return given
+    rows = {tuple(row): at for at, row in enumerate(codes.tolist())}
+    found: dict[int, Any] = {}
+    problems = []
+    for label, value in given.items():
+        levels = label if isinstance(label, tuple) else (label,)
+        try:
+            place = rows.get(tuple(map(code_of, factors, levels))) if len(levels) == len(factors) else None
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        if place is None or place in found:
+            problems.append(f"{label!r} is not one cell of {term_name(f.name for f in factors)}, named once.")
+        else:
+            found[place] = value
+    if isinstance(given, pd.Series) and not found and len(given) == len(codes):
+        warn(f"The labels of {what} are not levels, so the numbers are taken in the order given. {problems[0]}")
+        return given
+    if problems:
+        raise InputError(f"The labels of {what} must be levels. {problems[0]}")
+    return [found.get(at, 0) for at in range(len(codes))]
 
 
 def warn_of_gaps(values: Any, what: str) -> None:

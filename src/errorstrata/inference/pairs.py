@@ -1,5 +1,7 @@
 """Pairs of means: which they are, and their tests."""
 
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,9 @@ from errorstrata import limits
 from errorstrata.arrays import Codes, Floats
 from errorstrata.errors import InputError
 from errorstrata.inference.adjust import adjusted
+from errorstrata.inference.distributions import ENDLESS_DF
 from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.inference.ranges import multiple_range
 
 
 class Pairs(NamedTuple):
@@ -53,24 +57,25 @@ def _joined(pairs: list[tuple[Codes, ...]]) -> Pairs:
     return Pairs(first, second, np.cumsum([0, *(len(pair[0]) for pair in pairs)]))
 
 
-def judge_pairs(estimates: Estimates, pairs: Pairs, method: str, alpha: float) -> PairTests:
-    """Each family is adjusted on its own, counting only the pairs that can be tested."""
+def judge_pairs(estimates: Estimates, pairs: Pairs, method: str, alpha: float, direction: int = 0) -> PairTests:
+    """Each family is adjusted on its own, counting only the pairs that can be tested.
+
+    `direction` is the sign of the differences that count against the hypothesis, or 0 for both.
+    """
     differences = estimates.differences(pairs.first, pairs.second)
-    t = differences.t
+    t, df = differences.t * (direction or 1), np.minimum(differences.df, ENDLESS_DF)
     p, multiple = np.full((2, len(t)), np.nan)
-    starts = pairs.starts[[0, -1]] if method == "none" else pairs.starts
-    for start, end in zip(starts, starts[1:], strict=False):
+    for start, end in pairwise(pairs.starts[[0, -1]] if method == "none" else pairs.starts):
         rows = start + np.flatnonzero(np.isfinite(t[start:end]))
-        if len(rows):
-            first, second = pairs.first[rows], pairs.second[rows]
+        first, second = pairs.first[rows], pairs.second[rows]
+        if len(rows) and method in ("snk", "duncan"):
+            p[rows] = multiple_range(method, estimates.values, first, second, t[rows], df[rows])
+        elif len(rows):
+            means, correlation = len(np.union1d(first, second)), partial(_correlation, estimates, first, second)
             p[rows], multiple[rows] = adjusted(
-                method,
-                t[rows],
-                differences.df[rows],
-                len(np.union1d(first, second)),
-                alpha,
-                lambda first=first, second=second: _correlation(estimates, first, second),  # type: ignore[misc]
+                method, t[rows], df[rows], means, alpha, 1 if direction else 2, correlation
             )
+    p[differences.shrunk & (p >= alpha)] = np.nan
     return PairTests(differences, p, multiple * differences.se)
 
 

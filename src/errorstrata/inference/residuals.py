@@ -17,7 +17,8 @@ class Residuals(NamedTuple):
     """The residuals of the stratum `name`, whose units are the `classes` that `factors` label.
 
     `values` and `fitted` have an entry for each class, NaN where it has no data. `regressions`
-    gives, for each covariate, its residuals on this error line and its slope.
+    gives, for each covariate, its residuals on this error line and its slope. `scales` is in proportion to
+    each class's standard deviation, where the model lets those differ.
     """
 
     name: str
@@ -27,10 +28,11 @@ class Residuals(NamedTuple):
     values: Floats
     fitted: Floats
     regressions: dict[str, tuple[Floats, float]]
+    scales: Floats | None = None
 
     def standardized(self) -> Floats:
         """Each over its standard error, taking all units to have the same leverage."""
-        scaled = self.values * np.sqrt(self.classes.counts)
+        scaled = self.values * np.sqrt(self.classes.counts) / (1 if self.scales is None else self.scales)
         return np.asarray(scaled / (np.sqrt(np.nanmean(scaled**2)) or np.nan))
 
     def unusual(self) -> Codes:

@@ -10,10 +10,10 @@ from errorstrata import tolerances
 from errorstrata.arrays import Floats, ratio
 from errorstrata.errors import InputError
 from errorstrata.formula.terms import Term, term_name
-from errorstrata.inference.distributions import t_quantile, whole_if_close
-from errorstrata.inference.estimates import Errors
+from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.means import Means
 from errorstrata.inference.pairs import all_pairs
+from errorstrata.inference.variances import Errors
 
 
 def sed_table(means: Means, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term]]:
@@ -49,13 +49,10 @@ def _critical(parts: Floats, errors: Errors, alpha: float, method: str) -> tuple
     """The df and the t for a variance with these parts. With the weighted t, the df are those that give it."""
     used = np.flatnonzero(parts)
     shares = parts[used] * errors.values[used]
-    if errors.df is not None and len(used) == 1:
-        df = errors.df[used[0]]
-    elif errors.df is not None and method == "cochran-cox":
+    if errors.df is not None and len(used) > 1 and method == "cochran-cox":
         t = float(ratio(shares @ t_quantile(alpha, errors.df[used]), shares.sum()))
         return float(special.stdtridf(1 - alpha / 2, t)), t
-    else:
-        df = whole_if_close(ratio(2 * shares.sum() ** 2, parts @ errors.covariance @ parts))
+    df = errors.settle(parts[None])[1][0]
     return float(df), float(t_quantile(alpha, df))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from errorstrata.api.anova import Fit
@@ -15,6 +14,7 @@ from errorstrata.api.results import record_of
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, listing
 from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.contrasts import contrast_weights
 from errorstrata.inference.means import means_of
 from errorstrata.jobs.keys import TEXTS
 from errorstrata.jobs.planning import PLANNING_OPTIONS, planning_section
@@ -140,6 +140,6 @@ def _weights_by_level(fit: Inference[Analysis], term: str, weights: Mapping[str,
     columns = means.levels(means.margin.factors)
     levels = list(columns)
     for name, coefficients in weights.items():
-        columns[free_name(f"weight in {name}", columns)] = np.array(coefficients, dtype=float)
+        columns[free_name(f"weight in {name}", columns)] = contrast_weights(means, name, coefficients)
     table = pd.DataFrame(columns)
     return Grid("", None, labelled(table[table.drop(columns=levels).any(axis=1)], levels))

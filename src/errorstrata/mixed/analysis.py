@@ -1,40 +1,47 @@
-"""A mixed model, as the `Analysis` that means and reports are drawn from."""
+"""A fitted mixed model, as the `Analysis` that means and reports are drawn from."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats, dense
-from errorstrata.errors import InputError, warn
+from errorstrata import tolerances
+from errorstrata.arrays import Codes, Floats, dense, indicator
+from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
+from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
-from errorstrata.mixed.model import MixedModel
-from errorstrata.mixed.small_sample import SmallSample
+from errorstrata.mixed.fitting import Fitted, fit_reml
+from errorstrata.mixed.fixed import Fixed
+from errorstrata.mixed.hypotheses import Hypotheses
+from errorstrata.mixed.model import Options
+from errorstrata.mixed.parameters import parameters_table, variance_components
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin, Margins
 
 
 @dataclass(frozen=True, eq=False)
 class MixedAnalysis(Analysis):
-    """`used_rows` are the data's rows that were fitted, or None for all."""
+    """`used_rows` are the data's rows that were fitted, or None for all. `weights` divide the errors' variances."""
 
-    mixed: MixedModel
-    inference: SmallSample
+    fitted: Fitted
+    hypotheses: Hypotheses
+    options: Options
     used_rows: Codes | None
+    weights: Floats | None
 
     @property
     def margins(self) -> Margins:
-        return self.mixed.coding.margins
+        return self.fitted.model.treatments.margins
 
     @property
     def strata(self) -> Strata:
-        return self.mixed.strata
+        return self.fitted.model.strata
 
     @property
     def rows(self) -> Codes | None:
@@ -42,107 +49,179 @@ class MixedAnalysis(Analysis):
 
     @property
     def response(self) -> Floats:
-        return np.asarray(self.mixed.values[:, 0] + self.mixed.centres[0])
+        return self.fitted.response
 
     @property
     def weighting(self) -> str:
         return "equal"
 
-    @property
-    def rho(self) -> float | None:
-        return float(self.inference.state.parameters[-1]) if self.mixed.series else None
+    def refitted(self, fixed: Fixed) -> Fitted:
+        """The same model with other columns for the covariates."""
+        return fit_reml(self.fitted.model, fixed, self.response, self.weights, self.options.kenward_roger)
+
+    def marked(self, estimates: Estimates) -> Estimates:
+        """Estimates with whatever else this kind of model must say about them."""
+        return estimates
 
     @cached_property
-    def table(self) -> pd.DataFrame:
-        rows = []
+    def _tests(self) -> tuple[pd.DataFrame, list[str]]:
+        rows, replaced = [], []
         for place, term in enumerate(self.margins.terms):
-            hypothesis = self.inference.state.equations.fixed.hypothesis(place, int(str(self.origin.call["ss_type"])))
-            if not len(hypothesis):
-                continue
-            confounded = self._confounded(hypothesis)
-            untestable = confounded is not None and np.abs(confounded).max() > 1e-7
-            found = (len(hypothesis), *[np.nan] * 3) if untestable else self.inference.test(hypothesis)
-            rows.append((term_name(term), *found))
-        return pd.DataFrame(rows, columns=["source", "df", "den_df", "F", "p"])
+            if found := self.hypotheses.test(self.fitted, place):
+                test = found[0]
+                rows.append(
+                    (term_name(term), test.df, test.den_df, test.statistic, withheld(test, self.marked(found[1])))
+                )
+                replaced += [term_name(term)] if test.replaced else []
+                errors = found[1].errors
+        notes = [errors.replacement_note(f"the test of {listing(replaced)}")] if replaced else []
+        return pd.DataFrame(rows, columns=["source", "df", "den_df", "F", "p"]), notes
 
     @property
+    def table(self) -> pd.DataFrame:
+        return self._tests[0]
+
+    @property
+    def test_notes(self) -> list[str]:
+        """Notes that are known only once the tests are worked out."""
+        return self._tests[1]
+
+    @cached_property
     def components(self) -> pd.DataFrame:
-        """`stratum variance se`, coarse to fine. A component at zero has no standard error."""
-        variances, se = self.inference.components()
-        table = pd.DataFrame({"stratum": self.inference.names, "variance": variances, "se": se})
-        return table.iloc[np.argsort([*self.mixed.random, self.strata.lowest])].reset_index(drop=True)
+        return variance_components(self.fitted)
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        return parameters_table(self.fitted)
+
+    @property
+    def rho(self) -> pd.DataFrame | None:
+        """`factor estimate se` for the option ar1."""
+        if (time := self.origin.call.get("ar1")) is None:
+            return None
+        name = self.fitted.components[len(self.fitted.model.random_part.random)].written.factors[-1]
+        found = self.parameters[self.parameters["parameter"] == f"rho[{name}]"].iloc[-1]
+        return pd.DataFrame({"factor": [time], "estimate": found["estimate"], "se": found["se"]})
 
     @property
     def slopes(self) -> pd.DataFrame:
-        """`stratum covariate estimate se df t p`. A common slope has the stratum "common"."""
-        slopes = self.inference.state.equations.fixed.slopes
-        found = self.inference.estimates(_slope_rows(self.inference), 0.0, None, None).singly()
-        strata = ["common" if own.stratum is None else self.strata.names[own.stratum] for own in slopes]
-        columns = {"stratum": strata, "covariate": [self.covariates[own.covariate] for own in slopes]}
-        tests = {"df": found.df, "t": found.t, "p": t_tails(found.t, found.df)}
-        return pd.DataFrame({**columns, "estimate": found.value, "se": found.se, **tests})
+        """A slope that several strata share has a row for each."""
+        slopes = self.fitted.fixed.slopes
+        found = self.fitted.estimates(self.fitted.fixed.slope_rows()).singly()
+        rows = sorted((stratum, at) for at, slope in enumerate(slopes) for stratum in slope.strata or [-1])
+        places = np.array([at for _, at in rows], np.intp)
+        columns = {
+            "stratum": ["common" if stratum < 0 else self.strata.names[stratum] for stratum, _ in rows],
+            "covariate": [self.covariates[slopes[at].covariate] for at in places],
+        }
+        numbers = {
+            "estimate": found.value,
+            "se": found.se,
+            "df": found.df,
+            "t": found.t,
+            "p": t_tails(found.t, found.df),
+        }
+        return pd.DataFrame({**columns, **{name: values[places] for name, values in numbers.items()}})
 
     @cached_property
     def slope_test(self) -> pd.DataFrame:
-        inference, rows = self.inference, []
+        fitted, rows = self.fitted, []
         try:
-            if self.covariates and self.origin.call["slopes"] == "common":
-                inference = self.mixed.fit(True, inference.kenward_roger, self.covariates)[0]
+            if self.covariates and not self.options.by_stratum:
+                fitted = self.refitted(fitted.model.fixed(True)[0])
         except InputError as error:
             warn(f"The strata's slopes cannot be compared. {error}")
-        owners = np.array([slope.covariate for slope in inference.state.equations.fixed.slopes])
+        owners = np.array([slope.covariate for slope in fitted.fixed.slopes])
         for place, name in enumerate(self.covariates):
-            own = _slope_rows(inference)[owners == place]
-            if len(own) > 1:
-                rows.append((name, *inference.test(own[:-1] - own[-1])))
+            slopes = dense(fitted.fixed.slope_rows())[owners == place]
+            if len(slopes) > 1:
+                test = joint_test(fitted.estimates(slopes[:-1] - slopes[-1]))
+                rows.append((name, test.df, test.den_df, test.statistic, test.p))
         return pd.DataFrame(rows, columns=["covariate", "df", "den_df", "F", "p"])
 
     def estimate(self, margin: Margin, weighting: str) -> Estimates:
-        functions, beyond, empty = self.mixed.treatments.functions(margin, weighting == "equal")
-        slopes = len(self.inference.state.equations.fixed.slopes)
-        functions = np.hstack([functions, np.zeros((len(functions), slopes))])
-        unknown, confounded = unknown_form(beyond, empty), self._confounded(functions)
-        if confounded is not None:
-            estimable = np.ones(len(functions), bool) if unknown is None else unknown.diagonal() <= 1e-12
-            confounded = confounded - confounded[estimable].sum(axis=0) / max(estimable.sum(), 1)
-        return self.inference.estimates(functions, self.mixed.centres[0], unknown, confounded)
+        fitted = self.fitted
+        functions, unknown = fitted.model.treatments.functions(margin, weighting)
+        estimable = np.ones(len(margin.codes), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
+        estimates = fitted.estimates(fitted.fixed.widened(functions), fitted.centre, estimable)
+        return self.marked(replace(estimates, unknown=unknown))
 
-    def _confounded(self, functions: Floats) -> Floats | None:
-        """The weight that each function puts on each class of the block terms that count as fixed."""
-        return functions @ self._absorbed if self.mixed.absorbed else None
-
-    @cached_property
-    def _absorbed(self) -> Floats:
-        """The coefficients that reproduce those classes' indicators."""
-        fixed = self.inference.state.equations.fixed
-        classes = [dense(fixed.raw.T @ self.strata.partition(s).indicator()) for s in self.mixed.absorbed]
-        gram = fixed.reduce(fixed.reduce(fixed.raw.T @ fixed.raw).T)
-        return np.asarray(np.linalg.solve(gram, fixed.reduce(np.hstack(classes))), float)
+    def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
+        fixed, cells = self.fitted.model.with_separate_slopes(self.fitted.fixed, covariate, margin)
+        count = len(margin.codes)
+        rows = indicator(cells, count).T @ fixed.slope_rows()[-len(cells) :]
+        unknown = unknown_form(np.empty((count, 0)), np.setdiff1d(np.arange(count), cells))
+        return replace(self.refitted(fixed).estimates(rows.tocsr()), unknown=unknown)
 
     def residuals(self) -> Iterator[Residuals]:
-        """Predicted random effects, and in the lowest stratum what is left after them."""
-        mixed, strata, state = self.mixed, self.strata, self.inference.state
-        equations = state.equations
-        fitted = mixed.centres[0] + equations.fixed.times(state.to_natural @ state.whitened)[:, 0]
-        effects = {s: state.effects[block, 0] for s, block in zip(mixed.random, equations.blocks, strict=True)}
-        for stratum in [*sorted(effects), strata.lowest]:
-            classes = strata.partition(stratum)
-            values = effects[stratum] if stratum in effects else (self.response - fitted)[classes.members]
-            means = classes.means(fitted[:, None])[:, 0]
-            yield Residuals(
-                strata.names[stratum],
-                strata.terms[stratum],
-                classes,
-                int(mixed.treatments.free[stratum]),
-                values,
-                means,
-                {},
+        """Predicted random effects, and last what is left after them."""
+        fitted, layout = self.fitted, self.layout
+        effects = [fitted.effects_on_units(place) for place in range(len(fitted.components))]
+        so_far = self.response - np.sum(effects, axis=0)
+        for component, values in zip(fitted.components, effects, strict=True):
+            stratum, factors = component.stratum, component.label.factors
+            classes = layout.partition(layout.mask(factors)) if stratum is None else self.strata.partition(stratum)
+            df = component.least_df if stratum is None else int(fitted.model.treatments.free[stratum])
+            means = classes.means(np.column_stack([values, so_far]))
+            if np.abs(values).max() < tolerances.OVERLAP * fitted.sample.scale:
+                means[:, 0] = 0
+            scales = self._unit_scales[classes.members] if component is fitted.components[-1] else None
+            factors = factors if stratum is None else self.strata.terms[stratum]
+            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, scales)
+            so_far = so_far + values
+
+    @property
+    def has_correlated_errors(self) -> bool:
+        return any(part.correlated for component in self.fitted.model.random_part.lowest for part in component.parts)
+
+    @cached_property
+    def _unit_scales(self) -> Floats:
+        """The standard deviation that the errors, and any other term of the units, give each unit."""
+        fitted, equations, variances = self.fitted, self.fitted.solution.equations, np.zeros(self.layout.units)
+        for component, places in zip(fitted.components, fitted.places, strict=True):
+            for place in places if component.stratum == self.strata.lowest else ():
+                added = equations.terms[place].incidence.power(2) @ fitted.solution.covariances[place].variances()
+                variances += added / equations.root_weights**2 if component is fitted.components[-1] else added
+        return np.sqrt(variances)
+
+    @cached_property
+    def _screened(self) -> dict[int, tuple[int, float]]:
+        """For the lowest stratum, and each other with one positive variance: its last component and its share of
+        the df, which is the trace of P times its covariance."""
+        fitted, solution = self.fitted, self.fitted.solution
+        found: dict[int, tuple[int, float]] = {}
+        shares = np.concatenate([covariance.growth for covariance in solution.covariances]) * solution.traces
+        for at, (component, places) in enumerate(zip(fitted.components, fitted.places, strict=True)):
+            share = sum(shares[solution.equations.parameters[place]].sum() for place in places)
+            if component.stratum == self.strata.lowest:
+                found[self.strata.lowest] = at, share + found.get(self.strata.lowest, (0, 0))[1]
+            elif component.stratum is not None and len(places) == 1 and component.parts[0].is_plain and share > 1:
+                found[component.stratum] = at, share
+        return found
+
+    @property
+    def error_df(self) -> dict[int, float]:
+        free = self.fitted.model.treatments.free
+        return {stratum: float(free[stratum]) for stratum in self._screened if free[stratum] > 0}
+
+    def errors_at(self, stratum: int, units: Codes | None) -> Floats:
+        solution, equations = self.fitted.solution, self.fitted.solution.equations
+        if stratum == self.strata.lowest:
+            weighted = solution.weighted_residuals[equations.unit_rows] * equations.root_weights
+            values = self.fitted.sample.scale * self._unit_scales.mean() * self._unit_scales * weighted
+        else:
+            values = self.fitted.effects_on_units(self._screened[stratum][0])
+        return np.asarray(values if units is None else values[units])
+
+    def error_sums(self, stratum: int, columns: Floats) -> Floats:
+        solution, (component, share) = self.fitted.solution, self._screened[stratum]
+        if stratum == self.strata.lowest:
+            columns = columns * self._unit_scales[:, None]
+        else:
+            classes, variance = (
+                self.strata.partition(stratum),
+                solution.covariances[self.fitted.places[component][0]].parts[0],
             )
-            fitted = fitted + values[classes.codes]
-
-
-def _slope_rows(inference: SmallSample) -> Floats:
-    """The slopes, in the covariates' own units, as functions of the coefficients."""
-    fixed = inference.state.equations.fixed
-    lengths = np.array([slope.length for slope in fixed.slopes])
-    return np.hstack([np.zeros((len(lengths), fixed.width - len(lengths))), np.diag(1 / lengths)])
+            columns = (classes.means(columns) * np.sqrt(variance * classes.counts)[:, None])[classes.codes]
+        placed = solution.equations.placing @ columns
+        return np.asarray(np.einsum("ij,ij->j", placed, solution.project(placed)) * self.error_df[stratum] / share)

@@ -1,118 +1,122 @@
-"""The fixed part of a mixed model: the mean, the treatment terms and the covariates."""
+"""The fixed part of a mixed model: the treatment terms and the covariates."""
 
 from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes, Floats, Matrix, dense
-from errorstrata.strata.layout import UNITS
+from errorstrata import limits, tolerances
+from errorstrata.arrays import Floats, Matrix, dense, indicator
+from errorstrata.errors import DesignError
+from errorstrata.formula.terms import Term
+from errorstrata.inference.estimates import Form, unknown_form
+from errorstrata.mixed.span import Span, rank_of
+from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.algebra import in_sequence, inverse_root, null_space
-from errorstrata.treatments.coding import Coding
-from errorstrata.treatments.margins import Margin
+from errorstrata.treatments.algebra import in_sequence, null_space, outer
+from errorstrata.treatments.margins import Margin, Margins
+
+_PROBES = 3
 
 
 class Slope(NamedTuple):
-    """A covariate's column, as a unit vector and its length. `stratum` is None for a common slope."""
+    """A covariate's column, divided by `length`. It serves some `strata`, or all if there are none."""
 
-    stratum: int | None
+    strata: tuple[int, ...]
     covariate: int
     direction: Floats
     length: float
 
 
 class Treatments:
-    """The mean and the coding's columns, which are numbered from 1 here.
+    """The fixed terms on a block structure.
 
-    `free[s]` is the df of stratum s that the fixed terms leave for its variance: its residual df, if
-    the design is orthogonal. `spanned[s]` says that they fit every class of the stratum exactly.
+    `free[s]` is the df of stratum s that they leave for its variance: its residual df, if the design is
+    orthogonal. `spanned[s]` says that they fit every class of the stratum exactly.
     """
 
-    def __init__(self, coding: Coding, strata: Strata) -> None:
-        self.coding, self.units = coding, coding.layout.units
-        self.gram = self._gram(coding.layout.partition(UNITS))
-        self.blocks = [block + 1 for block in coding.blocks]
-        self._stages = in_sequence(self.gram, [np.array([0]), *self.blocks])
-        self.kept = np.concatenate([np.sort(stage.kept) for stage in self._stages])
-        self.df = [len(stage.kept) for stage in self._stages[1:]]
+    def __init__(self, layout: Layout, terms: Sequence[Term], strata: Strata) -> None:
+        self.layout, self.margins = layout, Margins(layout, terms)
+        self.masks = [layout.mask(term) for term in terms]
+        self.span = Span(layout, self.masks)
         self.free, self.spanned = np.zeros(len(strata), np.intp), np.zeros(len(strata), bool)
-        for stratum in range(len(strata)):
-            classes = strata.partition(stratum)
-            within = 0 if stratum == strata.lowest else len(inverse_root(self.gram - self._gram(classes))[0])
-            left = classes.size - (len(self.kept) - within)
+        for stratum, mask in enumerate(strata.masks):
+            left = self.left_by(mask)
             self.free[stratum] = left - self.free[strata.nests[:, stratum]].sum()
             self.spanned[stratum] = left == 0
 
-    def _gram(self, classes: Partition) -> Floats:
-        gram = np.ones((self.coding.width + 1,) * 2)
-        gram[0, 1:] = gram[1:, 0] = self.coding.column_means * np.sqrt(self.units)
-        gram[1:, 1:] = self.coding.reduce_twice(self.coding.gram(classes))
-        return gram
+    def left_by(self, mask: int) -> int:
+        """The df that a grouping adds to the fixed terms."""
+        if self.layout.size(mask) == self.layout.units:
+            return self.layout.units - self.span.rank
+        return max(rank_of(self.layout, [*self.masks, mask]) - self.span.rank, 0)
 
     def constant_on(self, classes: Partition) -> Floats:
         """Coefficients that span the functions of the treatments that are constant on each class."""
-        within = self.gram - self._gram(classes)
-        return null_space(within, in_sequence(within, [np.arange(len(within))]))
+        matrix = self.span.matrix
+        if matrix.shape[1] > limits.CELLS:
+            raise DesignError(
+                "With so many treatments, this covariate cannot be split by stratum. Use slopes='common'."
+            )
+        scales = np.asarray(matrix.sum(axis=0)).ravel() ** -0.5
+        shared = matrix.T @ indicator(classes.codes, classes.size, classes.counts[classes.codes] ** -0.5)
+        within = (dense(matrix.T @ matrix) - outer(shared, shared)) * np.outer(scales, scales)
+        return np.asarray(null_space(within, in_sequence(within, [np.arange(len(within))])) * scales[:, None])
 
-    def totals(self, values: Floats) -> Floats:
-        return np.vstack([values.sum(axis=0) / np.sqrt(self.units), self.coding.totals(values)])
+    def probes(self, masks: Sequence[int]) -> tuple[list[Floats], Floats]:
+        """Random effects for the classes of groupings that the terms span, and the coefficients that fit their sum."""
+        random, partitions = np.random.default_rng(0), [self.layout.partition(mask) for mask in masks]
+        effects = [random.standard_normal((classes.size, _PROBES)) for classes in partitions]
+        total = reduce(np.add, (values[classes.codes] for values, classes in zip(effects, partitions, strict=True)))
+        return effects, self.span.coefficients(total)
 
-    def times(self, coefficients: Floats) -> Floats:
-        return np.asarray(coefficients[0] / np.sqrt(self.units) + self.coding.expand(coefficients[1:]))
+    def functions(self, margin: Margin, weighting: str) -> tuple[Matrix, Form | None]:
+        """Means as sparse multiples of the span's coefficients, and what marks those that cannot be estimated.
 
-    def residuals(self, values: Floats) -> Floats:
-        """By ordinary least squares, taken twice so that an exact fit leaves only rounding."""
-        for _ in range(2):
-            totals = self.totals(values)
-            fits = [stage.basis.T @ (stage.basis @ totals) for stage in self._stages]
-            values = values - self.times(np.sum(fits, axis=0))
-        return values
+        A mean can be estimated if random effects give it the same value as the coefficients that fit them.
+        """
+        from scipy.sparse import hstack
 
-    def functions(self, margin: Margin, equal: bool) -> tuple[Floats, Floats, Codes]:
-        """Means as multiples of the kept columns' coefficients; their parts that the data do not hold;
-        and the means that need an empty cell."""
-        functions, empty = self.coding.functions(margin, equal)
-        functions = np.column_stack([np.full(len(functions), self.units**-0.5), functions])
-        return functions[:, self.kept], functions @ null_space(self.gram, self._stages), empty
+        weights, empty = self.margins.weights(margin, weighting)
+        weights.append(indicator(np.zeros(len(empty), np.intp), 1))
+        functions = hstack([weights[place] for place in self.span.finest], format="csr")[:, self.span.kept]
+        effects, coefficients = self._probes
+        beyond = (
+            reduce(np.add, (w @ values for w, values in zip(weights, effects, strict=True))) - functions @ coefficients
+        )
+        return functions, unknown_form(beyond * (np.abs(beyond) > tolerances.OVERLAP), np.flatnonzero(empty))
+
+    @cached_property
+    def _probes(self) -> tuple[list[Floats], Floats]:
+        return self.probes([*self.masks, MEAN])
 
 
 class Fixed:
-    """X, of full rank: the treatments' kept columns, then the slopes'. It is `raw`, a sparse matrix,
-    times a matrix of contrasts whose transpose `reduce` applies."""
+    """X, of full rank: a span's columns, then the slopes'. `basis` is orthonormal and spans what those add."""
 
-    def __init__(self, treatments: Treatments, slopes: Sequence[Slope]) -> None:
+    def __init__(self, span: Span, slopes: Sequence[Slope]) -> None:
         from scipy.sparse import csr_array, hstack
 
-        self.treatments, self.slopes = treatments, slopes
-        coding, units = treatments.coding, treatments.units
-        self.covariates = np.array([slope.direction for slope in slopes]).reshape(-1, units).T
-        self.width = len(treatments.kept) + len(slopes)
-        parts = [csr_array(np.full((units, 1), units**-0.5)), coding.classes[coding.cells.codes]]
-        self.raw: Matrix = csr_array(hstack([*parts, csr_array(self.covariates)], format="csr"))
+        self.span, self.slopes = span, slopes
+        self.covariates = np.array([slope.direction for slope in slopes]).reshape(-1, span.matrix.shape[0]).T
+        self.matrix = hstack([span.matrix, csr_array(self.covariates)], format="csr") if slopes else span.matrix
+        self.basis: Floats
+        self.basis, root = np.linalg.qr(span.residuals(self.covariates)) if slopes else (self.covariates, np.eye(0))
+        # Of X'X.
+        self.log_determinant = span.log_determinant + 2 * float(np.log(np.abs(root.diagonal())).sum())
 
-    def reduce(self, by_raw: Matrix) -> Floats:
-        rows, end = dense(by_raw), self.raw.shape[1] - len(self.slopes)
-        terms = np.vstack([rows[:1], self.treatments.coding.reduce(rows[1:end])])
-        return np.vstack([terms[self.treatments.kept], rows[end:]])
+    def residuals(self, values: Floats) -> Floats:
+        """By ordinary least squares."""
+        left = self.span.residuals(values[:, None])[:, 0]
+        return np.asarray(left - self.basis @ (self.basis.T @ left))
 
-    def times(self, coefficients: Floats) -> Floats:
-        kept = self.treatments.kept
-        terms = np.zeros((len(self.treatments.gram), coefficients.shape[1]))
-        terms[kept] = coefficients[: len(kept)]
-        return self.treatments.times(terms) + self.covariates @ coefficients[len(kept) :]
+    def widened(self, functions: Matrix) -> Matrix:
+        """Functions of the span's coefficients as functions of all, with the covariates at their means."""
+        return functions @ indicator(np.arange(self.span.rank), self.matrix.shape[1])
 
-    def hypothesis(self, term: int, ss_type: int) -> Floats:
-        """Rows L such that Lb = 0 says that the term adds nothing to its companions and the covariates."""
-        treatments = self.treatments
-        gram, size = treatments.gram, len(treatments.gram)
-        slopes = size + np.arange(len(self.slopes))
-        if len(slopes):
-            crossed = treatments.totals(self.covariates)
-            gram = np.block([[gram, crossed], [crossed.T, self.covariates.T @ self.covariates]])
-        before = np.concatenate(
-            [[0], treatments.coding.columns(treatments.coding.companions(term, ss_type)) + 1, slopes]
-        )
-        basis = in_sequence(gram, [before, treatments.blocks[term]])[1].basis
-        return basis @ gram[:, np.concatenate([treatments.kept, slopes])]
+    def slope_rows(self) -> Matrix:
+        """The slopes, in the covariates' own units, as functions of the coefficients."""
+        lengths = np.array([slope.length for slope in self.slopes])
+        return indicator(self.span.rank + np.arange(len(lengths)), self.matrix.shape[1], 1 / lengths)

@@ -1,84 +1,108 @@
-"""Sets up a mixed model on the observed rows, and fits it."""
+"""A mixed model on the observed rows, as far as it can be set up without the response."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from errorstrata.arrays import Floats
-from errorstrata.diagnostics.plan_notes import term_notes
-from errorstrata.errors import ConvergenceError, DesignError, WarningNote, listing
+from errorstrata.arrays import Codes, Floats
+from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
+from errorstrata.errors import InputError, WarningNote, listing
 from errorstrata.formula.model import Structure
+from errorstrata.formula.variance import VarianceTerm
 from errorstrata.inference.covariates import covariate_notes, rounding_noise
-from errorstrata.mixed.fixed import Fixed, Treatments
-from errorstrata.mixed.likelihood import Equations
-from errorstrata.mixed.search import maximize, starting_ratios
-from errorstrata.mixed.serial import Series
-from errorstrata.mixed.slopes import choose_slopes
-from errorstrata.mixed.small_sample import SmallSample
+from errorstrata.mixed.covariance.choose import Context
+from errorstrata.mixed.fixed import Fixed, Slope, Treatments
+from errorstrata.mixed.random_part import random_part
+from errorstrata.mixed.slopes import choose_slopes, independent_columns
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.coding import Coding
+from errorstrata.treatments.margins import Margin
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices. `by_stratum` asks for a slope in each stratum."""
+
+    ss_type: int
+    by_stratum: bool
+    kenward_roger: bool
 
 
 class MixedModel:
-    """`random` lists the strata that have a component, the finest first. `absorbed` lists the declared
-    ones that the fixed terms fit exactly, whose variance is therefore unknown."""
+    """`absorbed` lists the declared strata that the fixed terms fit exactly, whose variance is therefore unknown.
 
-    def __init__(self, layout: Layout, structure: Structure, columns: Floats, series: Series | None) -> None:
-        self.series = series
+    `covariates` has a column for each of `names`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        structure: Structure,
+        variance: Sequence[VarianceTerm],
+        context: Context,
+        covariates: Floats,
+        names: list[str],
+    ) -> None:
+        self.layout, self.covariate_names = layout, names
         self.strata = strata = Strata(layout, structure.groupings, must_commute=False)
-        self.coding = Coding(layout, structure.treatments)
-        self.treatments = treatments = Treatments(self.coding, strata)
-        self.centres = columns.mean(axis=0)
-        self.values = columns - self.centres
-        self.noise = rounding_noise(self.centres, np.einsum("ij,ij->j", self.values, self.values), layout.units)
-        if treatments.spanned[-1]:
-            raise DesignError("The fixed terms leave no residual. Leave out the highest interaction.")
+        self.treatments = treatments = Treatments(layout, structure.treatments, strata)
         upper = range(strata.lowest)
         self.absorbed = [s for s in upper if strata.declared[s] and treatments.spanned[s]]
-        random = [s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])]
-        self.random = sorted(random, key=lambda s: -layout.size(strata.masks[s]))
+        self._plain = [s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])]
+        self.random_part = random_part(treatments, strata, self._plain, variance, context)
+        centres = covariates.mean(axis=0)
+        self.covariates = covariates - centres
+        self.noise = rounding_noise(centres, np.einsum("ij,ij->j", self.covariates, self.covariates), layout.units)
 
-    def fit(self, by_stratum: bool, kenward_roger: bool, covariates: list[str]) -> tuple[SmallSample, list[str]]:
-        strata, treatments = self.strata, self.treatments
-        borrowing = [s for s in range(strata.lowest) if s not in self.random + self.absorbed]
-        slopes, left_out = choose_slopes(treatments, strata, self.values[:, 1:], self.noise[1:], by_stratum, borrowing)
-        fixed = Fixed(treatments, slopes)
-        residuals = treatments.residuals(np.column_stack([self.values[:, 0], fixed.covariates]))
-        response, others = residuals[:, :1], residuals[:, 1:]
-        if slopes:
-            response = response - others @ np.linalg.lstsq(others, response, rcond=None)[0]
-        if (response**2).sum() <= self.noise[0]:
-            raise ConvergenceError(
-                "The fixed terms fit the response exactly, so there is no variance to estimate. Check that the "
-                "response is not constant, or computed from the treatments or covariates."
+    def fixed(self, by_stratum: bool) -> tuple[Fixed, list[str]]:
+        """X, and notes on the covariates."""
+        strata = self.strata
+        borrowing = [s for s in range(strata.lowest) if s not in self._plain + self.absorbed]
+        slopes, left_out = choose_slopes(self.treatments, strata, self.covariates, self.noise, by_stratum, borrowing)
+        notes = list(covariate_notes(self.covariate_names, left_out))
+        for members in dict.fromkeys(slope.strata for slope in slopes if len(slope.strata) > 1):
+            without, lenders = (
+                [strata.names[s] for s in members if (s in borrowing) == side] for side in (True, False)
             )
-        terms = [strata.partition(stratum) for stratum in self.random]
-        equations = Equations(self.values[:, 0], fixed, terms, self.series, 0.3)
-        state = maximize(equations, starting_ratios(response, strata, self.random, treatments.free))
-        names = [strata.names[stratum] for stratum in [*self.random, strata.lowest]]
-        notes = list(covariate_notes(covariates, left_out))
-        if by_stratum and slopes and (without := [strata.names[s] for s in borrowing if strata.df[s]]):
             notes.append(
-                f"{listing(without)} has no error line, so it is adjusted by the combination of lower strata's "
-                "slopes that matches its variance. slopes='common' is more precise if those slopes are equal."
+                f"{listing(without)} has no error line, so it is adjusted by one slope from the lines that make up "
+                f"its error ({listing(lenders)})."
             )
-        if at_zero := [name for name, ratio in zip(names, state.ratios, strict=False) if ratio == 0]:
-            notes.append(
-                f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
-                "that stratum's error with those below it. anova shows the negative estimate."
+        return Fixed(self.treatments.span, slopes), notes
+
+    def with_separate_slopes(self, fixed: Fixed, covariate: int, margin: Margin) -> tuple[Fixed, Codes]:
+        """X with the covariate's lowest column split among a margin's cells, which come last; and those cells."""
+        places = [at for at, slope in enumerate(fixed.slopes) if slope.covariate == covariate]
+        if not places:
+            raise InputError(
+                f"{self.covariate_names[covariate]} is not fitted, so it has no slopes. See the fit's notes."
             )
-        return SmallSample(state, names, kenward_roger), notes
+        divided, span, count = fixed.slopes[places[-1]], fixed.span, len(margin.codes)
+        others = [slope for slope in fixed.slopes if slope is not divided]
+        split = np.zeros((self.layout.units, count))
+        split[np.arange(len(split)), margin.rows] = divided.direction * divided.length
+        room, noise = len(split) - span.rank - len(others), np.full(count, self.noise[covariate])
+        columns, _, reasons = independent_columns(span, split, {}, Fixed(span, others).basis, noise, room)
+        if not columns or "collinear" in reasons.values():
+            raise InputError("The data cannot give a slope at each level. Name a term with fewer levels.")
+        separate = [Slope(divided.strata, covariate, *column) for column in columns.values()]
+        return Fixed(span, others + separate), np.array(list(columns), np.intp)
 
     def notes(self) -> Iterator[str]:
-        strata, treatments = self.strata, self.treatments
-        lost = [nominal - df for nominal, df in zip(self.coding.df, treatments.df, strict=True)]
-        yield from term_notes(self.coding.margins, treatments.df, lost)
-        if added := [strata.names[stratum] for stratum in self.random if not strata.declared[stratum]]:
+        strata, part = self.strata, self.random_part
+        if added := [
+            c.label.name for c in part.random if c.stratum in self._plain and not strata.declared[c.stratum or 0]
+        ]:
             yield f"The random term {listing(added)} was added, because block terms share that grouping."
         if self.absorbed:
             yield WarningNote(
                 f"The fixed terms take up all of {listing(strata.names[s] for s in self.absorbed)}, so it has no "
                 "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
-                "and are NaN."
+                f"and are NaN.{fixed_stratum_advice(strata, self.absorbed[0])}"
+            )
+        if (errors := part.lowest[-1].written).inside("known"):
+            yield WarningNote(
+                f"{errors.text} has a level for every row, so it takes the place of the errors, and all the variation "
+                f"counts as its own. To keep errors beside it, write variance='{errors.text} + Units'."
             )

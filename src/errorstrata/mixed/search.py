@@ -1,137 +1,211 @@
-"""Finds the REML estimates: Newton's method from the stratum estimates, with ratios bounded at zero."""
+"""Finds the maximum of the residual likelihood, by damped Newton steps within bounds.
+
+The Hessian is the average information. Close to the maximum the last few gradients correct it (as in BFGS), since
+in a small trial it can be far enough from the true Hessian to slow the last steps.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes, Floats
-from errorstrata.errors import ConvergenceError, DesignError
-from errorstrata.mixed.likelihood import Equations, State
+from errorstrata import tolerances
+from errorstrata.arrays import Flags, Floats, ratio
+from errorstrata.errors import ConvergenceError
+from errorstrata.mixed.equations import Equations, Solution
 from errorstrata.progress import progress
-from errorstrata.strata.strata import Strata
 
-MOST_STEPS = 200
-_LARGEST_RHO = 0.9999
-_LARGEST_RATIO = 1e12
-_REMEDY = (
-    "Try leaving out a block term that has few levels or repeats another, fitting fewer treatment terms, "
-    "or transforming the response."
-)
-
-
-def starting_ratios(residuals: Floats, strata: Strata, random: Sequence[int], free: Codes) -> Floats:
-    """The ratios that the strata's mean squares would give if the data were balanced."""
-    left, used = residuals.copy(), [*random, strata.lowest]
-    squares, sizes = np.zeros(len(strata)), np.ones(len(strata))
-    for stratum in range(len(strata)):
-        classes = strata.partition(stratum)
-        means = classes.means(left)
-        classes.subtract(left, means)
-        squares[stratum] = classes.counts @ means[:, 0] ** 2 / max(free[stratum], 1)
-        sizes[stratum] = len(left) / classes.size
-    variances = np.linalg.solve((strata.nests * sizes)[used][:, used], squares[used])
-    return np.asarray(np.clip(variances[:-1] / (variances[-1] or np.inf), 0, 1e10))
+MOST_STEPS = 300
+# A step that promises a smaller fall in the deviance moves no estimate by more than 0.001 standard errors.
+_CLOSE = 1e-6
+# Cheap fits go on to this, so that balanced data give the analysis of variance to many digits.
+_EXACT = 1e-18
+_POLISHING_STEPS = 5
+# A fit is cheap if a step takes fewer multiplications than this, and tiny, worth trying from other starts, below this.
+_CHEAP, _TINY = 3e8, 1e7
+REMEDY = "Try a simpler model: fewer block terms, diag or fa in place of us, or no nugget."
 
 
-def maximize(equations: Equations, ratios: Floats) -> State:
-    series = equations.series
-    low, high = np.zeros(len(ratios)), np.full(len(ratios), np.inf)
-    if series:
-        ratios = np.append(ratios, 0.3)
-        low, high = np.append(low, series.least * _LARGEST_RHO), np.append(high, _LARGEST_RHO)
-    state = _try(equations, ratios) or _try(equations, np.minimum(ratios, 1))
-    if state is None:
-        raise ConvergenceError(f"REML cannot start, because its equations are singular. {_REMEDY}")
-    _require_identifiable(state)
-    with progress("REML", "steps") as advance:
-        for _ in range(MOST_STEPS):
-            step, gain = _newton_step(state, low, high)
-            better = _descend(state, step, gain, low, high) if gain > 1e-15 else None
-            advance(1)
-            if better is None or gain < 1e-11:
-                if gain > 1e-5:
-                    break
-                return _checked(better or state)
-            state = better
-    _checked(state)
-    raise ConvergenceError(f"REML did not converge. {_REMEDY}")
+class Bounds(NamedTuple):
+    """The least and greatest value of each parameter. Only correlations have a greatest."""
+
+    lower: Floats
+    upper: Floats
 
 
-def _try(equations: Equations, parameters: Floats) -> State | None:
+def cost_of_step(equations: Equations) -> float:
+    count = len(equations.held)
+    return float(
+        equations.pattern.factoring_cost + count * (equations.pattern.solving_cost + 20 * equations.matrix.nnz)
+    )
+
+
+def maximize(equations: Equations, start: Floats, bounds: Bounds, tolerance: float | None = None) -> Solution:
+    """The maximum that is reached from `start`. With a `tolerance`, only until a step promises less."""
+    solution = attempt(equations, np.clip(start, *bounds))
+    if solution is None:
+        raise ConvergenceError(f"REML cannot start, because its equations are singular. {REMEDY}")
+    return climb(solution, bounds, tolerance)
+
+
+def attempt(equations: Equations, parameters: Floats) -> Solution | None:
     try:
-        state = equations.at(parameters)
+        with np.errstate(all="ignore"):
+            return Solution(equations, parameters)
     except np.linalg.LinAlgError:
         return None
-    return state if np.isfinite(state.deviance) else None
 
 
-def correlation_form(matrix: Floats) -> tuple[Floats, Floats]:
-    scale = np.abs(matrix.diagonal()) ** -0.5
-    return matrix * scale * scale[:, None], scale
+def climb(solution: Solution, bounds: Bounds, tolerance: float | None = None) -> Solution:
+    equations, damping = solution.equations, 0.0
+    polishing = _POLISHING_STEPS if tolerance is None and cost_of_step(equations) < _CHEAP else 0
+    secants: list[tuple[Floats, Floats]] = []
+    with progress("REML", "steps") as advance:
+        for _ in range(MOST_STEPS):
+            model = _Quadratic(solution, bounds, secants)
+            promised = model.step(0)[1]
+            if promised < (tolerance or _CLOSE):
+                if escape := model.off_saddle():
+                    solution, secants = escape, []
+                    continue
+                if promised < _EXACT or not polishing:
+                    return solution
+                polishing -= 1
+            while True:
+                step, gain = model.step(damping)
+                trial = attempt(equations, _moved(solution, step, bounds)) if gain > 0 else None
+                rounding = tolerances.ROUNDING * (abs(solution.deviance) + equations.units)
+                if trial and trial.deviance <= solution.deviance + (rounding if gain < _CLOSE else 0):
+                    break
+                if 0 < gain < _CLOSE or damping > 1e10:
+                    # Nothing is left but rounding, unless the slope is still steep.
+                    if model.step(0.01)[1] > 1e4 * _CLOSE:
+                        raise ConvergenceError(f"REML did not converge: the likelihood is too rough to climb. {REMEDY}")
+                    return solution
+                damping = max(6 * damping, 0.03)
+            achieved = (solution.deviance - trial.deviance) / gain
+            if achieved > 0.5 or gain < _CLOSE:
+                damping = damping / 10 if damping > 1e-6 else 0
+            elif achieved < 0.1:
+                damping = max(2 * damping, 0.01)
+            secant = trial.parameters - solution.parameters, trial.gradient - solution.gradient
+            secants = [*secants[-5:], secant] if promised < 0.3 else []
+            solution = trial
+            advance(1)
+    raise ConvergenceError(f"REML did not converge in {MOST_STEPS} steps. {REMEDY}")
 
 
-def is_definite(matrix: Floats) -> bool:
-    return bool((matrix.diagonal() > 0).all() and np.linalg.eigvalsh(correlation_form(matrix)[0])[0] > 1e-10)
+def highest(solution: Solution, start: Floats, bounds: Bounds) -> Solution:
+    """Small trials can have a second maximum, so those that stop on a bound, or are correlated, are started again."""
+    equations, parameters = solution.equations, solution.parameters
+    if cost_of_step(equations) > _TINY:
+        return solution
+    others = []
+    at_zero = equations.is_variance & (parameters <= bounds.lower) & ~equations.held
+    if at_zero.any():
+        others.append(np.where(at_zero, 30 * start, np.where(equations.is_variance, start / 10, start)))
+    correlations = np.isfinite(bounds.upper)
+    if correlations.any() and len(equations.terms) > 1:
+        others += [np.where(correlations, bounds.upper - 3.2, start), np.where(correlations, 0.05, start)]
+    for other in others:
+        with suppress(ConvergenceError):
+            found = maximize(equations, np.where(equations.held, start, other), bounds, 1e-3)
+            if found.deviance < solution.deviance - _CLOSE:
+                solution = climb(found, bounds)
+    return solution
 
 
-def scaled_inverse(matrix: Floats) -> Floats:
-    unit, scale = correlation_form(matrix)
-    return np.asarray(np.linalg.pinv(unit, hermitian=True) * scale * scale[:, None])
+def _in_correlated_terms(equations: Equations) -> Flags:
+    """The variances of terms that have correlations."""
+    chosen = [bool(term.correlated) and term.structures[term.carrier].is_diagonal for term in equations.terms]
+    return np.asarray(np.repeat(chosen, [term.count for term in equations.terms]) & equations.is_variance)
 
 
-def _require_identifiable(state: State) -> None:
-    if is_definite(state.expected):
-        return
-    # Extreme ratios can spoil the information by rounding alone.
-    modest = _try(state.equations, np.minimum(state.parameters, 0.3))
-    if modest is None or not is_definite(modest.expected):
-        raise DesignError(
-            "These data cannot tell the variance components apart: the fixed terms and the other block terms "
-            "leave no degrees of freedom for one of them. Leave out a block term or a treatment term."
+def _moved(solution: Solution, step: Floats, bounds: Bounds) -> Floats:
+    """The ridge between a variance and a correlation near 1 is straight in the variance's logarithm, so follow that."""
+    parameters = solution.parameters
+    shares = np.nan_to_num(ratio(step, parameters), nan=np.inf)
+    curved = _in_correlated_terms(solution.equations) & (np.abs(shares) < 0.85)
+    moved = np.where(curved, parameters * np.exp(np.where(curved, shares, 0)), parameters + step)
+    moved = np.where(step <= bounds.lower - parameters, bounds.lower, moved)
+    return np.asarray(np.clip(np.where(step >= bounds.upper - parameters, bounds.upper, moved), *bounds))
+
+
+class _Quadratic:
+    """The deviance near a solution, in parameters that are scaled to equal curvature."""
+
+    def __init__(self, solution: Solution, bounds: Bounds, secants: Sequence[tuple[Floats, Floats]]) -> None:
+        equations, parameters, gradient = solution.equations, solution.parameters, solution.gradient
+        self.solution, self.bounds = solution, bounds
+        information = solution.likely_information
+        hessian = information + solution.curvature
+        sizes = np.maximum(information.diagonal(), np.abs(hessian.diagonal()))
+        # A parameter on which these data have no average information is simply pushed to its bound.
+        self.scales = np.sqrt(np.maximum(sizes, tolerances.ROUNDING * np.maximum(gradient**2, tolerances.ROUNDING)))
+        hessian = with_idle_fixed(
+            hessian / np.outer(self.scales, self.scales), equations.idle_directions(parameters) * self.scales
+        )
+        pushed_out = ((parameters <= bounds.lower) & (gradient > 0)) | ((parameters >= bounds.upper) & (gradient < 0))
+        self.free = np.flatnonzero(~pushed_out & ~equations.fixed_at(parameters))
+        self.gradient = (gradient / self.scales)[self.free]
+        self.curvatures, self.axes = np.linalg.eigh(hessian[np.ix_(self.free, self.free)])
+        self.hessian = (self.axes * np.maximum(np.abs(self.curvatures), tolerances.NEGLIGIBLE)) @ self.axes.T
+        for moved, change in secants:
+            step, change = (moved * self.scales)[self.free], (change / self.scales)[self.free]
+            expected = self.hessian @ step
+            if np.count_nonzero(step) == np.count_nonzero(moved) and step @ change > 0.01 * (step @ expected) > 0:
+                self.hessian += np.outer(change, change) / (step @ change) - np.outer(expected, expected) / (
+                    step @ expected
+                )
+        lower, upper = bounds.lower - parameters, bounds.upper - parameters
+        # The errors' variance, or a correlated term's, falls by steps; a correlation moves by steps.
+        gradual = _in_correlated_terms(equations) & (parameters > tolerances.COARSE)
+        gradual[equations.of_errors] = equations.is_variance[equations.of_errors]
+        lower = np.where(gradual, np.maximum(lower, -0.95 * parameters), lower)
+        correlations = np.isfinite(bounds.upper)
+        self._limits = (
+            np.where(correlations, np.maximum(lower, -1), lower),
+            np.where(correlations, np.minimum(upper, 1), upper),
         )
 
+    def step(self, damping: float) -> tuple[Floats, float]:
+        """The best step within the bounds, and the fall in deviance that it promises."""
+        lower, upper = ((limit * self.scales)[self.free] for limit in self._limits)
+        hessian = self.hessian + damping * np.eye(len(self.free))
+        step, loose = np.zeros(len(self.free)), np.ones(len(self.free), bool)
+        while loose.any():
+            # Go towards the minimum until a bound is met, hold that parameter there, and go on with the others.
+            towards = np.zeros(len(step))
+            towards[loose] = -np.linalg.solve(hessian[np.ix_(loose, loose)], (self.gradient + hessian @ step)[loose])
+            room = np.nan_to_num(ratio(np.where(towards > 0, upper - step, step - lower), np.abs(towards)), nan=np.inf)
+            first = int(room.argmin())
+            step += min(room[first], 1) * towards
+            if room[first] >= 1:
+                break
+            step[first], loose[first] = upper[first] if towards[first] > 0 else lower[first], False
+        whole = np.zeros(len(self.scales))
+        at_limits = (limit[self.free] for limit in self._limits)
+        whole[self.free] = np.select([step <= lower, step >= upper], list(at_limits), step / self.scales[self.free])
+        return whole, -float(self.gradient @ step + step @ self.hessian @ step / 2)
 
-def _newton_step(state: State, low: Floats, high: Floats) -> tuple[Floats, float]:
-    """The step for the parameters that are not held at a bound, and the fall in deviance that it promises."""
-    score, here = state.score, state.parameters
-    at_low, at_high = np.append(here <= low, False), np.append(here >= high, False)
-    held = (at_low & (score <= 0)) | (at_high & (score >= 0))
-    while True:
-        free = np.ix_(~held, ~held)
-        curvature = state.observed[free] if is_definite(state.observed[free]) else state.expected[free]
-        if not curvature.diagonal().all():
-            return np.zeros(len(here)), np.inf
-        step = np.zeros(len(score))
-        step[~held] = scaled_inverse(curvature) @ score[~held]
-        outward = (at_low & (step < 0)) | (at_high & (step > 0))
-        if not outward.any():
-            return step[:-1], abs(float(step @ score))
-        held |= outward
+    def off_saddle(self) -> Solution | None:
+        """A loading of exactly zero has no slope, even where the likelihood rises on both sides of it."""
+        if not len(self.free) or self.curvatures[0] > -0.01:
+            return None
+        for length in (1, 0.1):
+            step = np.zeros(len(self.scales))
+            step[self.free] = length * self.axes[:, 0] / self.scales[self.free]
+            trial = attempt(self.solution.equations, np.clip(self.solution.parameters + step, *self.bounds))
+            if trial and trial.deviance < self.solution.deviance - 10 * _CLOSE:
+                return trial
+        return None
 
 
-def _descend(state: State, step: Floats, gain: float, low: Floats, high: Floats) -> State | None:
-    # Close to the maximum, the promised fall is smaller than the rounding in the deviance.
-    slack = 1e-11 * (state.df + abs(state.deviance)) if gain < 1e-6 else 0.0
-    # A step that is cut off at a bound may lead uphill, so next try one that ends on the bound.
-    room = np.where(step < 0, state.parameters - low, high - state.parameters)
-    to_bound = 1.000001 * (room[step != 0] / np.abs(step[step != 0])).min(initial=np.inf)
-    for share in [1.0] * bool(to_bound < 1) + [min(to_bound, 1) / 2**halvings for halvings in range(30)]:
-        trial = _try(state.equations, np.clip(state.parameters + share * step, low, high))
-        if trial is not None and trial.deviance < state.deviance + slack:
-            return trial
-    return None
-
-
-def _checked(state: State) -> State:
-    equations = state.equations
-    if (state.ratios * len(state.py) / np.array(equations.sizes) > _LARGEST_RATIO).any():
-        raise ConvergenceError(
-            "REML did not converge: the residual variance goes to zero. Check that the response varies within "
-            "the smallest blocks, and that no rows are repeated."
-        )
-    if equations.series and abs(state.parameters[-1]) >= _LARGEST_RHO:
-        raise ConvergenceError(
-            "REML did not converge: the autocorrelation goes to 1 or -1. Try it without ar1, or analyse the "
-            "changes from one time to the next."
-        )
-    return state
+def with_idle_fixed(matrix: Floats, directions: Floats) -> Floats:
+    """A matrix with a unit diagonal, given curvature along the directions in which nothing changes."""
+    if not len(directions):
+        return matrix
+    axes = np.linalg.svd(directions, full_matrices=False)[2]
+    apart = np.eye(len(matrix)) - axes.T @ axes
+    return np.asarray(apart @ matrix @ apart + axes.T @ axes)

@@ -14,9 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Floats, Matrix, indicator
-from errorstrata.inference.covariates import Reason, independent
+from errorstrata.formula.terms import factors_of
+from errorstrata.inference.covariates import Reason, independent, slope_groups
 from errorstrata.mixed.fixed import Slope, Treatments
+from errorstrata.mixed.span import Span
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
 
@@ -24,7 +27,9 @@ from errorstrata.strata.strata import Strata
 _UNFITTED = 1e-17
 
 
-class Part(NamedTuple):
+class Share(NamedTuple):
+    """A stratum's share of the covariates, and why any of them has no slope there."""
+
     values: Floats
     left_out: dict[int, Reason]
 
@@ -38,45 +43,60 @@ def choose_slopes(
     """
     if not covariates.size:
         return [], {}
-    parts = {strata.lowest: Part(covariates, {})}
+    parts: dict[tuple[int, ...], Share] = {(): Share(covariates, {})}
     if by_stratum:
-        parts = _with_borrowed(strata, _split(treatments, strata, covariates, noise), borrowing)
+        parts = _with_shared(strata, _split(treatments, strata, covariates, noise), borrowing)
     slopes: list[Slope] = []
-    left_out = {}
+    left_out: dict[str, dict[int, Reason]] = {}
     earlier = np.empty((len(covariates), 0))
-    for stratum, (part, known) in parts.items():
-        own = treatments.residuals(part)
-        own -= earlier @ (earlier.T @ own)
-        own[:, list(known)] = 0
-        root, reasons = independent(own.T @ own, noise)
-        reasons |= known
-        room = treatments.free[stratum] if by_stratum else treatments.units - len(treatments.kept)
-        if len(root) >= room:
-            reasons |= {z: "df" for z in range(len(noise)) if z not in reasons or room <= 0}
-        else:
-            earlier = np.hstack([earlier, own @ root.T])
-        left_out[strata.names[stratum]] = reasons
-        for z in (z for z in range(len(noise)) if z not in reasons):
-            length = float(np.linalg.norm(part[:, z]))
-            slopes.append(Slope(stratum if by_stratum else None, z, part[:, z] / length, length))
+    for members, (part, known) in parts.items():
+        room = treatments.free[list(members)].sum() if members else len(part) - treatments.span.rank
+        columns, earlier, reasons = independent_columns(treatments.span, part, known, earlier, noise, room)
+        slopes += [Slope(members, z, *column) for z, column in columns.items()]
+        left_out |= {
+            strata.names[stratum]: reasons for stratum in members or [strata.lowest] if stratum not in borrowing
+        }
     return slopes, left_out
 
 
-def _with_borrowed(strata: Strata, parts: dict[int, Part], borrowing: list[int]) -> dict[int, Part]:
-    """A stratum whose variance is a combination of others' takes the same combination of their slopes.
+def independent_columns(
+    span: Span, part: Floats, known: dict[int, Reason], earlier: Floats, noise: Floats, room: int
+) -> tuple[dict[int, tuple[Floats, float]], Floats, dict[int, Reason]]:
+    """The columns that add to the treatments and to the orthonormal `earlier`, if fewer than `room` do.
+
+    Returns each as a direction and a length, `earlier` with them added, and why the others are left out.
+    """
+    left = span.residuals(part)
+    left -= earlier @ (earlier.T @ left)
+    left[:, list(known)] = 0
+    root, reasons = independent(left.T @ left, noise)
+    reasons |= known
+    if len(root) >= room:
+        return {}, earlier, reasons | {z: "df" for z in range(len(noise)) if z not in reasons or room <= 0}
+    lengths = np.sqrt((part**2).mean(axis=0))
+    columns = {z: (part[:, z] / lengths[z], float(lengths[z])) for z in range(len(noise)) if z not in reasons}
+    return columns, np.hstack([earlier, left @ root.T]), reasons
+
+
+def _with_shared(strata: Strata, parts: dict[int, Share], borrowing: list[int]) -> dict[tuple[int, ...], Share]:
+    """A stratum whose variance is a combination of others' shares one slope with them.
 
     With no slope, its treatments would stay unadjusted and yet be judged against adjusted variances.
     """
-    own = [stratum for stratum in parts if stratum not in borrowing]
+    lending = [stratum for stratum in parts if stratum not in borrowing]
     nests = strata.nests.astype(float)
-    multiples = np.rint(np.linalg.solve(nests[own][:, own].T, nests[borrowing][:, own].T))
-    for stratum, row in zip(own, multiples, strict=True):
-        for other, multiple in zip(borrowing, row, strict=True):
-            parts[stratum].values[:] += multiple * parts[other].values
-    return {stratum: parts[stratum] for stratum in own}
+    multiples = np.rint(np.linalg.solve(nests[lending][:, lending].T, nests[borrowing][:, lending].T)).T
+    needs = {s: {lending[at] for at in np.flatnonzero(row)} for s, row in zip(borrowing, multiples, strict=True)}
+    found: dict[tuple[int, ...], Share] = {(stratum,): parts[stratum] for stratum in lending}
+    for borrowers, lenders in slope_groups(needs):
+        lines = [found.pop((stratum,)) for stratum in lenders]
+        left_out = {z: why for z, why in lines[-1].left_out.items() if all(z in line.left_out for line in lines)}
+        members = tuple(sorted(borrowers + lenders))
+        found[members] = Share(np.sum([parts[stratum].values for stratum in members], axis=0), left_out)
+    return dict(sorted(found.items(), key=lambda pair: pair[0][-1]))
 
 
-def _split(treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats) -> dict[int, Part]:
+def _split(treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats) -> dict[int, Share]:
     """Each stratum's part, coarse to fine, and the covariates that do not vary on its error line."""
     lattice = strata.lattice
     noise = np.maximum(noise, _UNFITTED * (covariates**2).sum(axis=0))
@@ -88,15 +108,14 @@ def _split(treatments: Treatments, strata: Strata, covariates: Floats, noise: Fl
         holders = [lattice.partition(holder) for holder in nearest]
         values, left_out = _without_treatments(treatments, holders, passed.pop(member), noise)
         effects = _effects(holders, values)
-        parts[member - 1] = Part(values - np.sum(effects, axis=0), left_out)
-        for holder, own in zip(nearest, effects, strict=True):
-            passed[holder] = passed.get(holder, 0) + own
+        parts[member - 1] = Share(values - np.sum(effects, axis=0), left_out)
+        for holder, effect in zip(nearest, effects, strict=True):
+            passed[holder] = passed.get(holder, 0) + effect
     return dict(sorted(parts.items()))
 
 
-def _without_treatments(treatments: Treatments, holders: Sequence[Partition], values: Floats, noise: Floats) -> Part:
-    coding = treatments.coding
-    fits = _fit([coding.classes[coding.cells.codes], *(holder.indicator() for holder in holders)], values)
+def _without_treatments(treatments: Treatments, holders: Sequence[Partition], values: Floats, noise: Floats) -> Share:
+    fits = _fit([treatments.span.matrix, *(holder.indicator() for holder in holders)], values)
     left = values - np.sum(fits, axis=0)
     root, left_out = independent(left.T @ left, noise)
     values = values.copy()
@@ -104,17 +123,18 @@ def _without_treatments(treatments: Treatments, holders: Sequence[Partition], va
         # The combination of covariates that treatments and holders fit exactly.
         weights = (np.eye(len(noise))[z] - root.T @ (root @ (left.T @ left[:, z])))[:, None]
         plain = values @ weights - np.sum(_effects(holders, values @ weights), axis=0)
-        if (treatments.residuals(plain) ** 2).sum() > noise[z]:
+        if (treatments.span.residuals(plain) ** 2).sum() > noise[z]:
             values[:, z] -= _within(treatments, holders, fits[0] @ weights[:, 0])
-    return Part(values, left_out)
+    return Share(values, left_out)
 
 
 def _within(treatments: Treatments, holders: Sequence[Partition], share: Floats) -> Floats:
     """A function of the treatments, less what is constant on the holders' classes. Cells count equally."""
-    cells = treatments.coding.cells.members
+    layout, matrix = treatments.layout, treatments.span.matrix
+    cells = layout.partition(layout.mask(factors_of(treatments.margins.terms))).members
     constant = np.hstack([treatments.constant_on(holder) for holder in holders])
-    multiples = np.linalg.lstsq(treatments.times(constant)[cells], share[cells], rcond=1e-7)[0]
-    return np.asarray(share - treatments.times(constant @ multiples[:, None])[:, 0])
+    multiples = np.linalg.lstsq(matrix[cells] @ constant, share[cells], rcond=tolerances.OVERLAP)[0]
+    return np.asarray(share - matrix @ (constant @ multiples))
 
 
 def _effects(holders: Sequence[Partition], values: Floats) -> list[Floats]:
@@ -135,7 +155,9 @@ def _fit(blocks: Sequence[Matrix], values: Floats) -> list[Floats]:
     coefficients = np.zeros((width, values.shape[1]))
     for place, column in enumerate(values.T):
         if length := np.linalg.norm(column):
-            found = lsqr(matrix, column / length, atol=1e-13, btol=1e-13, iter_lim=20 * width)[0]
+            found = lsqr(
+                matrix, column / length, atol=tolerances.CANCELLATION, btol=tolerances.CANCELLATION, iter_lim=20 * width
+            )[0]
             coefficients[:, place] = found * scale * length
     ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
-    return [block @ own for block, own in zip(blocks, np.split(coefficients, ends), strict=True)]
+    return [block @ part for block, part in zip(blocks, np.split(coefficients, ends), strict=True)]

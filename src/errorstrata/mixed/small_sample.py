@@ -1,107 +1,170 @@
 """Inference on the fixed effects that allows for estimating the variances.
 
-The parameters are the variance ratios, rho and the log of the scale. Kenward and Roger's (1997) method
-is used without second derivatives of the variance matrix; they are zero unless there is a rho.
+A linear function Lb is a set of weights A on the units. Its variance is A'VA, which changes with each parameter by
+A'V_i A; those are the parts that give Satterthwaite's df. Kenward and Roger (1997) add twice the sum of
+W_ij A'V_i P V_j A, where W is the parameters' covariance. Second derivatives of V are left out, so the result does
+not depend on how a structure is written in parameters.
 """
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from errorstrata.arrays import Floats
-from errorstrata.inference.distributions import f_tail, pooled_df, whole_if_close
-from errorstrata.inference.estimates import Errors, Estimates, Form, square
-from errorstrata.mixed.likelihood import State
-from errorstrata.mixed.search import is_definite, scaled_inverse
+from errorstrata import limits, tolerances
+from errorstrata.arrays import Codes, Floats, Matrix, dense
+from errorstrata.inference.estimates import Estimates
+from errorstrata.inference.variances import Errors
+from errorstrata.mixed.covariance.term import RandomTerm
+from errorstrata.mixed.equations import Solution
+from errorstrata.mixed.information import Derivatives, covariance_from, is_definite
+from errorstrata.mixed.search import Bounds
+
+_CHUNK_VALUES = 4_000_000
 
 
 class SmallSample:
-    """`names` are those of the random terms and then the residual."""
+    """`scale` is what the response was divided by. `least_df` is the df that the layout leaves for each term."""
 
-    def __init__(self, state: State, names: list[str], kenward_roger: bool) -> None:
-        self.state, self.names, self.kenward_roger = state, names, kenward_roger
-        count, terms = len(state.parameters), len(state.ratios)
-        inside = np.append(state.ratios > 0, np.ones(count + 1 - terms, bool))
-        inner = np.ix_(inside, inside)
-        use_observed = not kenward_roger and count == terms and is_definite(state.observed[inner])
-        self._inside = np.zeros((count + 1, count + 1))
-        self._inside[inner] = scaled_inverse((state.observed if use_observed else state.expected)[inner])
-        # A component at zero is still uncertain for Kenward and Roger, and taken as known for Satterthwaite.
-        self.covariance = scaled_inverse(state.expected) if kenward_roger else self._inside
-        self._shares = np.concatenate([state.ratios, np.zeros(count - terms), [1.0]])
-        self._to_variances = state.scale * np.column_stack([np.eye(count + 1)[:, :-1], self._shares])
-
-    def components(self) -> tuple[Floats, Floats]:
-        """The variances, in the order of `names`, and their standard errors."""
-        chosen = [*range(len(self.state.ratios)), -1]
-        variances = self.state.scale * self._shares[chosen]
-        se = np.sqrt((self._to_variances @ self._inside @ self._to_variances.T).diagonal()[chosen])
-        return variances, np.where(variances > 0, se, np.nan)
-
-    def rho_se(self) -> float:
-        return float(np.sqrt(self._inside[-2, -2]))
+    def __init__(self, solution: Solution, bounds: Bounds, scale: float, kenward_roger: bool, least_df: Floats) -> None:
+        self.solution, self.scale, self.kenward_roger = solution, scale, kenward_roger
+        self._bounds, self._least_df = bounds, least_df
 
     @cached_property
-    def _inflation(self) -> Floats:
-        """What Kenward and Roger add to the whitened coefficients' covariance, over s2."""
-        state, width = self.state, len(self.state.whitened)
-        total = np.zeros((width, width))
-        weighted = [state.d(i, f) for i, f in enumerate(state.f)]
-        for i, own in enumerate(weighted):
-            shares = self.covariance[i, :-1]
-            through = sum(w * state.between(i, j, weighted[j]) for j, w in enumerate(shares))
-            explained = sum(w * p for w, p in zip(shares, state.sensitivities, strict=True))
-            total += own.T @ (through - state.f[i] @ explained)
-        return total + total.T
+    def derivatives(self) -> Derivatives:
+        return Derivatives(self.solution)
 
-    def estimates(self, functions: Floats, offset: float, unknown: Form | None, confounded: Floats | None) -> Estimates:
-        """Linear functions of the coefficients. Any that has a part in `confounded` has an unknown variance."""
-        state = self.state
-        rows = functions @ state.to_natural
-        forms = [Form(rows @ p, rows) for p in state.sensitivities] + [square(rows)]
-        count = len(forms)
-        weights = np.eye(count + 1)
-        weights[: count - 1, count - 1] = -self._shares[:-1]
-        covariance = np.zeros((count + 1, count + 1))
-        covariance[:-1, :-1] = self._to_variances @ self.covariance @ self._to_variances.T
-        symbols = [f"V[{name}]" for name in self.names]
-        symbols[-1:-1] = [""] * (count - len(symbols))
-        errors = Errors([*symbols, "?"], np.append(state.scale * self._shares, np.nan), covariance)
-        if confounded is not None:
-            forms.append(square(confounded))
-        inflation = Form(state.scale * rows @ self._inflation, rows) if self.kenward_roger else None
-        values = offset + rows @ state.whitened[:, 0]
-        return Estimates(values, forms, weights[: len(forms)], len(forms), errors, unknown, inflation)
+    @cached_property
+    def covariance_inside(self) -> Floats:
+        """Of the parameters, taking those on a bound as known."""
+        solution, equations, parameters = self.solution, self.solution.equations, self.solution.parameters
+        inside = (parameters > self._bounds.lower) & (parameters < self._bounds.upper) & ~equations.fixed_at(parameters)
+        information = self.derivatives.expected_information
+        observed = solution.average_information - information
+        is_linear = all(structure.is_linear for term in equations.terms for structure in term.structures)
+        if not self.kenward_roger and is_linear and is_definite(observed[np.ix_(inside, inside)]):
+            information = observed
+        return covariance_from(information, inside)
 
-    def test(self, hypothesis: Floats) -> tuple[int, float, float, float]:
-        """df, denominator df, F and p for independent rows that are all zero under the hypothesis."""
-        state, df = self.state, len(hypothesis)
-        rows = hypothesis @ state.to_natural
-        if self.kenward_roger:
-            den_df, statistic = self._kenward_roger(np.linalg.qr(rows.T)[0].T)
-        else:
-            rows = np.linalg.svd(rows, full_matrices=False)[2]
-            gradients = np.column_stack([*(((rows @ p) * rows).sum(axis=1) for p in state.sensitivities), np.ones(df)])
-            den_df = pooled_df(2 / ((gradients @ self.covariance) * gradients).sum(axis=1))
-            statistic = float(((rows @ state.whitened) ** 2).mean()) / state.scale
-        den_df = float(whole_if_close(np.array(den_df)))
-        return df, den_df, statistic, float(f_tail(statistic, df, den_df))
+    @cached_property
+    def covariance(self) -> Floats:
+        """A variance at zero is still uncertain for Kenward and Roger, and known for Satterthwaite."""
+        if not self.kenward_roger:
+            return self.covariance_inside
+        equations, parameters = self.solution.equations, self.solution.parameters
+        estimated = ~equations.fixed_at(parameters) & (np.abs(parameters) < self._bounds.upper)
+        return covariance_from(self.derivatives.expected_information, estimated)
 
-    def _kenward_roger(self, rows: Floats) -> tuple[float, float]:
-        state, q = self.state, len(rows)
-        moved = [rows @ p @ rows.T for p in state.sensitivities] + [np.eye(q)]
-        traces = np.array([np.trace(matrix) for matrix in moved])
-        a1 = float(traces @ self.covariance @ traces)
-        a2 = float(np.vdot(self.covariance, [[np.vdot(one, other) for one in moved] for other in moved]))
-        values = rows @ state.whitened[:, 0]
-        wald = float(values @ np.linalg.solve(np.eye(q) + rows @ self._inflation @ rows.T, values)) / state.scale / q
-        # Where the test is exact, or on very few df, the moments that are matched below do not exist.
-        if abs(a1 - q * a2) > 1e-9 * a1 and a2 < q:
-            b = (a1 + 6 * a2) / (2 * q)
-            g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
-            c1, c2, c3 = (top / (3 * q + 2 * (1 - g)) for top in (g, q - g, q + 2 - g))
-            spread = (1 + c1 * b) * (1 - a2 / q) ** 2 / ((1 - c2 * b) ** 2 * (1 - c3 * b))
-            den_df = 4 + (q + 2) / (spread - 1)
-            if den_df > 2:
-                return den_df, wald * den_df * (1 - a2 / q) / (den_df - 2)
-        return 2 * q / a2, wald
+    @cached_property
+    def uncertain_directions(self) -> Floats:
+        """Rows whose outer products add up to the parameters' covariance, less any change of scale."""
+        rows = self.derivatives.without_pivot()
+        covariance = rows @ self.covariance @ rows.T
+        scales = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+        sizes, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+        directions = (axes * scales[:, None] * np.sqrt(np.maximum(sizes, 0))).T[sizes > tolerances.ROUNDING]
+        directions[:, self.derivatives.pivot] = 0
+        return np.asarray(directions)
+
+    @cached_property
+    def _errors(self) -> Errors:
+        terms = self.solution.equations.terms
+        symbols = [symbol for term in terms for symbol in _symbols(term)]
+        if any(term.structures[term.carrier] in term.correlated for term in terms):
+            symbols = [""] * len(symbols)
+        least_df = np.repeat(self._least_df, [term.count for term in terms])
+        square = self.scale**2
+        return Errors(symbols, square * self.derivatives.growth, square**2 * self.covariance, least_df=least_df)
+
+    def estimates(self, functions: Matrix, offset: float = 0.0) -> Estimates:
+        """Of linear functions of the fixed effects, a row each."""
+        derivatives, count = self.derivatives, self.solution.equations.fixed_count
+        pivot, growth = derivatives.pivot, derivatives.growth
+        # The last form is the whole variance, and the pivot's part is what the others leave of it.
+        weights = np.vstack(
+            [derivatives.without_pivot()[derivatives.others], np.eye(len(growth))[pivot] / growth[pivot]]
+        )
+        values = offset + self.scale * (functions @ self.solution.coefficients[:count])
+        return Estimates(
+            values, Functions(self, functions), weights, len(weights), self._errors, inflated=self.kenward_roger
+        )
+
+    def solved(self, functions: Matrix) -> Floats:
+        """The inverse of the equations times the functions, as columns."""
+        columns = np.zeros((self.solution.equations.order, functions.shape[0]))
+        columns[: functions.shape[1]] = dense(functions).T
+        return self.solution.factor.solve(columns)
+
+    def chunks(self, count: int) -> list[slice]:
+        step = max(8, _CHUNK_VALUES // max(self.solution.equations.order, self.derivatives.size))
+        return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
+def _symbols(term: RandomTerm) -> Iterator[str]:
+    name = ", ".join(filter(None, [term.label.name, term.label.part]))
+    for place, structure in enumerate(term.structures):
+        for at in range(len(structure.lower)):
+            level = structure.label(at) if place == term.carrier and structure.is_diagonal and structure.name else ""
+            yield f"V[{name}]{level}" if place == term.carrier else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """The `Forms` of some rows of multiples of the fixed effects: a part for each parameter but the pivot, the whole
+    variance, and Kenward and Roger's addition. They are worked out a few columns at a time."""
+
+    sample: SmallSample
+    rows: Matrix
+
+    def combined(self, weights: Floats) -> "Functions":
+        return Functions(self.sample, weights @ self.rows)
+
+    def diagonals(self) -> list[Floats]:
+        return self._diagonals(self.rows[chunk] for chunk in self.sample.chunks(self.rows.shape[0]))
+
+    def of_differences(self, first: Codes, second: Codes) -> list[Floats]:
+        count = self.rows.shape[0]
+        if count < len(first) and count**2 * (len(self.sample.derivatives.growth) + 1) <= limits.DENSE_VALUES:
+            return [m.diagonal()[first] + m.diagonal()[second] - 2 * m[first, second] for m in self.matrices()]
+        return self._diagonals(self.rows[first[at]] - self.rows[second[at]] for at in self.sample.chunks(len(first)))
+
+    def _diagonals(self, chunks: Iterable[Matrix]) -> list[Floats]:
+        found = []
+        for rows in chunks:
+            solved = self.sample.solved(rows)
+            weights = self.sample.derivatives.crossed @ solved
+            parts = [np.einsum("ij,ij->j", weights, changed) for changed in self._changes(weights)]
+            parts.insert(
+                len(self.sample.derivatives.others), np.einsum("ij,ji->i", dense(rows), solved[: rows.shape[1]])
+            )
+            found.append(parts)
+        return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+    def matrices(self) -> list[Floats]:
+        sample, derivatives, (count, width) = self.sample, self.sample.derivatives, self.rows.shape
+        found, chunks = [], sample.chunks(count)
+        for chunk in chunks:
+            solved = sample.solved(self.rows[chunk])
+            weights, parts = derivatives.crossed @ solved, []
+            for changed in self._changes(weights):
+                if len(chunks) == 1:
+                    parts.append(weights.T @ changed)
+                else:
+                    parts.append(
+                        self.rows @ sample.solution.factor.solve(derivatives.crossed_transposed @ changed)[:width]
+                    )
+            parts.insert(len(derivatives.others), self.rows @ solved[:width])
+            found.append(parts)
+        return [np.hstack(blocks) for blocks in zip(*found, strict=True)]
+
+    def _changes(self, weights: Floats) -> Iterator[Floats]:
+        """What each form but the whole variance does to the weights on the terms' cells."""
+        sample, derivatives = self.sample, self.sample.derivatives
+        for direction in np.eye(len(derivatives.growth))[derivatives.others]:
+            yield derivatives.times(direction, weights)
+        if sample.kenward_roger:
+            total = np.zeros_like(weights)
+            for direction in sample.uncertain_directions:
+                total += derivatives.times(direction, derivatives.project(derivatives.times(direction, weights)))
+            yield 2 * sample.scale**2 * total

@@ -14,10 +14,15 @@ from errorstrata.data.table import as_number
 from errorstrata.errors import DesignError, InputError, listing, suggestion
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.tokens import Names
-from errorstrata.inference.distributions import f_quantile, satterthwaite
+from errorstrata.inference.distributions import f_quantile, f_tail
+from errorstrata.inference.means import by_label
+from errorstrata.inference.variances import quasi_f
 from errorstrata.treatments.lines import Line
 from errorstrata.treatments.plan import Plan
 from errorstrata.treatments.skeleton import PlannedAnalysis
+
+# Enough for a standard error of at most 0.002 in the power of a quasi-F.
+_DRAWS = 65_536
 
 
 def power_table(
@@ -76,7 +81,11 @@ def _expectations(plan: Plan, means: Any) -> Floats:
     total = np.zeros(layout.units)
     if isinstance(means, Mapping):
         for term, effects in means.items():
-            classes = layout.table(read_factors("means", term, Names(layout.factors, "factor")))
+            names = read_factors("means", term, Names(layout.factors, "factor"))
+            classes, factors = layout.table(names), [layout.factors[name] for name in names]
+            effects = by_label(
+                effects, factors, np.array([f.at(classes.members) for f in factors]).T, f"means[{term!r}]"
+            )
             total += numbers(effects, classes.size, f"level of {term}")[classes.codes]
     elif means is not None:
         total += numbers(means, layout.units, "unit")
@@ -149,15 +158,22 @@ class _TrueDistribution:
         return np.array([weights[used], np.ones(used.sum()), shifts[used]])
 
     def quasi_rate(self, plan: Plan, line: Line, multiples: Floats, alpha: float) -> tuple[float, float]:
-        """Satterthwaite's approximation, with the df that the true variances give."""
+        """The share of seeded draws of the mean squares in which the analysis's own rule rejects.
+
+        The df vary too much from one trial to the next for their value at the true variances, which is what is
+        returned, to give the power.
+        """
         errors = [plan.errors[stratum] for stratum in np.flatnonzero(multiples)]
-        shares = np.array([multiples[e.stratum] * (self._traces(plan, e) @ self.variances) / e.df for e in errors])
-        den_df = float(satterthwaite(shares, np.array([error.df for error in errors], float)))
-        expectation = self._traces(plan, line) @ self.variances / line.df
-        critical = float(f_quantile(alpha, line.df, den_df)) * shares.sum() / expectation
-        return den_df, _noncentral_tail(
-            critical, line.df, den_df, (plan.project(line, self.means) ** 2).sum() / expectation
-        )
+        df, used = np.array([[error.df for error in errors]], float), multiples[multiples != 0]
+        expected = np.array([[self._traces(plan, error) @ self.variances for error in errors]]) / df
+        variance = self._traces(plan, line) @ self.variances / line.df
+        shift = (plan.project(line, self.means) ** 2).sum() / variance
+        random = np.random.default_rng(0)
+        tested = variance * random.noncentral_chisquare(line.df, shift, _DRAWS) / line.df
+        draws = expected * random.chisquare(df, (_DRAWS, len(errors))) / df
+        test = quasi_f(tested, line.df, used, draws, np.broadcast_to(df, draws.shape))
+        typical = quasi_f(np.array([variance]), line.df, used, expected, df)
+        return float(typical.den_df[0]), float((f_tail(test.statistic, test.num_df, test.den_df) < alpha).mean())
 
 
 def _noncentral_tail(critical: float, df: float, den_df: float, shift: float) -> float:

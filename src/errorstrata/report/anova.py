@@ -50,11 +50,15 @@ def _table_section(analysis: StratumAnalysis) -> Section:
 
 
 def _components_section(components: pd.DataFrame) -> Section:
-    shown = components[["stratum", "df", "sd", "cv", "variance", "F", "den_df", "p"]]
+    order = ["stratum", "df", "sd", "cv", "variance", "F", "num_df", "den_df", "p"]
+    shown = components[[name for name in order if name in components]]
     if not (components["den_df"] % 1 > 0).any():
         shown = shown.drop(columns="den_df")
     shown = shown.rename(columns={"cv": "cv%", "variance": "component"})
-    return Section("Stratum errors and variance components", [Grid("components", components, shown)])
+    parts: list[Grid | str] = [Grid("components", components, shown)]
+    if "num_df" in components:
+        parts.append("Where num_df exceeds df, subtracted mean squares were added to the numerator (Cochran 1951).")
+    return Section("Stratum errors and variance components", parts)
 
 
 def _missing_section(missing: pd.DataFrame) -> Section:

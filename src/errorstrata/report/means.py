@@ -11,7 +11,7 @@ from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import estimate_means, level_column, treatment_factors
+from errorstrata.inference.means import estimate_means, grand_mean, level_column, treatment_factors
 from errorstrata.inference.sed import sed_table
 from errorstrata.report.cells import decimals_for, number
 from errorstrata.report.document import Grid, Section
@@ -34,7 +34,7 @@ def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -
         except InputError:
             pass
         left.append(term_name(term))
-    parts = [f"The grand mean is {number(float(np.nanmean(analysis.response)), 5)}."]
+    parts = [f"The grand mean is {number(grand_mean(analysis), 5)}."]
     if left:
         parts.append(f"The means of {listing(left, 4)} are given only when asked for by name.")
     return [Section("Means", parts), *sections]
@@ -62,6 +62,10 @@ def _table(analysis: Analysis, factors: Term) -> Section:
         if np.allclose(kinds["min"], kinds["max"], rtol=5e-4, atol=0, equal_nan=True):
             kinds = kinds.drop(columns=["min", "max"])
         parts.append(Grid(f"sed {name}", sed, kinds.rename(columns={"sed": "s.e.d.", "lsd": "l.s.d. (5%)"})))
+    if estimated.mixes:
+        parts.append("These means hold different mixtures of other factors' levels, because some cells are empty.")
+    if estimated.singly.replaced.any():
+        parts.append(estimated.estimates.errors.replacement_note("some of these means"))
     decimals = decimals_for(scale.to_numpy(float), 3)
     if len(factors) > 1 and shown[keys[-1]].nunique() <= _MOST_COLUMNS:
         counts = means["n"][means["n"] > 0]

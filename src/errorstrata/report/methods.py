@@ -18,8 +18,8 @@ def methods_paragraph(analysis: Analysis) -> str:
         return _anova_method(analysis.model, strata, plan.ss_type, len(analysis.known_covariates), plan.is_orthogonal)
     assert isinstance(analysis, MixedAnalysis)
     call: dict[str, Any] = analysis.origin.call
-    random = [analysis.strata.names[stratum] for stratum in sorted(analysis.mixed.random)]
-    time = analysis.mixed.series.time if analysis.mixed.series else None
+    random = [c.label.name for c in analysis.fitted.components[:-1]]
+    time = call.get("ar1")
     return _reml_method(analysis.model, random, call["ss_type"], call["df_method"], call["slopes"], time)
 
 

@@ -1,17 +1,13 @@
 """The sections of a mixed model."""
 
-import pandas as pd
-
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.document import Grid, Section
 
 
 def reml_sections(analysis: MixedAnalysis) -> list[Section]:
     table, slopes, slope_test, components = analysis.table, analysis.slopes, analysis.slope_test, analysis.components
-    call, rho = analysis.origin.call, None
-    if analysis.rho is not None:
-        rho = pd.DataFrame({"factor": [call["ar1"]], "estimate": analysis.rho, "se": analysis.inference.rho_se()})
-    heading = f"type {call['ss_type']}, {'Kenward-Roger' if analysis.inference.kenward_roger else 'Satterthwaite'}"
+    call, rho = analysis.origin.call, analysis.rho
+    heading = f"type {call['ss_type']}, {'Kenward-Roger' if analysis.fitted.sample.kenward_roger else 'Satterthwaite'}"
     return [
         Section("Variance components", [Grid("components", components, components)]),
         Section("Autocorrelation", [Grid("rho", rho, rho)]),

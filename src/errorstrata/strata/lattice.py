@@ -45,7 +45,7 @@ class _Sweep:
     coarser: list["_Sweep"]
 
 
-def supremum(layout: Layout, first: int, second: int, must_commute: bool = True) -> int:
+def supremum(layout: Layout, first: int, second: int) -> int:
     """The mask of the finest partition that is coarser than both."""
     if layout.nests(first, second):
         return first
@@ -60,7 +60,7 @@ def supremum(layout: Layout, first: int, second: int, must_commute: bool = True)
         return common
     labels = components(one.codes[both.members], other.codes[both.members], (one.size, other.size))[0]
     linked = Partition(labels[one.codes], int(labels.max()) + 1)
-    if must_commute and not _proportional(one, other, both, linked):
+    if not _proportional(one, other, both, linked):
         raise NotOrthogonal(first, second)
     return common if linked.size == shared.size else layout.add_pseudo_factor(linked)
 
@@ -72,7 +72,10 @@ def _proportional(one: Partition, other: Partition, both: Partition, within: Par
 
 
 def close(layout: Layout, masks: Iterable[int], must_commute: bool = True) -> list[int]:
-    """The mean, the distinct partitions among `masks`, the units and all their suprema, in that order."""
+    """The mean, the distinct partitions among `masks`, the units and all their suprema, in that order.
+
+    Unless they `must_commute`, a supremum is the factors that two terms both name, whatever the data show.
+    """
     found = _distinct(layout, [MEAN, *masks, UNITS])
     inner = [mask for mask in found if not mask & UNITS]
     union = int(np.bitwise_or.reduce(np.array(inner, dtype=object)))
@@ -84,7 +87,9 @@ def close(layout: Layout, masks: Iterable[int], must_commute: bool = True) -> li
         return _distinct(layout, [*found, *members.tolist()])
     for place, mask in enumerate(found):
         for other in found[1:place]:
-            joined = supremum(layout, other, mask, must_commute)
+            if (mask | other) & UNITS:
+                continue
+            joined = supremum(layout, other, mask) if must_commute else other & mask
             if joined not in found and layout.closure(joined) not in map(layout.closure, found):
                 found.append(joined)
                 _within_limit(np.empty(len(found), np.int64))

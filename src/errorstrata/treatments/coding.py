@@ -104,14 +104,14 @@ class Coding:
     def reduce_twice(self, gram: Floats) -> Floats:
         return self.reduce(self.reduce(gram).T).T
 
-    def functions(self, margin: Margin, equal: bool) -> tuple[Floats, Codes]:
+    def functions(self, margin: Margin, weighting: str) -> tuple[Floats, Codes]:
         """Each mean as a row of multiples of X's coefficients, and the means that need an empty cell."""
         if len(margin.codes) * self._starts[-1] > limits.DENSE_VALUES:
             raise DesignError(
                 f"A table of {len(margin.codes):,} means is too large for a design that is not orthogonal. "
                 "Ask for fewer factors."
             )
-        weights, unknown = self.margins.weights(margin, equal)
+        weights, unknown = self.margins.weights(margin, weighting)
         return self.reduce(np.vstack([dense(matrix.T) for matrix in weights])).T, np.flatnonzero(unknown)
 
     def companions(self, term: int, ss_type: int | None) -> list[int]:
@@ -127,7 +127,7 @@ class Coding:
 
 def _too_large(cells: int) -> DesignError:
     return DesignError(
-        f"The treatment terms have {cells:,} cells, and the limit is {limits.CELLS:,} for reml and for designs "
+        f"The treatment terms have {cells:,} cells, and the limit is {limits.CELLS:,} for designs "
         "that are not orthogonal. Leave out high-order terms, make a large factor random in reml, or "
         "check that no measurement or plot number is among the treatments."
     )

@@ -43,11 +43,11 @@ class Information:
         self.stages = [in_sequence(matrix, coding.blocks) for matrix in self.matrices]
         self.bases = [_stacked(stages, coding.width) for stages in self.stages]
         self._overall = in_sequence(self.total, coding.blocks)
-        self.lost_df = [df - len(stage.basis) for df, stage in zip(coding.df, self._overall, strict=True)]
         self._pieces: list[_Piece] = []
         self.lines: list[Line] = []
         in_order = ss_type in (None, 1)
         whole = self._overall if in_order else [self._last(self.total, j, ss_type)[0] for j in self._terms]
+        self.lost_df = [df - len(stage.basis) for df, stage in zip(coding.df, whole, strict=True)]
         for stratum in range(len(strata)):
             self._add_lines(stratum, ss_type, whole)
 

@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 class Decomposition(Protocol):
     """Splits the units' space into lines. `lines` runs by stratum, and each stratum ends with its
-    residual, even one of 0 df. `lost_df` is how many df of each term earlier terms took."""
+    residual, even one of 0 df. `lost_df` is how many df of each term other terms took."""
 
     lines: list[Line]
     lost_df: list[int]

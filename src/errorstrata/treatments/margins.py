@@ -1,17 +1,20 @@
 """Which cells a table of means has, and how each of its means averages the model's terms."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata import limits
+from errorstrata import limits, tolerances
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, sparse
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.strata.layout import Layout, bits_of
 from errorstrata.strata.partition import Partition, cross
+
+WEIGHTINGS = ("marginal", "replication", "equal")
 
 
 class _Cells(NamedTuple):
@@ -73,15 +76,30 @@ class Margins:
         levels = {layout.bits[name]: layout.factors[name].at(classes.members) for name in layout.names(mask)}
         return _Cells(levels, classes.counts.astype(float))
 
+    def _with_parents(self, mask: int) -> int:
+        for bit in reversed(self._parents):
+            mask |= sum(self._parents[bit]) if mask & bit else 0
+        return mask
+
     def _grid(self, mask: int) -> _Cells:
         """Every cell of some factors, with a weight that is shared equally at each step of nesting."""
-        needed = mask
-        for bit in reversed(self._parents):
-            needed |= sum(self._parents[bit]) if needed & bit else 0
+        needed = self._with_parents(mask)
+        return self._crossed(mask, [(bit, sum(above)) for bit, above in self._parents.items() if needed & bit], True)
+
+    def _in_overall_shares(self, mask: int, given: int) -> _Cells:
+        """Each observed cell of `given`, crossed with the other factors in the shares that they have overall."""
+        held = self._with_parents(given)
+        others = self._with_parents(mask) & ~held
+        by_parents: defaultdict[int, int] = defaultdict(int)
+        for bit in (bit for bit in self._parents if others & bit):
+            by_parents[sum(self._parents[bit])] |= bit
+        return self._crossed(mask, [(held, 0), *((bits, parents) for parents, bits in by_parents.items())], False)
+
+    def _crossed(self, mask: int, steps: list[tuple[int, int]], equally: bool) -> _Cells:
+        """Each step brings in some factors, and shares a cell's weight among their levels within their parents."""
         grid = _Cells({}, np.ones(1))
-        for bit in (bit for bit in self._parents if needed & bit):
-            parents = sum(self._parents[bit])
-            children = self._observed(parents | bit)
+        for bits, parents in steps:
+            children = self._observed(parents | bits)
             of_grid, theirs = _keys(parents, grid, children)
             order = np.argsort(theirs, kind="stable")
             first, last = (np.searchsorted(theirs[order], of_grid, side) for side in ("left", "right"))
@@ -89,8 +107,10 @@ class Margins:
             if counts.sum() > 20 * limits.MEANS:
                 raise self._too_many(self.layout.names(mask))
             rows = np.repeat(np.arange(len(of_grid)), counts)
-            grid = grid.take(rows, grid.weights[rows] / counts[rows])
-            grid.levels[bit] = children.levels[bit][order[np.arange(len(rows)) + (last - np.cumsum(counts))[rows]]]
+            chosen = order[np.arange(len(rows)) + (last - np.cumsum(counts))[rows]]
+            shares = np.ones(len(rows)) if equally else children.weights[chosen]
+            grid = grid.take(rows, grid.weights[rows] * shares / np.bincount(rows, shares)[rows])
+            grid.levels.update({bit: children.levels[bit][chosen] for bit in bits_of(bits)})
         _, rows, cells = np.unique(_keys(mask, grid)[0], return_index=True, return_inverse=True)
         return grid.take(rows, np.bincount(cells, grid.weights).astype(float))
 
@@ -102,7 +122,8 @@ class Margins:
     def margin(self, factors: Term) -> Margin:
         layout, mask = self.layout, self.layout.mask(factors)
         classes = layout.table(factors)
-        codes = np.column_stack([layout.factors[name].at(classes.members) for name in factors])
+        codes = np.array([layout.factors[name].at(classes.members) for name in factors], np.intp)
+        codes = codes.reshape(len(factors), classes.size).T
         if classes.size == layout.span(mask):
             return Margin(factors, codes, classes.codes)
         grid = self._grid(mask)
@@ -129,7 +150,26 @@ class Margins:
         weights = grid.weights[_places(*_keys(mask, self._observed(mask), grid))]
         return np.asarray(weights / weights.max())
 
-    def weights(self, margin: Margin, equal: bool) -> tuple[list[Matrix], Flags]:
+    def resolve(self, margin: Margin, weighting: str) -> tuple[str, bool]:
+        """The weighting to use, and whether its means then hold different mixtures of other factors' levels.
+
+        Overall shares cannot be used if they need an empty cell, and replication takes their place.
+        """
+        layout = self.layout
+        everything, mask = layout.mask(factors_of(self.terms)), layout.mask(margin.factors)
+        if weighting == "equal" or layout.in_grid(everything) or not mask or layout.nests(self._linked(mask), mask):
+            return weighting, False
+        observed, absent = self.weights(margin, "replication")
+        try:
+            overall, unknown = self.weights(margin, "marginal")
+        except DesignError:
+            return "replication", True
+        if (unknown & ~absent).any():
+            return "replication", True
+        differ = any(abs(a - b).max() > tolerances.NEGLIGIBLE for a, b in zip(observed, overall, strict=True))
+        return weighting, differ and weighting == "replication"
+
+    def weights(self, margin: Margin, weighting: str) -> tuple[list[Matrix], Flags]:
         """For each term, the weight of its classes in each mean; and the means that need an empty cell.
 
         A term is averaged within the levels of the margin's factors that it is linked to. Terms that
@@ -142,7 +182,10 @@ class Margins:
         matrices = []
         for term in map(layout.mask, self.terms):
             given = sum(bits) & self._linked(term)
-            cells = self._grid(term | given) if equal else self._observed(term | given)
+            if weighting == "marginal" and given and term & ~given:
+                cells = self._in_overall_shares(term | given, given)
+            else:
+                cells = self._grid(term | given) if weighting == "equal" else self._observed(term | given)
             rows, owners = _keys(given, means, cells)
             totals = np.bincount(owners, cells.weights, rows.max() + 1)
             classes = _places(*_keys(term, cells, self._observed(term)))

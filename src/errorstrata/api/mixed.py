@@ -1,0 +1,131 @@
+"""What `reml` and `glmm` do first: read the variance model, and keep the rows that have data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.api.preparing import PreparedModel, prepare_model
+from errorstrata.arrays import Codes, Flags, Floats
+from errorstrata.data.factor import read_factor
+from errorstrata.data.table import Table
+from errorstrata.diagnostics.plan_notes import term_notes
+from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, require_choice, suggestion
+from errorstrata.formula.model import Model, read_factors
+from errorstrata.formula.terms import Term, factors_of
+from errorstrata.formula.tokens import Names
+from errorstrata.formula.variance import read_variance
+from errorstrata.mixed.covariance.choose import Context
+from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.fixed import Fixed
+from errorstrata.mixed.hypotheses import Hypotheses
+from errorstrata.mixed.model import MixedModel, Options
+from errorstrata.mixed.series import order_notes, series_term
+from errorstrata.strata.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedMixed:
+    """`rows` are the data's rows that are fitted, or None for all. `extra` is the weights, totals or exposures."""
+
+    prepared: PreparedModel
+    mixed: MixedModel
+    fixed: Fixed
+    hypotheses: Hypotheses
+    options: Options
+    response: Floats
+    extra: Floats | None
+    rows: Codes | None
+    notes: list[str]
+
+    def name_rows(self, units: Codes) -> str:
+        return self.prepared.table.rows(units if self.rows is None else self.rows[units])
+
+    def notes_with(self, fitted: Fitted) -> list[str]:
+        notes = [*self.notes, *fitted.notes()]
+        if self.options.kenward_roger and not fitted.sample.kenward_roger:
+            notes.append("Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used.")
+        return notes
+
+
+def read_options(ss_type: int, slopes: str, df_method: str) -> Options:
+    require_choice("ss_type", ss_type, (1, 2, 3))
+    require_choice("slopes", slopes, ("stratum", "common"))
+    require_choice("df_method", df_method, ("kenward-roger", "satterthwaite"))
+    return Options(ss_type, slopes == "stratum", df_method == "kenward-roger")
+
+
+def read_column(table: Table, option: str, given: object) -> Floats:
+    """A column that an option names, or a number for every row."""
+    if isinstance(given, Real) and not isinstance(given, bool) and np.isfinite(float(given)):
+        return np.full(len(table), float(given))
+    found = Names(table.names).matches(given) if isinstance(given, str) else []
+    if len(found) != 1:
+        raise InputError(f"{option} must name a column, and {given!r} does not. {suggestion(str(given), table.names)}")
+    return table.numbers(found[0])
+
+
+def prepare_mixed(
+    table: Table,
+    model: Model,
+    options: Options,
+    variance: str | None,
+    known: Mapping[str, Any] | None,
+    ar1: str | None,
+    extra: tuple[str, object] | None,
+) -> PreparedMixed:
+    """`extra` is an option that names a column, and what it was given."""
+    terms = list(read_variance(variance, Names(table.names)))
+    if known is not None and (
+        not isinstance(known, Mapping) or set(known) - {f for t in terms for f in t.inside("known")}
+    ):
+        raise InputError(
+            "known maps factors to matrices, and each needs known(factor) in variance, as in variance='known(gen)'."
+        )
+    prepared = prepare_model(table, model, strict=False)
+    columns, lost, notes = prepared.columns, prepared.lost, list(prepared.notes)
+    values = None if extra is None else read_column(table, *extra)
+    whole = _with_factors(table, prepared.layout, factors_of(term.factors for term in terms), lost)
+    layout, rows = whole, None
+    if lost is not None:
+        rows, empty = np.flatnonzero(~lost), np.flatnonzero(lost)
+        layout, columns, values = whole.take(rows), columns[rows], None if values is None else values[rows]
+        notes.append(f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}.")
+        for name in factors_of(model.structure.treatments):
+            if gone := len(whole.factors[name].levels) - len(layout.factors[name].levels):
+                notes.append(WarningNote(f"There are no data for {gone} of the levels of {name}."))
+    if extra is not None and values is not None and len(empty := np.flatnonzero(np.isnan(values))):
+        where = table.rows(empty if rows is None else rows[empty])
+        raise DataError(f"{extra[1]} is empty in {where}. Fill it in, or leave the response empty there too.")
+    for name in factors_of(term.inside("ar1") for term in terms):
+        notes += order_notes(whole.factors[name])
+    if ar1 is not None:
+        time = read_factors("ar1", ar1, Names(model.structure.factors, "factor"))
+        if len(time) != 1:
+            raise FormulaError("ar1 names one factor of the model, such as 'Time'.")
+        if any(layout.size(layout.mask(t.factors)) == layout.units or (t.has_units and t.parts) for t in terms):
+            raise InputError(
+                "ar1 and variance both describe the errors. Write it all in variance, as in 'Subject.ar1(Time)'."
+            )
+        series, more = series_term(layout, model.structure, time[0], whole.factors[time[0]])
+        terms, notes = [*terms, series], notes + more
+    names = [z.name for z in model.covariates]
+    mixed = MixedModel(layout, model.structure, terms, Context(known or {}, whole.factors), columns[:, 1:], names)
+    fixed, on_covariates = mixed.fixed(options.by_stratum)
+    hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
+    notes += [*term_notes(mixed.treatments.margins, *hypotheses.df()), *mixed.notes(), *on_covariates]
+    return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes)
+
+
+def _with_factors(table: Table, layout: Layout, names: Term, lost: Flags | None) -> Layout:
+    """With the factors that only the variance model names. A row without a response needs no label in them."""
+    factors = dict(layout.factors)
+    for name in (name for name in names if name not in factors):
+        column = table.column(name)
+        if lost is not None and (unlabelled := lost & column.isna().to_numpy()).any():
+            column = column.iloc[np.where(unlabelled, np.flatnonzero(~lost)[0], np.arange(len(lost)))]
+        factors[name] = read_factor(Table(pd.DataFrame({name: column.array}, index=table.index)), name)
+    return layout if len(factors) == len(layout.factors) else Layout(factors, layout.units, layout.likely_grids)

@@ -1,0 +1,101 @@
+"""Levels that were typed as dates, times of day, months or weekdays, read as times."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+
+from errorstrata.arrays import Floats
+
+# How each month begins in English, French, German, Spanish, Portuguese, Italian and Dutch, without accents.
+_MONTHS = (
+    "jan janv januar january janvier janeiro januari ene enero gen gennaio",
+    "feb febr februar february februari febrero febbraio fev fevr fevrier fevereiro",
+    "mar march mars marz marzo marco mrz mrt maart",
+    "apr april aprile avr avril abr abril",
+    "may mai mayo maio mag maggio mei",
+    "jun june juni junio junho juin giu giugno",
+    "jul july juli julio julho juil juillet lug luglio",
+    "aug august augustus aout ago agosto",
+    "sep sept september septembre septiembre set setembro settembre",
+    "oct october octobre octubre okt oktober out outubro ott ottobre",
+    "nov november novembre noviembre novembro",
+    "dec december decembre dez dezember dezembro dic diciembre dicembre",
+)
+_MONTH = {name: number for number, names in enumerate(_MONTHS, 1) for name in names.split()}
+_DAYS = (
+    "mon monday",
+    "tue tues tuesday",
+    "wed wednesday",
+    "thu thur thurs thursday",
+    "fri friday",
+    "sat saturday",
+    "sun sunday",
+)
+_WEEKDAY = {name: number for number, names in enumerate(_DAYS, 1) for name in names.split()}
+_CLOCK = re.compile(r"(?:^|[ t])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?$")
+_LEAP_YEAR = 2000
+
+
+def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
+    """Each way in which all the labels can be read as distinct times: in days, or in months if that is all they name.
+
+    There are two for dates such as 03/04/2024, and none if the labels are not times. Labels with no year start after
+    their longest gap, so November to February is one season; if they are `in_given_order`, with the first.
+    """
+    texts = [
+        unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().casefold().strip() for label in labels
+    ]
+    for names, period in ((_MONTH, 12), (_WEEKDAY, 7)):
+        if all(text.rstrip(".") in names for text in texts):
+            return _seasons(np.array([names[text.rstrip(".")] for text in texts], float), period, in_given_order)
+    readings: list[Floats] = []
+    for order in ("ymd", "dmy", "mdy", "dm", "md", "my", "ym", ""):
+        with suppress(ValueError):
+            days = np.array([_day(text, order) for text in texts])
+            for times in _seasons(days, 366, in_given_order) if order in ("dm", "md") else [days]:
+                is_new = not any(np.array_equal(times - times.min(), other) for other in readings)
+                if is_new and len(set(times)) == len(times):
+                    readings.append(times - times.min())
+    return readings
+
+
+def _day(text: str, order: str) -> float:
+    """Raises ValueError unless the text holds a year, month and day in this order, and perhaps a time of day."""
+    share = 0.0
+    if clock := _CLOCK.search(text):
+        hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+        text, share = text[: clock.start()], (hours + minutes / 60 + seconds / 3600) / 24
+    words = re.findall(r"[0-9]+|[a-z]+", re.sub(r"(?<=[0-9])(st|nd|rd|th)\b", "", text))
+    fields = dict(zip(order, words, strict=True))
+    if not order:
+        if not clock:
+            raise ValueError(text)
+        return share
+    year, month = fields.get("y", str(_LEAP_YEAR)), fields["m"]
+    # Pairs of small numbers, such as 1-2, are more often doses or plots than dates.
+    is_plain = (
+        month in _MONTH
+        or len(fields.get("y", "")) == 4
+        or re.fullmatch(r"\d\d/\d\d|\d+/\d+/\d\d|\d\d(\W\d\d){2}", text)
+    )
+    has_short_year = len(year) == 2 and order in ("dmy", "mdy", "my")
+    if not is_plain or not (len(year) == 4 or has_short_year):
+        raise ValueError(text)
+    day = date(int(year) + (2000 if has_short_year else 0), _MONTH.get(month) or int(month), int(fields.get("d", 1)))
+    return 12.0 * day.year + day.month if "d" not in order else day.toordinal() + share
+
+
+def _seasons(times: Floats, period: int, in_given_order: bool) -> list[Floats]:
+    """Times on a cycle, counted from each likely start."""
+    if len(set(times)) < len(times):
+        return []
+    from_first = (times - times[0]) % period
+    if in_given_order and (np.diff(from_first) > 0).all():
+        return [from_first]
+    ordered = np.sort(times)
+    gaps = np.diff(ordered, prepend=ordered[-1] - period)
+    return [(times - start) % period for start in ordered[gaps == gaps.max()]]

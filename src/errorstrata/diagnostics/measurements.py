@@ -1,0 +1,72 @@
+"""Measurements that were given as factors, and covariates that were typed once for several rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.arrays import Floats
+from errorstrata.data.factor import Factor
+from errorstrata.data.table import NUMBER
+from errorstrata.errors import DesignError, WarningNote
+from errorstrata.formula.model import Model, Structure
+from errorstrata.formula.terms import term_name
+from errorstrata.strata.layout import Layout
+
+# With so many levels an analysis by stratum takes a minute and gigabytes, so a likely measurement is refused.
+_COSTLY_LEVELS = 2_500
+
+
+def measurement_notes(layout: Layout, structure: Structure, factor: Factor, strict: bool) -> Iterator[str]:
+    """If `strict`, one that would be costly as well as wrong is refused."""
+    levels = factor.levels
+    if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
+        return
+    values, counts = np.sort(levels.astype(float)), layout.partition(layout.bits[factor.name]).counts
+    steps, is_whole = np.diff(values), (values == np.rint(values)).all()
+    is_costly = strict and len(levels) >= _COSTLY_LEVELS and levels.dtype.kind in "iuf"
+    tallies = np.bincount(counts)
+    # Entries are numbered in runs and have one or two replications; a measurement's ties come by chance.
+    is_haphazard = np.sort(tallies)[-2:].sum() < 0.9 * len(counts)
+    if not (is_costly and is_haphazard):
+        is_even = np.ptp(steps) <= tolerances.COARSE * steps[0]
+        if is_even or (is_whole and (steps == 1).mean() >= 0.7 and np.count_nonzero(tallies) <= 3):
+            return
+        is_replicated = (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2
+        if is_replicated and not _follows_units(layout, structure, factor):
+            return
+    message = (
+        f"{factor.name} has {len(levels):,} different values in {layout.units:,} rows, and every column among "
+        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
+    )
+    if is_costly:
+        raise DesignError(f"{message} If its values are labels, store them as text, or use reml.")
+    if not is_whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * layout.units):
+        raise DesignError(f"{message} If its values are labels, store them as text.")
+    yield WarningNote(message)
+
+
+def _follows_units(layout: Layout, structure: Structure, factor: Factor) -> bool:
+    """Whether most classes of some block term have a value to themselves, as subjects have their ages."""
+    masks = [layout.mask(term) for term in structure.blocks if factor.name not in term]
+    return any(len(factor.levels) > 0.6 * layout.size(m) and layout.nests(layout.bits[factor.name], m) for m in masks)
+
+
+def typed_once(layout: Layout, model: Model, columns: Floats) -> Iterator[str]:
+    """A covariate that has one value in each subject or plot, and leaves its other rows empty."""
+    answered = ~np.isnan(columns[:, 0])
+    for covariate, column in zip(model.covariates, columns.T[1:], strict=True):
+        present = ~np.isnan(column)
+        if (answered & ~present).sum() < 0.4 * answered.sum():
+            continue
+        for term in model.structure.blocks:
+            classes = layout.partition(layout.mask(term))
+            if (
+                classes.size < layout.units
+                and (np.bincount(classes.at(present), minlength=classes.size) == 1).mean() >= 0.8
+            ):
+                yield WarningNote(
+                    f"{covariate.name} has a value in only one row of each {term_name(term)}, and rows without it "
+                    f"cannot be used. Repeat it in every row (fill_down=[{covariate.columns[0]!r}], --fill-down)."
+                )
+                break

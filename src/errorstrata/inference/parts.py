@@ -1,0 +1,154 @@
+"""The contrasts of a term, and their division into uncorrelated parts by generalized least squares."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from errorstrata import limits, tolerances
+from errorstrata.arrays import Floats
+from errorstrata.data.factor import Factor
+from errorstrata.errors import InputError
+from errorstrata.formula.terms import term_name
+from errorstrata.inference.means import Means
+from errorstrata.treatments.margins import Margin, Margins
+
+_DEGREES = ("", "linear", "quadratic", "cubic", "quartic", "quintic")
+HIGHEST_DEGREE = 10
+
+
+class Part(NamedTuple):
+    """Uncorrelated contrasts of a table of means, a row each. With `has_units`, a single one's size has a meaning."""
+
+    name: str
+    weights: Floats
+    has_units: bool = True
+
+
+class Pattern(NamedTuple):
+    """Columns with a row for each level of a factor. `single` is the one whose coefficient is worth reporting."""
+
+    degree: int
+    name: str
+    columns: Floats
+    single: Floats | None
+
+
+def whole_factor(factor: Factor) -> Pattern:
+    """With two levels, a coefficient is that at the second less that at the first."""
+    count = len(factor.levels)
+    return Pattern(0, factor.name, np.eye(count), np.array([[-0.5], [0.5]]) if count == 2 else None)
+
+
+def polynomials(factor: Factor, highest: int = HIGHEST_DEGREE) -> list[Pattern]:
+    """Monic polynomials, each orthogonal to those before it so that high degrees keep their digits."""
+    scores = factor.scores()
+    assert scores is not None
+    centred = scores - scores.mean()
+    found, column = [], np.ones(len(scores))
+    units = np.empty((len(scores), 0))
+    for degree in range(min(len(scores), highest + 1)):
+        for _ in range(2):
+            column = column - units @ (units.T @ column)
+        name = _DEGREES[degree] if degree < len(_DEGREES) else f"degree {degree}"
+        found.append(Pattern(degree, name, column[:, None], column[:, None]))
+        units = np.column_stack([units, column / np.linalg.norm(column)])
+        column = column * centred
+    if len(scores) > len(found):
+        found.append(Pattern(len(found), "deviations", np.eye(len(scores)), None))
+    return found
+
+
+def on_table(margin: Margin, by_factor: Sequence[Floats]) -> Floats:
+    """Every product of one column for each factor, on the rows of a table of means."""
+    columns = np.ones((len(margin.codes), 1))
+    for values, codes in zip(by_factor, margin.codes.T, strict=True):
+        columns = (columns[:, :, None] * values[codes][:, None, :]).reshape(len(codes), -1)
+    return columns
+
+
+def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
+    """Orthonormal rows that span the estimable contrasts of the term itself, free of those marginal to it.
+
+    If `among` is given, only combinations of its columns count.
+    """
+    from scipy.linalg import null_space, orth
+
+    term, count = term_name(means.margin.factors), len(means.margin.codes)
+    if count**2 > 2 * limits.PAIRS:
+        raise InputError(f"{term} has too many means to split. Give your own weights to contrast.")
+    known = np.isfinite(means.singly.value)
+    among = np.eye(count) if among is None else among
+    among = among[:, among.any(axis=0) & ~among[~known].any(axis=0)]
+    if among.size:
+        among = among / np.linalg.norm(among, axis=0)
+        overlaps = marginal_columns(means.analysis.margins, means.margin).T @ among
+        among = among @ null_space(overlaps * (np.abs(overlaps) > tolerances.NEGLIGIBLE), tolerances.NEGLIGIBLE)
+    if not among.size:
+        raise InputError(f"{term} has no contrasts that can be estimated, so it cannot be split.")
+    return np.asarray(orth(among).T * known)
+
+
+def marginal_columns(margins: Margins, margin: Margin) -> Floats:
+    """Indicators, on the table's rows, of the mean and of the model's terms that are marginal to it."""
+    layout = margins.layout
+    whole = layout.mask(margin.factors)
+    columns = [np.ones((len(margin.codes), 1))]
+    for mask in map(layout.mask, margins.terms):
+        if layout.nests(mask, whole) and not layout.nests(whole, mask):
+            classes = layout.partition(mask)
+            columns.append(np.zeros((len(margin.codes), classes.size)))
+            columns[-1][margin.rows, classes.codes] = 1
+    return np.hstack(columns)
+
+
+def whitened(means: Means, contrasts: Floats) -> Floats:
+    """Combinations of the contrasts that are uncorrelated and have equal variances."""
+    estimates, errors = means.estimates.combined(contrasts), means.estimates.errors
+    used = estimates.singly().parts.any(axis=0)
+    usable = np.count_nonzero(used) > 1 and (errors.values[used] > 0).all()
+    # One mean square scales all alike, so it need not even be known.
+    in_use = None if usable or errors.df is None else np.ones(len(errors.values))
+    try:
+        return np.asarray(np.linalg.solve(np.linalg.cholesky(estimates.covariance(in_use)), contrasts), float)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"The contrasts of {term_name(means.margin.factors)} have no positive variance. Try reml."
+        ) from None
+
+
+def sequential_parts(
+    means: Means, contrasts: Floats, choices: Sequence[Sequence[Pattern]], name_of: Callable[[list[str]], str]
+) -> list[Part]:
+    """What each product of one pattern for each factor adds to those of lower degree.
+
+    The parts are uncorrelated, and add up to the test of all the contrasts, whatever the spacing,
+    replication or covariates.
+    """
+    rows, parts = whitened(means, contrasts), []
+    earlier = np.empty((len(rows), 0))
+
+    def added_by(by_factor: Sequence[Floats]) -> tuple[Floats, float]:
+        columns = on_table(means.margin, by_factor)
+        trend = rows @ columns
+        for _ in range(2):
+            trend = trend - earlier @ (earlier.T @ trend)
+        return trend, tolerances.ACCUMULATED * float(np.linalg.norm(rows) * np.linalg.norm(columns))
+
+    for chosen in sorted(product(*choices), key=lambda chosen: sum(pattern.degree for pattern in chosen)):
+        trend, rounding = added_by([pattern.columns for pattern in chosen])
+        axes, sizes, _ = np.linalg.svd(trend, full_matrices=False)
+        axes = axes[:, sizes > rounding]
+        if not axes.size:
+            continue
+        part = Part(name_of([pattern.name for pattern in chosen]), axes.T @ rows, has_units=False)
+        singles = [pattern.single for pattern in chosen if pattern.single is not None]
+        if axes.shape[1] == 1 and len(singles) == len(chosen):
+            trend, rounding = added_by(singles)
+            if np.linalg.norm(trend) > rounding:
+                # This scale gives the polynomial's leading coefficient.
+                part = Part(part.name, (trend / (trend**2).sum()).T @ rows)
+        parts.append(part)
+        earlier = np.hstack([earlier, axes])
+    return parts

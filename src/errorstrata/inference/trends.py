@@ -1,0 +1,114 @@
+"""Fitted polynomials in a numeric factor, slopes on a covariate, and simple effects: each at the levels of others."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from errorstrata import limits, tolerances
+from errorstrata.data.names import free_name
+from errorstrata.errors import InputError, suggestion
+from errorstrata.formula.model import Texts
+from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.tokens import Names
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.distributions import t_quantile, t_tails
+from errorstrata.inference.estimates import Estimates, unknown_form
+from errorstrata.inference.joint import JointTest, joint_test, withheld
+from errorstrata.inference.means import Means, means_of, treatment_factors, warn_of_gaps
+from errorstrata.inference.parts import whitened
+from errorstrata.inference.split import require_degree
+
+
+def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: float) -> pd.DataFrame:
+    if isinstance(x, str) and x in analysis.covariates:
+        if degree != 1:
+            raise InputError(f"A covariate has slopes only. For a curve, add I({x}**2) to the covariates.")
+        means = slopes_of(analysis, analysis.covariates.index(x), treatment_factors(analysis, by, "by"))
+        rows, powers, estimates = np.arange(len(means.margin.codes)), [1], means.estimates
+        outer = means.margin.factors
+    else:
+        if not isinstance(x, str) or not Names(factors_of(analysis.margins.terms)).matches(x):
+            choices = [*factors_of(analysis.margins.terms), *analysis.covariates]
+            raise InputError(f"{x!r} is neither a fixed factor nor a covariate. {suggestion(str(x), choices)}")
+        means = means_of(analysis, x, by)
+        rows, powers = np.array([family[0] for family in means.families]), list(range(degree_of(means, degree) + 1))
+        estimates, outer = fitted_polynomials(means, degree), means.outer
+    found = estimates.singly()
+    warn_of_gaps(found.value, f"coefficients of {x}")
+    estimates.errors.warn_of(found.replaced, f"coefficients of {x}")
+    half_width = t_quantile(alpha, found.df) * found.se
+    levels = means.levels(outer, np.repeat(rows, len(powers)))
+    columns = {free_name(name, ["power", "estimate"]): values for name, values in levels.items()}
+    columns |= {"power": np.tile(powers, len(rows)), "estimate": found.value, "se": found.se, "df": found.df}
+    columns |= {"t": found.t, "p": t_tails(found.t, found.df)}
+    return pd.DataFrame({**columns, "lower": found.value - half_width, "upper": found.value + half_width})
+
+
+def slopes_of(analysis: Analysis, covariate: int, factors: Term) -> Means:
+    """A covariate's slope at each level of some factors, in the shape of a table of means."""
+    margin = analysis.margins.margin(factors)
+    if len(margin.codes) > limits.SLOPES or len(margin.codes) * analysis.layout.units > limits.DENSE_VALUES:
+        raise InputError(f"{len(margin.codes):,} separate slopes are too many. Name a term with fewer levels.")
+    return Means(analysis, margin, analysis.separate_slopes(covariate, margin))
+
+
+def degree_of(means: Means, degree: int) -> int:
+    require_degree(means.analysis.layout.factors[means.inner[0]], degree)
+    return degree
+
+
+def fitted_polynomials(means: Means, degree: int) -> Estimates:
+    """The coefficients, from power 0 up, of a generalized least-squares fit to each family's means."""
+    scores = means.analysis.layout.factors[means.inner[0]].scores()
+    assert scores is not None
+    centre, spread, count = scores.mean(), scores.std(), len(means.margin.codes)
+    powers = np.arange(degree + 1)
+    # Fit in a standardized x, whose powers keep their digits, and then expand (x - centre)^k.
+    gaps = np.maximum(powers - powers[:, None], 0)
+    to_raw = special.comb(powers, powers[:, None]) * (-centre) ** gaps / spread**powers
+    weights, lacking = [], []
+    for family in means.families:
+        known = family[np.isfinite(means.singly.value[family])]
+        lacking += [len(known) <= degree] * len(powers)
+        weights.append(np.zeros((len(powers), count)))
+        if len(known) > degree:
+            picked = np.zeros((len(known), count))
+            picked[np.arange(len(known)), known] = 1
+            # The curve's shape comes from the contrasts alone, so it needs no variance of the blocks.
+            contrasts = whitened(means, picked[1:] - picked[0])
+            basis = ((scores[means.margin.codes[:, -1]] - centre) / spread)[:, None] ** powers[1:]
+            shape = np.linalg.pinv(contrasts @ basis) @ contrasts
+            level = np.bincount(means.margin.rows, minlength=count)[known] + tolerances.NEGLIGIBLE
+            level = level @ picked / level.sum()
+            weights[-1] = to_raw @ np.vstack([level - level @ basis @ shape, shape])
+    estimates = means.estimates.combined(np.vstack(weights))
+    return replace(estimates, unknown=unknown_form(np.empty((len(lacking), 0)), np.flatnonzero(lacking)))
+
+
+def simple_effects_table(means: Means) -> pd.DataFrame:
+    """The F test of a term within each family. For several factors it is that of their interaction."""
+    from scipy.linalg import null_space
+
+    count, tests, p = len(means.margin.codes), [], []
+    if count**2 > 2 * limits.PAIRS:
+        raise InputError(f"{count:,} means are too many for simple effects. Name terms with fewer levels.")
+    for family in means.families:
+        known = family[np.isfinite(means.singly.value[family])]
+        codes = means.margin.codes[known, means.by :]
+        others = (np.delete(codes, place, axis=1) for place in range(codes.shape[1]))
+        marginal = np.vstack([(rest[:, None] == rest).all(axis=2) for rest in others])
+        within = null_space(marginal.astype(float)).T if len(known) else np.empty((0, 0))
+        contrasts = np.zeros((len(within), count))
+        contrasts[:, known] = within
+        estimates = means.estimates.combined(contrasts)
+        tests.append(joint_test(estimates) if len(within) else JointTest(0, np.nan, np.nan))
+        p.append(withheld(tests[-1], estimates) if len(within) else np.nan)
+    what = f"simple effects of {term_name(means.inner)}"
+    warn_of_gaps([test.statistic for test in tests], what)
+    means.estimates.errors.warn_of(np.array([test.replaced for test in tests]), what)
+    table = pd.DataFrame([(test.df, test.den_df, test.statistic) for test in tests], columns=["df", "den_df", "F"])
+    table["p"] = p
+    levels = means.levels(means.outer, np.array([family[0] for family in means.families]))
+    return pd.DataFrame({**{free_name(name, table.columns): values for name, values in levels.items()}, **table})

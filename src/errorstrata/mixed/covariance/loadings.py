@@ -1,0 +1,169 @@
+"""Structures of the form LL': unstructured, factor analytic, and random slopes.
+
+L has no bounds, so a singular estimate is an ordinary maximum. A millionth of each variance is added to the
+diagonal, which keeps the inverse within reach of double precision.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.arrays import Codes, Floats, ratio
+from errorstrata.data.factor import Factor
+from errorstrata.errors import DesignError
+from errorstrata.mixed.covariance.structure import Covariances
+
+_KEPT_APART = 1e-6
+
+
+def _with_floor(matrix: Floats, constant: float = 0.0) -> Floats:
+    return matrix + np.diag(_KEPT_APART * matrix.diagonal() + constant)
+
+
+def _likely_matrix(variances: Floats, table: Floats) -> Floats:
+    """The table's correlations, drawn towards a modest common one, with these variances."""
+    products = table.T @ table
+    sizes = np.sqrt(products.diagonal())
+    correlations = 0.7 * np.nan_to_num(ratio(products, np.outer(sizes, sizes))) + 0.1
+    np.fill_diagonal(correlations, 1)
+    return np.asarray(correlations * np.sqrt(np.outer(variances, variances)))
+
+
+class Unstructured(Covariances):
+    """Any covariance matrix. The parameters are the lower triangle of its Cholesky factor."""
+
+    takes_in_margin = True
+
+    def __init__(self, factor: Factor, size: int | None = None) -> None:
+        size = size or len(factor.levels)
+        super().__init__(factor, size * (size + 1) // 2)
+        self.size, self._triangle = size, np.tril_indices(size)
+        self.words = f"an unstructured covariance over {self.name}"
+
+    def _root(self, parameters: Floats) -> Floats:
+        root = np.zeros((self.size, self.size))
+        root[self._triangle] = parameters
+        return root
+
+    def start(self, variances: Floats, table: Floats) -> Floats:
+        return np.asarray(np.linalg.cholesky(_likely_matrix(variances, table))[self._triangle], float)
+
+    def matrix(self, parameters: Floats) -> Floats:
+        root = self._root(parameters)
+        return _with_floor(root @ root.T, tolerances.ROUNDING)
+
+    def derivative(self, parameters: Floats, direction: Floats) -> Floats:
+        half = self._root(direction) @ self._root(parameters).T
+        return _with_floor(half + half.T)
+
+    def curvature(self, slope: Floats) -> Floats:
+        rows, columns = self._triangle
+        return np.asarray(2 * _with_floor(slope)[np.ix_(rows, rows)] * (columns[:, None] == columns))
+
+    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
+        matrix = scale * self.matrix(parameters)
+        found = {f"variance{self.label(at)}": matrix[at, at] for at in range(self.size)}
+        return found | {f"covariance{self.label(*pair)}": matrix[pair] for pair in combinations(range(self.size), 2)}
+
+    def doubts(self, parameters: Floats) -> list[str]:
+        matrix = self.matrix(parameters)
+        sizes = np.sqrt(matrix.diagonal())
+        least = np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0]
+        if min(least, sizes.min() ** 2) > 100 * _KEPT_APART:
+            return []
+        return [f"the covariance over {self.name} is estimated as singular, so a simpler structure fits as well"]
+
+
+class Slopes(Unstructured):
+    """A random intercept and a random slope on a numeric factor, correlated. Inside, x is standardized."""
+
+    takes_in_margin, is_grouping, vanishing = False, False, 1
+
+    def __init__(self, factor: Factor, values: Floats) -> None:
+        super().__init__(factor, 2)
+        self.centre, self.spread = float(values.mean()), float(values.std())
+        if not self.spread:
+            raise DesignError(
+                f"{self.name} is constant, so there can be no slope on it. Leave out linear({self.name})."
+            )
+        self._basis = np.column_stack([np.ones(len(values)), (values - self.centre) / self.spread])
+        self.words = f"a random intercept and slope on {self.name}"
+
+    def start(self, variances: Floats, table: Floats) -> Floats:
+        return np.asarray(np.sqrt(variances.mean()) * np.array([1, 0, 0.5]))
+
+    def incidence(self, codes: Codes) -> tuple[Codes, Floats]:
+        return np.tile([0, 1], (len(codes), 1)), self._basis[codes]
+
+    def at_levels(self, parameters: Floats) -> Floats:
+        return np.asarray(self._basis @ self.matrix(parameters) @ self._basis.T)
+
+    def mean_variance(self, parameters: Floats) -> float:
+        return float(self.matrix(parameters).trace())
+
+    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
+        to_raw = np.array([[1, -self.centre / self.spread], [0, 1 / self.spread]])
+        matrix = scale * to_raw @ self.matrix(parameters) @ to_raw.T
+        names = (
+            f"variance[intercept at {self.name}=0]",
+            f"variance[slope on {self.name}]",
+            "covariance[intercept, slope]",
+        )
+        return dict(zip(names, (matrix[0, 0], matrix[1, 1], matrix[0, 1]), strict=True))
+
+
+class FactorAnalytic(Covariances):
+    """LL' + a diagonal. The parameters are the loadings, a level at a time, and then the specific variances."""
+
+    takes_in_margin = True
+
+    def __init__(self, factor: Factor, order: int) -> None:
+        size = len(factor.levels)
+        most = max(k for k in range(size) if (size - k) ** 2 >= size + k) if size else 0
+        if order > most:
+            remedy = f"fa({factor.name}, {most})" if most else f"us({factor.name})"
+            raise DesignError(
+                f"{size} levels of {factor.name} cannot identify {order} factor{'s' if order > 1 else ''}. Use "
+                f"{remedy}."
+            )
+        super().__init__(factor, size * (order + 1))
+        self.order = self.vanishing = order
+        self.lower[-size:] = 0
+        self.words = f"a factor-analytic covariance of order {order} over {self.name}"
+
+    def _loadings(self, parameters: Floats) -> Floats:
+        return parameters[: -self.size].reshape(self.size, self.order)
+
+    def start(self, variances: Floats, table: Floats) -> Floats:
+        sizes, axes = np.linalg.eigh(_likely_matrix(np.ones(self.size), table))
+        loadings = 0.85 * (axes * np.sqrt(sizes))[:, ::-1][:, : self.order]
+        return np.append(loadings * np.sqrt(variances)[:, None], variances * (1 - (loadings**2).sum(axis=1)))
+
+    def matrix(self, parameters: Floats) -> Floats:
+        loadings = self._loadings(parameters)
+        return _with_floor(loadings @ loadings.T, tolerances.ROUNDING) + np.diag(parameters[-self.size :])
+
+    def derivative(self, parameters: Floats, direction: Floats) -> Floats:
+        half = self._loadings(direction) @ self._loadings(parameters).T
+        return _with_floor(half + half.T) + np.diag(direction[-self.size :])
+
+    def curvature(self, slope: Floats) -> Floats:
+        return np.pad(2 * np.kron(_with_floor(slope), np.eye(self.order)), (0, self.size))
+
+    def idle_directions(self, parameters: Floats) -> Floats:
+        """The rotations of the factors."""
+        loadings, rows = self._loadings(parameters), []
+        for first, second in combinations(range(self.order), 2):
+            turned = np.zeros_like(loadings)
+            turned[:, first], turned[:, second] = loadings[:, second], -loadings[:, first]
+            rows.append(np.append(turned, np.zeros(self.size)))
+        return np.array(rows).reshape(-1, len(parameters))
+
+    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
+        """Loadings are turned to their principal axes, and each factor's add up to a positive number."""
+        axes, sizes, _ = np.linalg.svd(self._loadings(parameters), full_matrices=False)
+        loadings = np.sqrt(scale) * axes * sizes * np.where(axes.sum(axis=0) < 0, -1, 1)
+        found = {f"loading {k + 1}{self.label(at)}": loadings[at, k] for k, at in np.ndindex(self.order, self.size)}
+        specific = scale * parameters[-self.size :]
+        return found | {f"specific variance{self.label(at)}": value for at, value in enumerate(specific)}

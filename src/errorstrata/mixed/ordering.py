@@ -1,0 +1,81 @@
+"""The order in which sparse equations are eliminated.
+
+Equations with the same neighbours are merged into one *front*. Each round takes fronts that have few neighbours
+and are not neighbours of each other, so that numpy can eliminate them all at once. Rounds stop when LAPACK would do
+better on what is left, the dense *root*.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from errorstrata import limits
+from errorstrata.arrays import Codes, Flags, Matrix, indicator
+from errorstrata.errors import DesignError
+
+# So few equations are quicker to factor as one dense matrix than to sort.
+_SMALL_ROOT = 200
+# One scattered update costs as much as this many dense multiplications.
+_SCATTER_COST = 400
+
+
+class Round(NamedTuple):
+    """Sparse rows, one for each front: its own equations, and the later ones that they touch."""
+
+    pivots: Matrix
+    boundaries: Matrix
+
+
+def elimination_rounds(graph: Matrix) -> tuple[list[Round], Codes]:
+    """The rounds and the root, for a symmetric boolean pattern that includes its diagonal."""
+    size = graph.shape[0]
+    rounds: list[Round] = []
+    if size <= _SMALL_ROOT:
+        return rounds, np.arange(size)
+    random, updates = np.random.default_rng(0), 0.0
+    members = indicator(np.arange(size), size)
+    while members.nnz > _SMALL_ROOT:
+        graph, members = _merged(graph, members, random)
+        sizes, left = np.diff(members.indptr), members.nnz
+        degrees = np.add.reduceat(sizes[graph.indices], graph.indptr[:-1]) - sizes
+        worthwhile = (degrees < left * np.sqrt(sizes / _SCATTER_COST)) & (sizes <= left / 3)
+        if not worthwhile.any():
+            break
+        chosen = _apart(graph, worthwhile & (degrees <= 2 * degrees[worthwhile].min() + 8), degrees, random)
+        if sizes[chosen].sum() < left / 500 and left <= limits.DENSE_EQUATIONS:
+            chosen = _apart(graph, worthwhile, degrees, random)
+            if sizes[chosen].sum() < left / 200:
+                break
+        updates += (degrees[chosen] ** 2.0).sum() / 2
+        if updates > limits.FACTOR_ENTRIES:
+            break
+        touched = graph[chosen][:, ~chosen]
+        rounds.append(Round(members[chosen], touched @ members[~chosen]))
+        graph, members = (graph[~chosen][:, ~chosen] + touched.T @ touched).tocsr(), members[~chosen]
+    if members.nnz > limits.DENSE_EQUATIONS:
+        raise DesignError(
+            f"The model leaves {members.nnz:,} equations that all depend on each other, and the limit is "
+            f"{limits.DENSE_EQUATIONS:,}. Leave out one of the largest crossed terms, or analyse the trials in groups."
+        )
+    return rounds, members.indices.astype(np.intp)
+
+
+def _merged(graph: Matrix, members: Matrix, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+    """One node for each set of nodes with the same neighbours, which sums of random 64-bit numbers tell."""
+    marks = random.integers(2**63, size=graph.shape[0], dtype=np.uint64)
+    _, first, groups = np.unique(np.add.reduceat(marks[graph.indices], graph.indptr[:-1]), True, True)
+    if len(first) == graph.shape[0]:
+        return graph, members
+    return graph[first][:, first], (indicator(groups, len(first)).T @ members).tocsr()
+
+
+def _apart(graph: Matrix, candidates: Flags, degrees: Codes, random: np.random.Generator) -> Flags:
+    """Candidates of which no two are neighbours, those of least degree first."""
+    nodes = np.flatnonzero(candidates)
+    among = graph[nodes][:, nodes]
+    ranks, chosen = degrees[nodes] + random.random(len(nodes)), np.zeros(len(candidates), bool)
+    for _ in range(3):
+        winners = np.isfinite(ranks) & (ranks == np.minimum.reduceat(ranks[among.indices], among.indptr[:-1]))
+        chosen[nodes[winners]] = True
+        ranks[np.logical_or.reduceat(winners[among.indices], among.indptr[:-1])] = np.inf
+    return chosen

@@ -1,0 +1,76 @@
+"""The option `ar1`: errors that are autoregressive in equal steps within each series."""
+
+import re
+
+import numpy as np
+
+from errorstrata.data.factor import Factor
+from errorstrata.errors import DesignError, WarningNote
+from errorstrata.formula.model import Structure
+from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.variance import VarianceTerm, Written
+from errorstrata.mixed.covariance.choose import steps_of
+from errorstrata.strata.layout import Layout
+
+
+def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[str]]:
+    """The errors' term, and notes on the order of the times. `complete` is the factor before empty rows left."""
+    subject = _subject(layout, structure, time)
+    if not subject:
+        raise DesignError(f"ar1 needs the subjects in the block structure, as in blocks='Subject/{time}'.")
+    factor, classes = layout.factors[time], layout.partition(layout.mask(subject))
+    steps = steps_of(factor, complete)[factor.codes]
+    order = np.lexsort((steps, classes.codes))
+    follows = np.diff(classes.codes[order]) == 0
+    lags = np.diff(steps[order])[follows]
+    if not follows.any():
+        raise DesignError(f"No {term_name(subject)} has more than one {time}, so ar1 has nothing to correlate.")
+    if not lags.all():
+        raise DesignError(
+            f"There are several rows for {layout.describe(order[1:][follows][lags.argmin()], [*subject, time])}. "
+            "ar1 needs one row for each time in a series; add the factor that tells the series apart to blocks."
+        )
+    # With only even gaps, rho and -rho are the same model.
+    written = Written(time, "even steps" if (lags % 2 == 0).all() else "steps")
+    term = VarianceTerm(f"{term_name(subject)}.ar1({time})", (*map(Written, subject), written))
+    notes, scores = order_notes(complete), complete.scores()
+    if scores is not None and not np.allclose(
+        gaps := np.diff(scores[np.argsort(steps_of(complete, complete))]), gaps[0]
+    ):
+        notes.append(
+            WarningNote(
+                f"The levels of {time} are unequally spaced, but ar1 counts each as one step from the last. "
+                f"variance={term.text!r} uses their distances."
+            )
+        )
+    return term, notes
+
+
+def _subject(layout: Layout, structure: Structure, time: str) -> Term:
+    """The factors of the block term that holds the time. If none does, those of one that could."""
+    holding = [term for term in structure.groupings if time in term]
+    coarse = [term for term in structure.blocks if layout.size(layout.mask(term)) < layout.units]
+    for term in [*holding, *coarse]:
+        if len(set(term) - {time}) and layout.size(layout.mask([*term, time])) == layout.units:
+            return tuple(name for name in term if name != time)
+    return tuple(name for name in factors_of([*holding, *coarse]) if name != time)
+
+
+def order_notes(factor: Factor) -> list[str]:
+    """The order in which an autoregression takes levels that are text."""
+    if factor.levels.dtype.kind != "O" or (factor.scores() is not None and not factor.times):
+        return []
+    levels = factor.levels[np.argsort(steps_of(factor, factor))]
+    note = (
+        f"ar1 takes the levels of {factor.name} in this order: "
+        f"{', '.join(map(str, levels[:8]))}{', ...' if len(levels) > 8 else ''}."
+    )
+    if factor.times:
+        return [note]
+    note += " A Categorical, or order= when the file is read, sets another."
+    is_numbered = (
+        len({re.sub(r"[0-9.]+", "0", str(level)) for level in levels}) == 1
+        and len(re.findall(r"[0-9.]+", str(levels[0]))) == 1
+    )
+    is_lettered = all(len(str(level)) == 1 for level in levels)
+    return [WarningNote(note) if factor.is_alphabetical and not is_numbered and not is_lettered else note]
