@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference, analysis_of
+from errorstrata.api.manuscript import ManuscriptTable
 from errorstrata.api.results import record_of
 from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import as_texts
@@ -17,7 +18,7 @@ from errorstrata.report.documents import REPORTED_MEANS, document_of
 from errorstrata.report.hasse import strata_figure
 from errorstrata.report.plots import means_figure, residuals_figure
 from errorstrata.report.saving import refuse_input, write_whole
-from errorstrata.report.write import files_of, finished, format_of, rendered
+from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:
@@ -110,21 +111,21 @@ def plot_strata(design: Design | Inference[Analysis]) -> "Figure":
 
 
 def write_report(
-    fit: Inference[Analysis] | Design,
+    fit: Inference[Analysis] | Design | ManuscriptTable,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
     means: Sequence[str] | None = None,
 ) -> Path:
-    """Write a fit or a design to a file, whole or not at all.
+    """Write a fit, a design or a table for a manuscript to a file, whole or not at all.
 
     Parameters
     ----------
-    fit : Fit, RemlFit or Design
+    fit : Fit, RemlFit, Design or the result of manuscript_table
         What to report.
     path : str or path
-        Its ending gives the format: .html, .xlsx, .md, .json or .txt. The HTML page needs no other file, and has
-        pictures and a methods paragraph.
+        Its ending gives the format: .html, .docx, .tex, .xlsx, .md, .json or .txt. The HTML page needs no other
+        file, and has pictures. A .docx or .tex file is replaced only if errorstrata wrote it, and it is unedited.
     title : str, optional
         In place of the usual heading.
     means : list of str, optional
@@ -140,12 +141,20 @@ def write_report(
     >>> es.write_report(fit, "oats.html", title="Oats, 1931").name
     'oats.html'
     """
-    if not isinstance(fit, Inference | Design):
-        raise InputError(f"write_report needs a fit or a Design, not {type(fit).__name__}.")
-    subject, target, kind = subject_of(fit), Path(path), format_of(Path(path))
-    document = document_of(subject, None if means is None else as_texts("means", means), REPORTED_MEANS)
-    refuse_input(target, files_of(subject))
-    write_whole(target, rendered(finished(replace(document, title=title or document.title), subject, kind), kind))
+    if not isinstance(fit, Inference | Design | ManuscriptTable):
+        raise InputError(f"write_report needs a fit or a Design, or a manuscript_table, not {type(fit).__name__}.")
+    target, kind = Path(path), format_of(Path(path))
+    if isinstance(fit, ManuscriptTable):
+        if means is not None:
+            raise InputError("This table's means are already chosen. Name them in manuscript_table, as terms.")
+        document, sources = document_of(record_of(fit)), record_of(fit).files
+    else:
+        subject = subject_of(fit)
+        document = document_of(subject, None if means is None else as_texts("means", means), REPORTED_MEANS)
+        document, sources = finished(document, subject, kind), files_of(subject)
+    refuse_input(target, sources)
+    refuse_manuscript(target)
+    write_whole(target, rendered(replace(document, title=title or document.title), kind))
     return target
 
 

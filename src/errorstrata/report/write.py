@@ -1,5 +1,6 @@
 """A document, with what a report adds to it, as the bytes of each format."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,9 +15,11 @@ from errorstrata.report.document import Document, Picture, Section
 from errorstrata.report.formats import as_json, as_markdown, as_workbook
 from errorstrata.report.hasse import strata_figure
 from errorstrata.report.html import as_page
+from errorstrata.report.latex import as_latex, is_untouched_latex
 from errorstrata.report.methods import methods_paragraph
 from errorstrata.report.plots import means_figure, residuals_figure
 from errorstrata.report.text import as_text
+from errorstrata.report.word import as_word, is_untouched_word
 from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
@@ -27,6 +30,8 @@ FORMATS = {
     ".md": "markdown",
     ".json": "json",
     ".txt": "text",
+    ".docx": "word",
+    ".tex": "latex",
 }
 _MOST_PICTURES = 8
 
@@ -39,8 +44,18 @@ def files_of(subject: Analysis | PlannedAnalysis) -> tuple[str, ...]:
 def format_of(path: Path, others: Sequence[str] = ()) -> str:
     ending = path.suffix.lower()
     if ending not in FORMATS and ending not in others:
-        raise InputError(f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 9)}.")
+        raise InputError(f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 12)}.")
     return FORMATS.get(ending, ending[1:])
+
+
+def refuse_manuscript(target: Path) -> None:
+    """A Word or LaTeX file is replaced only if errorstrata wrote it and nobody has worked on it since."""
+    is_untouched = {".docx": is_untouched_word, ".tex": is_untouched_latex}.get(target.suffix.lower())
+    if is_untouched and os.path.isfile(target) and not is_untouched(target):
+        raise InputError(
+            f"{target} was not written by errorstrata, or has been edited since, and would be lost. "
+            "Write to another file, or delete it first."
+        )
 
 
 def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str) -> Document:
@@ -88,5 +103,9 @@ def _call_text(call: dict[str, object]) -> str:
 def rendered(document: Document, kind: str) -> bytes:
     if kind == "xlsx":
         return as_workbook(document)
+    if kind == "word":
+        return as_word(document)
+    if kind == "latex":
+        return as_latex(document)
     render = {"html": as_page, "markdown": as_markdown, "json": as_json, "text": as_text}[kind]
     return (render(document).rstrip("\n") + "\n").encode(errors="replace")

@@ -1,0 +1,82 @@
+"""The command `errorstrata table`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from errorstrata.api.anova import anova
+from errorstrata.api.manuscript import ERRORS
+from errorstrata.api.reml import reml
+from errorstrata.api.results import record_of
+from errorstrata.cli import options
+from errorstrata.cli.options import given, option, split
+from errorstrata.cli.output import reporting
+from errorstrata.cli.reading import read_options, reading_flags
+from errorstrata.errors import InputError
+from errorstrata.files.tables import read_by_line
+from errorstrata.jobs.manuscript import TABLE_OPTIONS, table_of
+from errorstrata.report.manuscript import manuscript_document
+
+_MODEL = ("blocks", "covariates", "random", "ss_type")
+# Each method, and the flags that it takes beyond the model's.
+_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "anova": (anova, ()),
+    "reml": (reml, ("slopes", "df_method", "ar1")),
+}
+
+
+@click.command("table")
+@click.argument("data")
+@click.argument("formula")
+@option("--responses", "-r", metavar="COLUMNS", multiple=True, help="Names, patterns or expressions: 'yield,log(n)'.")
+@options.structure
+@options.model
+@option("--method", type=click.Choice(list(_METHODS)), default="anova", show_default=True, help="How each is fitted.")
+@option("--slopes", type=click.Choice(["stratum", "common"]), help="As for the command reml.")
+@option("--df-method", type=click.Choice(["kenward-roger", "satterthwaite"]), help="As for the command reml.")
+@option("--ar1", metavar="FACTOR", help="As for the command reml.")
+@option("--means", "terms", metavar="TERM", multiple=True, help="Give these means, and no others.")
+@option("--error", type=click.Choice(ERRORS), help="What shows the means' precision.  [default: sed]")
+@option("--no-letters", is_flag=True, help="Give the means no letters.")
+@option("--by", metavar="TERM", help="In an interaction, give letters within each level of this.")
+@option("--adjust", metavar="METHOD", help="The test behind the letters, such as tukey.")
+@option("--alpha", type=float, help="The level of the letters, l.s.d. and limits.  [default: 0.05]")
+@option("--weights", metavar="KIND", help="How a margin averages over other factors, such as equal.")
+@option("--scale", metavar="SCALE", help="'response' carries transformed means back.")
+@option("--decimals", metavar="N,N,...", help="The means' decimals: one number, or one for each response.")
+@option("--heading", "headings", metavar="TEXT", multiple=True, help="A column's heading; one for each response.")
+@option("--caption", metavar="TEXT", help="The table's caption.")
+@reading_flags
+@options.output
+def table_command(data: str, formula: str, kind: str | None, output: Path | None, method: str, **values: Any) -> None:
+    """Make a table for a manuscript.
+
+    It has means with letters, their errors and the F tests, with a column for each response. DATA is as for
+    anova. FORMULA is "response ~ treatments" or, with --responses, the treatments alone.
+    """
+    with reporting(kind, output, [data]) as out:
+        function, flags = _METHODS[method]
+        for other, (_, its_flags) in _METHODS.items():
+            if unused := [name for name in given(values, its_flags) if name not in flags]:
+                raise InputError(f"--{unused[0].replace('_', '-')} does nothing with {method}. Add --method {other}.")
+        if values["responses"] and "~" in formula:
+            raise InputError("With --responses, the formula is the treatments alone. Move its response to the list.")
+        frame = read_by_line(data, **read_options(values))
+        chosen = given(values, [*TABLE_OPTIONS, "headings"]) | {"letters": not values["no_letters"]}
+        chosen["responses"] = [
+            name for text in values["responses"] for name in ([text] if text in frame.columns else split(text))
+        ]
+        if "decimals" in chosen:
+            chosen["decimals"] = _decimals(values["decimals"])
+        fit = partial(function, data=frame, **given(values, (*_MODEL, *flags)))
+        out.send(manuscript_document(record_of(table_of(fit, formula, frame, chosen))))
+
+
+def _decimals(text: str) -> int | list[int]:
+    try:
+        numbers = [int(part) for part in split(text)]
+    except ValueError:
+        raise InputError(f"--decimals needs whole numbers separated by commas, such as 2,0, not {text!r}.") from None
+    return numbers[0] if len(numbers) == 1 else numbers
