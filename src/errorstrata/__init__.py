@@ -7,6 +7,7 @@ from errorstrata.api.anova import Fit, anova
 from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
 from errorstrata.api.design import Design
 from errorstrata.api.glmm import glmm
+from errorstrata.api.manuscript import manuscript_table
 from errorstrata.api.many import anova_many
 from errorstrata.api.planning import randomize
 from errorstrata.api.power import power
@@ -46,6 +47,7 @@ __all__ = [
     "load_example",
     "manova",
     "permutation_test",
+    "manuscript_table",
     "plot_means",
     "plot_residuals",
     "plot_strata",

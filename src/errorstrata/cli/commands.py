@@ -15,6 +15,7 @@ from errorstrata.cli.design import design_command
 from errorstrata.cli.options import given, option, split
 from errorstrata.cli.output import Output, reporting
 from errorstrata.cli.reading import read_options, reading_flags
+from errorstrata.cli.table import table_command
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
@@ -113,6 +114,7 @@ def reml_command(data: str, formula: str, kind: str | None, output: Path | None,
 
 
 main.add_command(design_command)
+main.add_command(table_command)
 
 
 @main.command("run")

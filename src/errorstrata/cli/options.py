@@ -55,7 +55,7 @@ output = option_group(
         type=click.Choice(["text", "json"]),
         help="The form of the output.  [default: text]",
     ),
-    option("--output", "-o", type=click.Path(path_type=Path), help="Write to .html, .xlsx, .md, .json or .txt."),
+    option("--output", "-o", type=click.Path(path_type=Path), help="Write .html .docx .tex .xlsx .md .json or .txt."),
 )
 
 _APPLIES_TO = {

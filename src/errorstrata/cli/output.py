@@ -17,7 +17,7 @@ from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
 from errorstrata.report.formats import as_csv, as_json
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.text import as_text
-from errorstrata.report.write import finished, format_of, rendered
+from errorstrata.report.write import finished, format_of, refuse_manuscript, rendered
 
 
 @dataclass
@@ -39,7 +39,9 @@ class Output:
         self.send(finished(document, job.record, self.kind))
 
     def send(self, document: Document) -> None:
-        document = replace(document, notes=list(dict.fromkeys([*document.notes, *self.cautions])))
+        # A note may already hold a warning, after the name of its response.
+        unsaid = [caution for caution in self.cautions if not any(note.endswith(caution) for note in document.notes)]
+        document = replace(document, notes=list(dict.fromkeys([*document.notes, *unsaid])))
         if self.target is not None:
             self._write(rendered(document, self.kind))
         elif self.kind == "json":
@@ -71,8 +73,9 @@ def reporting(
         try:
             if target is not None:
                 refuse_input(target, inputs)
+                refuse_manuscript(target)
                 output.kind = kind or format_of(target, [".csv"] if csv else [])
-                if kind and target.suffix.lower() in (".html", ".htm", ".xlsx", ".md", ".csv"):
+                if kind and target.suffix.lower() in (".html", ".htm", ".xlsx", ".md", ".csv", ".docx", ".tex"):
                     raise InputError(f"--format {kind} does not fit the name {target.name}. Leave --format out.")
             yield output
         except InputError as error:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
+from errorstrata.api.manuscript import ManuscriptTable
 from errorstrata.api.reml import RemlFit
 from errorstrata.api.reports import subject_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs.expected import check_expected
+from errorstrata.jobs.manuscript import with_tables
 from errorstrata.jobs.requests import Request, extended
 from errorstrata.report.document import Document
 from errorstrata.report.documents import document_of
@@ -31,6 +33,7 @@ class Job:
     title: str | None = None
     source: str | None = None
     expected: tuple[Mapping[str, Any], ...] = ()
+    tables: tuple[ManuscriptTable, ...] = ()
 
     @property
     def record(self) -> Analysis | PlannedAnalysis:
@@ -42,6 +45,7 @@ class Job:
 
     def document(self, most_means: int) -> Document:
         document = extended(document_of(self.record, self.means, most_means), self.subject, self.data, self.requests)
+        document = with_tables(document, self.tables)
         facts = [("Source", self.source), *document.facts] if self.source else list(document.facts)
         if self.expected:
             facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))

@@ -8,6 +8,7 @@ from errorstrata.errors import InputError, suggestion
 TEXTS = (str, list)
 _TYPE_NAMES = {
     str: "text in quotes",
+    bool: "true or false",
     int: "a whole number",
     float: "a decimal number",
     list: "a list",

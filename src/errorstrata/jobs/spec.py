@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from errorstrata.files.tables import read_bytes
 from errorstrata.formula.model import as_texts
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
+from errorstrata.jobs.manuscript import spec_tables
 from errorstrata.jobs.planning import LAYOUT_KEYS, planned_layout
 from errorstrata.jobs.reading import spec_data
 from errorstrata.jobs.requests import OPTIONS, Request
@@ -32,7 +34,7 @@ _ARGUMENTS = {
 }
 _GENERAL = {
     **dict.fromkeys(["title", "source", "method", "formula", "data"], str),
-    **dict.fromkeys([*OPTIONS, "expect"], (dict, list)),
+    **dict.fromkeys([*OPTIONS, "expect", "manuscript"], (dict, list)),
     "format": int,
     "means": TEXTS,
     "read": dict,
@@ -84,9 +86,10 @@ def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[s
     expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
     data = planned_layout(spec, name) if planned else read_data(spec)
     function: Any = {"anova": anova, "reml": reml, "design": Design}[method]
-    subject = function(spec["formula"], data, **{key: spec[key] for key in _ARGUMENTS[method] if key in spec})
+    fit = partial(function, data=data, **{key: spec[key] for key in _ARGUMENTS[method] if key in spec})
+    subject, tables = fit(spec["formula"]), spec_tables(spec, fit, data)
     means = as_texts("means", spec["means"]) if "means" in spec else None
-    return Job(subject, data, requests, means, spec.get("title"), spec.get("source"), tuple(expected))
+    return Job(subject, data, requests, means, spec.get("title"), spec.get("source"), tuple(expected), tables)
 
 
 def load_spec(content: bytes, name: str) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.anova import anova_sections, anova_title
 from errorstrata.report.design import design_document, layout_facts
 from errorstrata.report.document import Document, Grid, Section
+from errorstrata.report.manuscript import manuscript_document
+from errorstrata.report.manuscript_parts import Manuscript
 from errorstrata.report.means import means_sections
 from errorstrata.report.reml import reml_sections
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -27,6 +29,8 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
     """`means` names the tables to give; by default those of the lower-order terms, up to `most` means each."""
     if isinstance(record, PlannedAnalysis):
         return design_document(record)
+    if isinstance(record, Manuscript):
+        return manuscript_document(record)
     if isinstance(record, Sphericity):
         return sphericity_document(record)
     assert isinstance(record, StratumAnalysis | MixedAnalysis)

@@ -76,6 +76,12 @@ def _section(section: Section, heading: str) -> str:
     return "\n".join(parts)
 
 
+def _cell(text: str) -> str:
+    """Leading spaces line up decimal points, so each becomes a figure space."""
+    words = text.lstrip(" ")
+    return escape(words.rjust(len(text), "\u2007"))
+
+
 def _grid(grid: Grid) -> str:
     header, is_number, rows = cells_of(grid)
     kinds = [' class="number"' if number else "" for number in is_number]
@@ -83,7 +89,7 @@ def _grid(grid: Grid) -> str:
     def line(row: list[str] | str, tag: str) -> str:
         if isinstance(row, str):
             return f'<tr class="heading"><th colspan="{len(header)}">{escape(row)}</th></tr>'
-        cells = (f"<{tag}{kind}>{escape(cell)}</{tag}>" for cell, kind in zip(row, kinds, strict=True))
+        cells = (f"<{tag}{kind}>{_cell(cell)}</{tag}>" for cell, kind in zip(row, kinds, strict=True))
         return f"<tr>{''.join(cells)}</tr>"
 
     body = "\n".join(line(row, "td") for row in rows)
