@@ -1,1 +1,1 @@
-"""Functions of a design: power, randomization, and layouts from factor levels."""
+"""Functions of a design: power, randomization, layouts from factor levels, and the search for a plan."""

@@ -1,0 +1,77 @@
+"""From a request to a randomized plan: allocate the factors of each size of unit, coarse to fine, then randomize."""
+
+import numpy as np
+
+from errorstrata.arrays import Codes
+from errorstrata.errors import DesignError, listing
+from errorstrata.planning.draws import Draws
+from errorstrata.planning.nesting import combined, coordinates, members_of, steps_of
+from errorstrata.planning.problem import Problem
+from errorstrata.planning.request import PlanRequest, Treatment
+from errorstrata.planning.search import search
+from errorstrata.planning.shuffle import shuffle
+from errorstrata.planning.starts import dealt
+from errorstrata.planning.tiers import Tier, tiers_of
+
+
+def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
+    """The level of each factor on each unit."""
+    tiers = tiers_of(request)
+    for tier in tiers:
+        tier.require_room()
+    searching, randomizing = Draws(seed, 1), Draws(seed, 2)
+    layout = request.layout
+    steps = steps_of(layout, request.blocks)
+    places = coordinates(layout, steps)
+    levels: dict[str, Codes] = {}
+    for tier in tiers:
+        problem = _problem(tier, levels, places)
+        found = problem.cells[search(problem, searching)]
+        if not tier.settled and not tier.classes.is_uniform:
+            # Whole plots of unequal size cannot change places later, with their sub-plots' treatments.
+            above = [step for step in steps if layout.nests(layout.mask(step.factors) | step.holder, tier.mask)]
+            found = found[shuffle(layout.take(tier.classes.members), above, randomizing).sources]
+        for factor, column in zip(tier.factors, found.T[problem.settled :], strict=True):
+            levels[factor.name] = column[tier.classes.codes]
+    sources = shuffle(layout, steps, randomizing).sources
+    return {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
+
+
+def _problem(tier: Tier, levels: dict[str, Codes], places: list[Codes]) -> Problem:
+    members = tier.classes.members
+    units = len(members)
+    places = [place[members] for place in places if tier.classes.holds_constant(place)]
+    in_order = combined(places, units)
+    columns = [levels[factor.name][members] for factor in tier.settled]
+    given = combined(columns, units)
+    # Each factor is dealt round the combinations of those before it, which makes their replication even.
+    for factor in tier.factors:
+        column = np.empty(units, np.intp)
+        column[np.lexsort((in_order, combined(columns, units)))] = dealt(tier.replication(factor))
+        columns.append(column)
+    start = combined(columns, units)
+    cells = np.array(columns).T[members_of(start)]
+    _require_every_combination(tier, len(cells), int(given.max()) + 1)
+    for group in range(given.max() + 1):
+        inside = np.flatnonzero(given == group)
+        present, counts = np.unique(start[inside], return_counts=True)
+        start[inside[np.argsort(in_order[inside], kind="stable")]] = present[dealt(counts)]
+    return Problem(cells, len(tier.settled), start, tier.blocking, places)
+
+
+def _require_every_combination(tier: Tier, found: int, settled: int) -> None:
+    sizes = [len(factor.levels) for factor in tier.factors]
+    cells = settled * int(np.prod(sizes))
+    if found < cells:
+        factors = tier.settled + tier.factors
+        needs = [f"{cells // len(factor.levels):,} for a level of {factor.name}" for factor in factors]
+        raise DesignError(
+            f"With this replication, {cells - found:,} of the {cells:,} combinations of "
+            f"{listing(factor.name for factor in factors)} would have no {tier.unit_name}. "
+            f"It takes at least {listing(needs)}, shared evenly. Change replicates, or give more units."
+        )
+
+
+def _labels(factor: Treatment, draws: Draws) -> Codes:
+    """A level for each of the search's symbols, at random among those that were asked for equally often."""
+    return draws.within(np.array([factor.replicates.get(level, 0) for level in range(len(factor.levels))]))

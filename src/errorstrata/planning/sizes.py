@@ -1,0 +1,6 @@
+"""Sizes past which a plan or a map is refused before the memory is spent."""
+
+ALLOCATED_UNITS = 200_000
+SEARCHED_CONTRASTS = 1_500
+SEARCHED_VALUES = 12_000_000
+MAPPED_PLACES = 500_000
