@@ -12,13 +12,13 @@ from errorstrata.api.design import Design
 from errorstrata.api.results import require_record
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
-from errorstrata.errors import InputError, suggestion
-from errorstrata.formula.model import Texts, as_texts, read_structure
+from errorstrata.errors import InputError, listing, suggestion, warn
+from errorstrata.formula.model import Texts, as_texts, read_factors, read_structure
 from errorstrata.formula.terms import Term
 from errorstrata.formula.tokens import Names
-from errorstrata.planning.book import COLUMN, ROW, field_book
+from errorstrata.planning.book import COLUMN, ROW, FieldPlan, field_plan
 from errorstrata.planning.nesting import combined
-from errorstrata.planning.randomize import randomized_plan
+from errorstrata.planning.randomize import permuted_times, randomized_plan
 from errorstrata.planning.request import is_count, read_request
 from errorstrata.report.book import book_bytes, book_format, write_new
 from errorstrata.report.field import cell_text, field_figure
@@ -80,9 +80,24 @@ def allocate(
     >>> es.Design("Entry", book, blocks="Block/Plot").skeleton.efficiency.round(3).tolist()[:2]
     [0.222, 0.778]
     """
+    return planned(treatments, units, blocks, applied_to, replicates, seed, width, order, responses).book
+
+
+def planned(
+    treatments: Any,
+    units: Any,
+    blocks: str | None,
+    applied_to: Any,
+    replicates: Any,
+    seed: int,
+    width: int | None,
+    order: str,
+    responses: Texts,
+) -> FieldPlan:
+    """The record behind `allocate`."""
     require_seed(seed)
     request = read_request(treatments, units, blocks, applied_to, replicates)
-    return field_book(request, seed, width, order, as_texts("responses", responses))
+    return field_plan(request, seed, width, order, as_texts("responses", responses))
 
 
 def require_seed(seed: Any) -> None:
@@ -200,18 +215,23 @@ def _terms(table: Table, text: str) -> Sequence[Term]:
     return read_structure("1", Names(table.names), text, None).blocks
 
 
-def randomize(design: Design, *, seed: int) -> pd.DataFrame:
+def randomize(design: Design, *, seed: int, keep: Texts = None, relabel: bool = False) -> pd.DataFrame:
     """A randomized plan in field order: `unit` (1, 2, ...) and the design's factors.
 
     A block factor that is only a label, such as `row` or `plot`, keeps its places, and the treatments
     move among them. One that is also a treatment, as `variety` is in "block/variety/nitrogen", gets a
     column `variety_position` for its place within the units that hold it. The same seed gives the
-    same plan.
+    same plan. Blocks of unequal size keep their sizes.
 
     Parameters
     ----------
     design : Design
     seed : int
+    keep : str or list of str, optional
+        Factors that stay in order, such as the periods of a cross-over. A warning names any other factor that looks
+        like time; an empty list says that none is.
+    relabel : bool
+        Whether also to allot each treatment's labels at random, among levels that are replicated alike.
 
     Returns
     -------
@@ -224,4 +244,13 @@ def randomize(design: Design, *, seed: int) -> pd.DataFrame:
     """
     plan = require_record(design, PlannedAnalysis, "randomize", "a Design").plan
     require_seed(seed)
-    return randomized_plan(plan.layout, plan.structure, seed)
+    if not isinstance(relabel, bool | np.bool_):
+        raise InputError(f"relabel cannot be {relabel!r}. Give True or False; keep exempts a factor.")
+    kept = read_factors("keep", keep, Names(plan.layout.factors, "factor"))
+    if (kept or keep is None) and (times := permuted_times(plan.layout, plan.structure, kept, relabel)):
+        warn(
+            f"{listing(times)} {'looks' if len(times) == 1 else 'look'} like time, and the plan puts the levels in "
+            "random order. That breaks any sequence, such as a cross-over's balance for carry-over. To leave them in "
+            f"order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give keep=[] (--keep '')."
+        )
+    return randomized_plan(plan.layout, plan.structure, seed, kept, bool(relabel))

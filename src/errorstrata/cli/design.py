@@ -19,6 +19,7 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.requests import Request
 from errorstrata.planning.levels import from_levels
+from errorstrata.report.book import require_new
 
 
 @click.command("design")
@@ -28,6 +29,8 @@ from errorstrata.planning.levels import from_levels
 @option("--key", metavar="NAME=A+B", multiple=True, help="Set a factor to the sum of others, modulo its levels.")
 @option("--replicates", type=click.IntRange(1), help="How often to repeat every combination of the factors.")
 @option("--seed", type=click.IntRange(0), help="Randomize with this seed.")
+@option("--keep", metavar="FACTORS", help="Factors that stay in order, such as periods, separated by commas.")
+@option("--relabel", is_flag=True, help="Also allot the treatments' labels at random.")
 @option("--component", metavar="STRATUM=VARIANCE", multiple=True, help="For power: one for each stratum.")
 @option("--effect", metavar="TERM=E,E,...", multiple=True, help="For power: the true effects of a term's levels.")
 @option("--analysed-as", metavar="FORMULA", help="For power: another analysis, such as 'A*B + Error(Block)'.")
@@ -45,15 +48,19 @@ def design_command(arguments: tuple[str, ...], kind: str | None, output: Path | 
         frame, formula = _layout(arguments, values), arguments[-1]
         design = Design(formula, frame, **given(values, ("blocks", "random")))
         requests = _power_requests(values)
+        how = {"keep": split(values["keep"])} if values["keep"] is not None else {}
+        choices: dict[str, Any] = how | ({"relabel": True} if values["relabel"] else {})
         if out.kind != "csv":
             if values["seed"] is not None:
-                requests.append(Request("randomize", {"seed": values["seed"]}))
+                requests.append(Request("randomize", {"seed": values["seed"], **choices}))
+            elif choices:
+                raise InputError(f"--{next(iter(choices))} does nothing alone. Add --seed, or -o FILE.csv.")
             out.send_job(Job(design, frame, requests))
             return
-        if output is not None and output.exists():
-            raise InputError(f"{output} exists, and may hold results. Remove it, or name a new field book.")
+        assert output is not None
+        require_new(output)
         seed = secrets.randbelow(1_000_000) if values["seed"] is None else values["seed"]
-        book = randomize(design, seed=seed)
+        book = randomize(design, seed=seed, **choices)
         response = (formula.partition("~")[0].strip(" `") if "~" in formula else "") or "yield"
         if response in book.columns:
             raise InputError(f"{response!r} is already a column of the field book. Name another response before ~.")

@@ -10,7 +10,7 @@ from errorstrata.api.planning import randomize
 from errorstrata.api.power import power
 from errorstrata.errors import InputError
 from errorstrata.formula.model import as_texts
-from errorstrata.jobs.keys import check_keys
+from errorstrata.jobs.keys import TEXTS, check_keys
 from errorstrata.planning.levels import from_levels
 from errorstrata.report.document import Grid, Section
 from errorstrata.report.means import labelled
@@ -19,7 +19,7 @@ LAYOUT_KEYS = {"factors": dict, "keys": dict, "replicates": int}
 PLANNING_OPTIONS: dict[str, dict[str, Any]] = {
     "expected_mean_squares": {},
     "power": {"components": dict, "means": dict, "analysed_as": str, "alpha": float},
-    "randomize": {"seed": int},
+    "randomize": {"seed": int, "keep": TEXTS, "relabel": bool},
 }
 
 

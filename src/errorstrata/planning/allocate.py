@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from errorstrata.arrays import Codes
-from errorstrata.errors import DesignError, listing
+from errorstrata import tolerances
+from errorstrata.arrays import Codes, Floats
+from errorstrata.errors import DesignError, listing, warn
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.nesting import combined, coordinates, members_of, steps_of
 from errorstrata.planning.problem import Problem
@@ -26,7 +27,9 @@ def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
     levels: dict[str, Codes] = {}
     for tier in tiers:
         problem = _problem(tier, levels, places)
-        found = problem.cells[search(problem, searching)]
+        plan = search(problem, searching)
+        _check(tier, problem, plan)
+        found = problem.cells[plan]
         if not tier.settled and not tier.classes.is_uniform:
             # Whole plots of unequal size cannot change places later, with their sub-plots' treatments.
             above = [step for step in steps if layout.nests(layout.mask(step.factors) | step.holder, tier.mask)]
@@ -70,6 +73,33 @@ def _require_every_combination(tier: Tier, found: int, settled: int) -> None:
             f"{listing(factor.name for factor in factors)} would have no {tier.unit_name}. "
             f"It takes at least {listing(needs)}, shared evenly. Change replicates, or give more units."
         )
+
+
+def _check(tier: Tier, problem: Problem, plan: Codes) -> None:
+    """Refuse a plan that loses part of a main effect, and warn of one that leaves no error."""
+    blocking, names = problem.blocking, listing(factor.name for factor in tier.factors)
+    contrasts = len(problem.cells) - int(problem.given.max()) - 1
+    if not problem.is_orthogonal(blocking, plan):
+        view = problem.view(blocking, plan)
+        information, main_effects = view.information(), view.aim.by_rank[0]
+        if lost := _lost(information[np.ix_(main_effects, main_effects)]):
+            raise DesignError(
+                f"The plan would be disconnected: with the largest blocks as complete as they can be, the best one "
+                f"found has {lost:,} df of {names} that cannot be estimated within the smallest. Give each treatment "
+                f"another replicate ({problem.units + len(problem.cells):,} {tier.unit_name} in all), or use fewer and "
+                "larger blocks."
+            )
+        contrasts -= _lost(information)
+    if problem.units - 1 - blocking.df <= contrasts:
+        remedy = " Or leave the highest interactions out of the analysis." if problem.is_factorial else ""
+        warn(
+            f"The {problem.units:,} {tier.unit_name} leave no df for error, so {names} cannot be tested. "
+            f"Give more, such as {problem.units + len(problem.cells):,}.{remedy}"
+        )
+
+
+def _lost(information: Floats) -> int:
+    return int(np.count_nonzero(np.linalg.eigvalsh(information) < tolerances.NEGLIGIBLE))
 
 
 def _labels(factor: Treatment, draws: Draws) -> Codes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from errorstrata.arrays import Codes, Floats, components
 from errorstrata.planning.bounds import efficiency_bound, is_orthogonal, least_loss, loss_of
-from errorstrata.planning.criteria import Eliminator, WithinClasses, WithinSpan
+from errorstrata.planning.eliminators import Eliminator, WithinClasses, WithinSpan
 from errorstrata.planning.exact import orthonormal
 from errorstrata.planning.nesting import combined, members_of
 

@@ -1,43 +1,55 @@
 """A plan as a field book: a row for each plot, in the order of walking."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.errors import InputError
+from errorstrata.arrays import Codes
+from errorstrata.data.factor import read_factor
+from errorstrata.data.table import Table
+from errorstrata.errors import InputError, require_choice
 from errorstrata.planning.allocate import allocation
-from errorstrata.planning.positions import positions_of
+from errorstrata.planning.positions import ORDERS, numbered, positions_of
 from errorstrata.planning.request import PlanRequest, column_of
 
 NUMBER, ROW, COLUMN = PLACE_COLUMNS = ("plot_number", "field_row", "field_col")
 
 
-def field_book(
-    request: PlanRequest, seed: int, width: int | None, order: str, responses: Sequence[str]
-) -> pd.DataFrame:
-    frame = request.frame
-    names = [factor.name for factor in request.treatments]
+@dataclass(frozen=True, eq=False)
+class FieldPlan:
+    """A request with its field book. `levels` has each factor's level for each unit, in the request's order."""
+
+    request: PlanRequest
+    levels: dict[str, Codes]
+    book: pd.DataFrame
+
+
+def field_plan(request: PlanRequest, seed: int, width: int | None, order: str, responses: Sequence[str]) -> FieldPlan:
+    frame = request.frame.reset_index(drop=True)
     taken = [*PLACE_COLUMNS, *frame.columns]
-    for name in [*names, *responses]:
+    for name in [*(factor.name for factor in request.treatments), *responses]:
         if name in taken:
             raise InputError(f"{name!r} is already a column of the field book. Choose another name.")
         taken.append(name)
-    places = _places(request, width, order)
+    places = _places(frame, request, width, order)
     levels = allocation(request, seed)
-    book = frame.assign(**places)[list(dict.fromkeys([*places, *frame.columns]))]
-    for factor in request.treatments:
-        book[factor.name] = column_of(factor.levels, levels[factor.name])
-    for name in responses:
-        book[name] = np.nan
-    book = book.iloc[np.argsort(book[NUMBER].to_numpy(), kind="stable")]
-    book.attrs = {}
-    return book.reset_index(drop=True)
+    columns = {**places, **dict(frame.items())}
+    columns |= {factor.name: column_of(factor.levels, levels[factor.name]) for factor in request.treatments}
+    book = pd.DataFrame(columns | dict.fromkeys(responses, np.nan))
+    walk = np.argsort(read_factor(Table(book), NUMBER).codes, kind="stable")
+    return FieldPlan(request, levels, book.iloc[walk].reset_index(drop=True))
 
 
-def _places(request: PlanRequest, width: int | None, order: str) -> dict[str, object]:
-    frame = request.frame
-    places: dict[str, object] = dict(
-        zip(PLACE_COLUMNS, positions_of(request.layout, request.blocks, width, order), strict=True)
-    )
-    return {name: frame[name] if name in frame else values for name, values in places.items()}
+def _places(frame: pd.DataFrame, request: PlanRequest, width: int | None, order: str) -> dict[str, Codes]:
+    """A table of units may bring its own rows and columns, and its own numbers."""
+    require_choice("order", order, ORDERS)
+    if (ROW in frame) != (COLUMN in frame):
+        raise InputError(f"The units have only one of the columns {ROW} and {COLUMN}. Give both, or neither.")
+    if ROW not in frame:
+        return dict(zip(PLACE_COLUMNS, positions_of(request.layout, request.blocks, width, order), strict=True))
+    if width is not None:
+        raise InputError(f"The units have {ROW} and {COLUMN}, so the field has its width already. Leave width out.")
+    rows, columns = (read_factor(Table(frame), name).codes for name in (ROW, COLUMN))
+    return {NUMBER: numbered(rows, columns, order), ROW: rows, COLUMN: columns}

@@ -15,72 +15,25 @@ efficiency factors below 1 are the same. A trial of 1,000 entries in 100 blocks 
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats
+from errorstrata.planning.eliminators import Eliminator
 from errorstrata.planning.exact import column_sums, inverse, product, shortened
 
 Score = tuple[float, ...]
 
 
-class Eliminator(Protocol):
-    """The projector Q that takes some effects out of the data."""
-
-    def apply(self, values: Floats) -> Floats: ...
-
-    def among(self, rows: Codes) -> Floats: ...
-
-    def of_difference(self, first: int, second: int) -> Floats:
-        """Column `first` of Q, less column `second`."""
-
-
-class WithinClasses:
-    """Takes out the mean of each class of one grouping."""
-
-    def __init__(self, codes: Codes) -> None:
-        self.codes, self.counts = codes.copy(), np.bincount(codes)
-        self.shares = 1 / self.counts[codes]
-
-    def apply(self, values: Floats) -> Floats:
-        width = values.shape[1]
-        totals = np.bincount((self.codes[:, None] * width + np.arange(width)).ravel(), values.ravel())
-        return np.asarray(values - totals.reshape(-1, width)[self.codes] * self.shares[:, None])
-
-    def among(self, rows: Codes) -> Floats:
-        codes = self.codes[rows]
-        block = (codes[:, None] == codes) * -self.shares[rows]
-        block.flat[:: len(rows) + 1] += 1
-        return np.asarray(block)
-
-    def of_difference(self, first: int, second: int) -> Floats:
-        column = (self.codes == self.codes[second]) * self.shares
-        column -= (self.codes == self.codes[first]) * self.shares
-        column[first] += 1
-        column[second] -= 1
-        return np.asarray(column)
-
-
-class WithinSpan:
-    """Takes out any orthonormal contrasts, such as those of crossed rows and columns."""
-
-    def __init__(self, contrasts: Floats) -> None:
-        self.contrasts, self.short = contrasts, shortened(contrasts, contrasts.shape[1])
-        self.transposed = contrasts.T.copy()
-
-    def apply(self, values: Floats) -> Floats:
-        return values - product(self.contrasts, product(self.transposed, values))
-
-    def among(self, rows: Codes) -> Floats:
-        part = self.short[rows]
-        return np.asarray(np.eye(len(rows)) - part @ part.T)
-
-    def of_difference(self, first: int, second: int) -> Floats:
-        column = column_sums(self.transposed * (self.contrasts[second] - self.contrasts[first])[:, None])
-        column[first] += 1
-        column[second] -= 1
-        return column
+def is_better(score: Score, other: Score) -> bool:
+    """Smaller is better, and an earlier number matters more than all later ones."""
+    for mine, theirs in zip(score, other, strict=True):
+        if abs(mine - theirs) > tolerances.OVERLAP * max(1.0, theirs):
+            return mine < theirs
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,18 +47,43 @@ class Aim:
     root_weights: Floats
     ridge: float
 
+    @cached_property
+    def by_rank(self) -> list[Codes]:
+        return [np.flatnonzero(self.ranks == rank) for rank in np.unique(self.ranks)]
+
+    def summed(self, values: Floats) -> Score:
+        """A value for each contrast, added up by rank."""
+        return tuple(math.fsum(values[columns].tolist()) for columns in self.by_rank)
+
+
+class View(NamedTuple):
+    """A plan as V and Q. If `turned`, V's rows belong to the plots and Q's to the treatments."""
+
+    vectors: Floats
+    eliminator: Eliminator
+    aim: Aim
+    turned: bool
+
+    def information(self) -> Floats:
+        """C, computed quickly: its last bits may depend on the machine."""
+        taken = self.eliminator.taken(self.vectors)
+        return np.asarray(np.eye(taken.shape[1]) - taken.T @ taken)
+
 
 class Criterion:
-    """V and QV, kept up to date through interchanges. If `turned`, V's rows belong to plots and Q's to treatments."""
+    """V and QV, kept up to date through interchanges."""
 
-    def __init__(self, vectors: Floats, eliminator: Eliminator, aim: Aim, turned: bool) -> None:
-        self.both = np.stack([vectors, eliminator.apply(vectors)])
-        self.eliminator, self.aim, self.turned = eliminator, aim, turned
+    def __init__(self, view: View) -> None:
+        vectors, self.eliminator, self.aim, self.turned = view
+        self.both = np.stack([vectors, self.eliminator.apply(vectors)])
         self.row_of_plot = np.arange(len(vectors))
-        self.by_rank = [np.flatnonzero(aim.ranks == rank) for rank in np.unique(aim.ranks)]
+
+    @staticmethod
+    def estimate(view: View) -> Score:
+        """The score, computed quickly. Compare it only by `is_better`, which takes a near thing for a tie."""
+        raise NotImplementedError
 
     def score(self) -> Score:
-        """Smaller is better, and an earlier number matters more than all later ones."""
         raise NotImplementedError
 
     def changes(self, plots: Codes) -> Floats:
@@ -127,26 +105,29 @@ class Criterion:
         if self.turned:
             self.row_of_plot[[one, other]] = j, i
 
-    def _summed(self, values: Floats) -> Score:
-        return tuple(math.fsum(values[columns].tolist()) for columns in self.by_rank)
-
 
 class Variance(Criterion):
     """The summed variances of the contrasts: the A criterion."""
 
-    def __init__(self, vectors: Floats, eliminator: Eliminator, aim: Aim, turned: bool) -> None:
-        super().__init__(vectors, eliminator, aim, turned)
+    def __init__(self, view: View) -> None:
+        super().__init__(view)
         information = product(self.both[1].T, self.both[1])
-        self.covariance = inverse(information + aim.ridge * np.eye(len(information)))
+        self.covariance = inverse(information + self.aim.ridge * np.eye(len(information)))
+
+    @staticmethod
+    def estimate(view: View) -> Score:
+        information = view.information()
+        covariance = np.linalg.inv(information + view.aim.ridge * np.eye(len(information)))
+        return view.aim.summed(np.asarray(covariance.diagonal(), float))
 
     def score(self) -> Score:
-        return self._summed(self.covariance.diagonal())
+        return self.aim.summed(self.covariance.diagonal())
 
     def changes(self, plots: Codes) -> Floats:
         rows, width = self.row_of_plot[plots], len(self.covariance)
         plain = shortened(self.both[:, rows], width)
         solved = shortened(plain @ shortened(self.covariance, width), width)
-        weighted = solved if len(self.by_rank) == 1 else shortened(solved * self.aim.root_weights, width)
+        weighted = solved if len(self.aim.by_rank) == 1 else shortened(solved * self.aim.root_weights, width)
         forms = np.empty((6, len(rows), len(rows)))
         for at, (left, right) in enumerate([(solved, plain), (weighted, weighted)]):
             np.matmul(left[0], right.transpose(0, 2, 1), out=forms[3 * at : 3 * at + 2])
@@ -157,7 +138,7 @@ class Variance(Criterion):
         dg -= 1
         determinant = dg * dg - dd * gg
         change = gg * weighted_dd + dd * weighted_gg - 2 * dg * weighted_dg
-        return np.divide(change, determinant, out=np.full_like(change, np.inf), where=determinant > 0)  # type: ignore[no-any-return]
+        return np.asarray(np.divide(change, determinant, out=np.full_like(change, np.inf), where=determinant > 0))
 
     def _update(self, d: Floats, g: Floats, c: float) -> None:
         solved_d, solved_g = column_sums(self.covariance * d[:, None]), column_sums(self.covariance * g[:, None])
@@ -173,12 +154,16 @@ class Variance(Criterion):
 class Unevenness(Criterion):
     """The information that the blocks take: least when each treatment is spread over them as evenly as it can be."""
 
-    def __init__(self, vectors: Floats, eliminator: Eliminator, aim: Aim, turned: bool) -> None:
-        super().__init__(vectors, eliminator, aim, turned)
+    def __init__(self, view: View) -> None:
+        super().__init__(view)
         self.lost = 1 - column_sums(self.both[1] * self.both[1])
 
+    @staticmethod
+    def estimate(view: View) -> Score:
+        return view.aim.summed(1 - view.information().diagonal())
+
     def score(self) -> Score:
-        return self._summed(self.lost)
+        return self.aim.summed(self.lost)
 
     def changes(self, plots: Codes) -> Floats:
         rows = self.row_of_plot[plots]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata.arrays import Codes
-from errorstrata.errors import InputError, require_choice
+from errorstrata.errors import InputError
 from errorstrata.formula.terms import Term
 from errorstrata.planning.nesting import Step, combined, coordinates, ranks_within, steps_of
 from errorstrata.planning.request import is_count
@@ -32,7 +32,6 @@ class Positions(NamedTuple):
 
 
 def positions_of(layout: Layout, blocks: Sequence[Term], width: int | None, order: str) -> Positions:
-    require_choice("order", order, ORDERS)
     if width is not None and (not is_count(width) or width < 1):
         raise InputError(f"width cannot be {width!r}. Give the number of plots across the field.")
     steps = steps_of(layout, blocks)
@@ -44,8 +43,13 @@ def positions_of(layout: Layout, blocks: Sequence[Term], width: int | None, orde
         rows, columns = _in_line(places, width)
         if order == "serpentine":
             columns = np.where(rows % 2, columns.max() - columns, columns)
+    return Positions(numbered(rows, columns, order), rows + 1, columns + 1)
+
+
+def numbered(rows: Codes, columns: Codes, order: str) -> Codes:
+    """Plot numbers from 1, row by row. Rows and columns count from 0."""
     along = np.where(rows % 2, -columns, columns) if order == "serpentine" else columns
-    return Positions(combined([rows, along - along.min()], layout.units) + 1, rows + 1, columns + 1)
+    return ranks_within(np.zeros_like(rows), rows, along) + 1
 
 
 def _within(layout: Layout, step: Step, other: Step) -> bool:

@@ -10,7 +10,9 @@ from errorstrata.arrays import Codes, Floats
 from errorstrata.errors import DesignError
 from errorstrata.planning import sizes as limits
 from errorstrata.planning.blocking import Blocking
-from errorstrata.planning.criteria import Aim, Criterion, WithinClasses
+from errorstrata.planning.bounds import is_orthogonal
+from errorstrata.planning.criteria import Aim, View
+from errorstrata.planning.eliminators import WithinClasses
 from errorstrata.planning.exact import orthonormal
 from errorstrata.planning.nesting import combined, members_of
 
@@ -50,6 +52,11 @@ class Problem:
         """Each unit's combination of the settled factors. Only units that agree in it can be interchanged."""
         return combined(list(self.cells[self.start, : self.settled].T), self.units)
 
+    def is_orthogonal(self, blocking: Blocking, plan: Codes) -> bool:
+        """Whether every block has its exact share of each treatment. Counts show that, with no matrix."""
+        allocated = combined(list(self.cells[:, self.settled :].T), len(self.cells))[plan]
+        return is_orthogonal([combined([codes, self.given], self.units) for codes in blocking.finest], allocated)
+
     def turns(self, blocking: Blocking) -> bool:
         """Whether to work with contrasts among blocks, because they are fewer than those among treatments."""
         return not self.is_factorial and blocking.classes < len(self.cells)
@@ -60,18 +67,19 @@ class Problem:
         widest = max(width, blocking.classes if len(blocking.finest) > 1 else 0)
         if widest > limits.SEARCHED_CONTRASTS or widest * self.units > limits.SEARCHED_VALUES:
             raise DesignError(
-                f"{len(self.cells):,} treatments in {blocking.classes:,} blocks of {self.units:,} units are too many to "
-                f"search. It works with {widest:,} contrasts; the limits are {limits.SEARCHED_CONTRASTS:,} contrasts and "
-                f"{limits.SEARCHED_VALUES:,} for contrasts times units. Use larger blocks, or plan each site by itself."
+                f"{len(self.cells):,} treatments in {blocking.classes:,} blocks of {self.units:,} units are too many "
+                f"to search. That takes {widest:,} contrasts, and the limits are {limits.SEARCHED_CONTRASTS:,} "
+                f"contrasts and {limits.SEARCHED_VALUES:,} for contrasts times units. Use larger blocks, or plan each "
+                "site by itself."
             )
         return width
 
-    def criterion(self, kind: type[Criterion], blocking: Blocking, plan: Codes) -> Criterion:
+    def view(self, blocking: Blocking, plan: Codes) -> View:
         if self.turns(blocking):
             aim = Aim(np.zeros(blocking.df, np.intp), np.ones(blocking.df), self.ridge)
-            return kind(blocking.contrasts, WithinClasses(plan), aim, True)
+            return View(blocking.contrasts, WithinClasses(plan), aim, True)
         contrasts, aim = self._contrasts
-        return kind(contrasts[plan], blocking.eliminator, aim, False)
+        return View(contrasts[plan], blocking.eliminator, aim, False)
 
     @cached_property
     def _contrasts(self) -> tuple[Floats, Aim]:

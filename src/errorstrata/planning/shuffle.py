@@ -15,10 +15,11 @@ from errorstrata.strata.layout import Layout
 
 
 class Shuffle(NamedTuple):
-    """The unit whose treatments each place gets, and the steps at which unequal shapes limited the choice."""
+    """The unit whose treatments each place gets; the steps at which shapes limited the choice; and if any was left."""
 
     sources: Codes
     limited: list[Step]
+    had_choice: bool
 
 
 def shuffle(layout: Layout, steps: Sequence[Step], draws: Draws, keep: Collection[str] = ()) -> Shuffle:
@@ -33,18 +34,20 @@ def shuffle(layout: Layout, steps: Sequence[Step], draws: Draws, keep: Collectio
     ]
     before = [place[classes] for place, (classes, _) in zip(places, groupings, strict=True)]
     after, limited = list(before), []
+    had_choice = bool(combined(before, units).max() + 1 < units)
     for at, (step, (classes, holders)) in enumerate(zip(steps, groupings, strict=True)):
         if not kept[at]:
             shapes = shapes_of(classes, combined(before[:at] + before[at + 1 :], units))
             alike = combined([holders, shapes], len(holders))
             after[at] = places[at][draws.within(alike)][classes]
+            had_choice |= bool(alike.max() + 1 < len(alike))
             if alike.max() > holders.max():
                 limited.append(step)
     sources = np.empty(units, np.intp)
     sources[np.argsort(combined(before, units), kind="stable")] = np.lexsort(
         (draws.keys(units), combined(after, units))
     )
-    return Shuffle(sources, limited)
+    return Shuffle(sources, limited, had_choice)
 
 
 def shapes_of(classes: Codes, contents: Codes) -> Codes:

@@ -46,7 +46,7 @@ class Tier:
         units, size = self.classes.size, len(factor.levels)
         asked, others = sum(factor.replicates.values()), size - len(factor.replicates)
         if asked + others > units or (not others and asked < units):
-            rest = f", and its {others:,} other levels need one each: {asked + others:,} in all" if others else ""
+            rest = f", and one for each other level makes {asked + others:,}" if others else ""
             raise DesignError(
                 f"replicates gives {asked:,} {self.unit_name} to levels of {factor.name}{rest}. There are {units:,}. "
                 f"Give {asked + others:,} {self.unit_name}, or make replicates add up to "

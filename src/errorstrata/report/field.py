@@ -22,7 +22,6 @@ _FILLS = (
     *("#77AADD", "#EE8866", "#EEDD88", "#FFAABB", "#99DDFF", "#44BB99", "#BBCC33", "#AAAA00", "#DDDDDD"),
     *("#C2A5CF", "#D8B48C", "#CCEECC"),
 )
-_NO_VALUE = "#FFFFFF"
 # In inches: the part of an upright or a turned page that the plots may take.
 _PAGES = ((7.0, 9.5), (10.0, 6.3))
 _LARGEST_CELL = 1.0
@@ -84,7 +83,7 @@ def cell_text(value: Any) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e15 else f"{value:.4g}"
     return label_text(value)
 
 

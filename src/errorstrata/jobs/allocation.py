@@ -1,0 +1,184 @@
+"""A job that makes a plan: its field book, its map, and a document that says how good it is and how to analyse it."""
+
+import re
+import shlex
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from errorstrata import tolerances
+from errorstrata.api.design import Design
+from errorstrata.api.planning import planned, plot_field
+from errorstrata.api.results import record_of
+from errorstrata.data.table import SOURCE, as_number
+from errorstrata.errors import DesignError, InputError
+from errorstrata.formula.model import Structure, as_texts
+from errorstrata.formula.terms import Term
+from errorstrata.jobs.expected import check_expected
+from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
+from errorstrata.planning.book import NUMBER, FieldPlan
+from errorstrata.planning.efficiency import efficiency_table
+from errorstrata.report.book import book_bytes
+from errorstrata.report.design import design_document, layout_facts
+from errorstrata.report.document import Document, Grid, Section
+from errorstrata.report.means import labelled
+from errorstrata.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ARGUMENTS = {
+    **dict.fromkeys(["treatments", "units", "applied_to", "replicates"], dict),
+    **dict.fromkeys(["blocks", "order"], str),
+    **dict.fromkeys(["seed", "width"], int),
+    "responses": TEXTS,
+}
+_GENERAL = {**dict.fromkeys(["title", "source", "method", "data"], str), "format": int, "read": dict}
+_EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
+_DEFAULTS = {"blocks": None, "applied_to": None, "replicates": None, "width": None, "order": "plain"}
+_HEADINGS = {"efficiency": "A-efficiency", "upper_bound": "upper bound"}
+_BOUND = (
+    "Each factor's A-efficiency by itself, within the smallest blocks. No plan with this replication, and as much in "
+    "its larger blocks, can pass the bound; often none can reach it."
+)
+_MOST_COLOURS, _MOST_NUMBERED = 12, 400
+_SAFE_IN_DOUBLE_QUOTES = re.compile(r"[^\"`$\\!]*")
+
+
+@dataclass(frozen=True, eq=False)
+class PlanJob:
+    """The `arguments` of `allocate`, and the `files` that they were read from. The search runs when first needed."""
+
+    arguments: Mapping[str, Any]
+    files: tuple[str, ...] = ()
+    title: str | None = None
+    source: str | None = None
+    expected: tuple[Mapping[str, Any], ...] = ()
+
+    @cached_property
+    def plan(self) -> FieldPlan:
+        return planned(**{**_DEFAULTS, **self.arguments, "responses": self.responses})
+
+    @property
+    def subject(self) -> pd.DataFrame:
+        """The field book."""
+        return self.plan.book
+
+    @property
+    def responses(self) -> list[str]:
+        return as_texts("responses", self.arguments.get("responses")) or ["yield"]
+
+    @property
+    def treatments(self) -> list[str]:
+        return [factor.name for factor in self.plan.request.treatments]
+
+    @property
+    def formula(self) -> str:
+        return "*".join(map(_written, self.treatments))
+
+    @cached_property
+    def efficiencies(self) -> pd.DataFrame:
+        return efficiency_table(self.plan.request, self.plan.levels)
+
+    @cached_property
+    def design(self) -> Design | str:
+        """The design, or why it has no skeleton."""
+        try:
+            return Design(self.formula, self.subject, blocks=self.arguments.get("blocks"))
+        except DesignError as error:
+            return f"There is no skeleton analysis. {str(error).partition('. ')[0].rstrip('.')}."
+
+    def command(self, file_name: str) -> str:
+        """The line that analyses the book. Where blocks hold part of a factor's information, reml recovers it."""
+        request = self.plan.request
+        is_regular = not isinstance(self.design, str) and all(
+            request.layout.is_uniform(request.layout.mask(term)) for term in request.blocks
+        )
+        is_orthogonal = (self.efficiencies["efficiency"] > tolerances.FULL_EFFICIENCY).all()
+        words = ["errorstrata", "anova" if is_regular and is_orthogonal else "reml", file_name]
+        words.append(f"{_written(self.responses[0])} ~ {self.formula}")
+        if request.blocks:
+            words += ["--blocks", self.arguments["blocks"]]
+        # Read from a file, labels such as 1.10 or NA would otherwise turn into numbers or gaps.
+        if texts := [name for name in [*request.layout.factors, *self.treatments] if _needs_care(self.subject[name])]:
+            words += ["--labels", ",".join(texts)]
+        return " ".join(map(_quoted, words))
+
+    def document(self, most_means: int = 0, file_name: str = "book.csv") -> Document:
+        """It has no means, but takes the same argument as any job's."""
+        if isinstance(self.design, str):
+            document = Document("", self._facts(), [], [self.design])
+        else:
+            document = design_document(record_of(self.design))
+        book, table = self.subject, self.efficiencies
+        shown = labelled(book.drop(columns=self.responses), book.columns.drop(self.responses))
+        sections = [
+            *document.sections,
+            Section("Efficiency", [Grid("efficiency", table, table.rename(columns=_HEADINGS)), _BOUND]),
+            Section("Field book", [Grid("plan", book, shown)]),
+        ]
+        facts = [("Source", self.source)] if self.source else []
+        facts += [*document.facts, ("Seed", str(self.arguments["seed"]))]
+        call = {name: value for name, value in self.arguments.items() if not isinstance(value, pd.DataFrame)}
+        call = {"function": "allocate", **call, "analysis": self.command(file_name)}
+        document = replace(document, title=self.title or "Field plan", facts=facts, sections=sections, call=call)
+        if self.expected:
+            facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))
+        return document
+
+    def _facts(self) -> list[tuple[str, str]]:
+        request = self.plan.request
+        return [("Treatments", self.formula), *layout_facts(request.layout, Structure((), request.blocks))]
+
+    def book_bytes(self, kind: str, file_name: str) -> bytes:
+        """`kind` is "csv" or "xlsx"."""
+        facts = [*self._facts(), ("Seed", str(self.arguments["seed"])), ("Made with", f"errorstrata {__version__}")]
+        return book_bytes(self.subject, kind, [*facts, ("Analysis", self.command(file_name))])
+
+    def figure(self) -> "Figure":
+        """The map, with each plot's number and treatments."""
+        request, book = self.plan.request, self.subject
+        first = min(request.treatments, key=lambda factor: request.layout.size(request.mask_of(factor)))
+        nested = [term for term in request.blocks if not any(_cross(term, other) for other in request.blocks)]
+        outline = [".".join(map(_written, term)) for term in nested]
+        colour = book[first.name].astype("category") if len(first.levels) <= _MOST_COLOURS else None
+        texts = labelled(book, self.treatments)[self.treatments].agg(", ".join, axis=1)
+        if len(book) <= _MOST_NUMBERED:
+            texts = "#" + labelled(book, [NUMBER])[NUMBER] + "\n" + texts
+        return plot_field(book, colour=colour, label=texts, outline=outline)
+
+
+def plan_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> PlanJob:
+    """The job of a spec whose method is allocate. Its `data`, if it has any, are the units."""
+    check_keys(spec, {**_GENERAL, **ARGUMENTS, "expect": (dict, list)}, name, ["treatments", "seed"])
+    if ("units" in spec) == ("data" in spec):
+        raise InputError(f"{name} needs either [units], or data with a row for each plot. Give one of them.")
+    expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
+    arguments = {key: spec[key] for key in ARGUMENTS if key in spec}
+    files: tuple[str, ...] = ()
+    if "data" in spec:
+        arguments["units"] = read_data(spec)
+        files = tuple(filter(None, [arguments["units"].attrs.get(SOURCE)]))
+    return PlanJob(arguments, files, spec.get("title"), spec.get("source"), tuple(expected))
+
+
+def _cross(term: Term, other: Term) -> bool:
+    return not (set(term) <= set(other) or set(other) <= set(term))
+
+
+def _needs_care(column: pd.Series) -> bool:
+    return any(isinstance(label, str) and as_number(label) is not None for label in column.unique())
+
+
+def _written(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _quoted(word: str) -> str:
+    """Double quotes serve every shell, where they are safe."""
+    if shlex.quote(word) != word and _SAFE_IN_DOUBLE_QUOTES.fullmatch(word):
+        return f'"{word}"'
+    return shlex.quote(word)
