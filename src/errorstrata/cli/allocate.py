@@ -2,6 +2,8 @@
 
 import io
 import secrets
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from errorstrata.cli.output import Output, reporting
 from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
-from errorstrata.errors import InputError, listing
+from errorstrata.errors import DataError, InputError, listing, warn
 from errorstrata.files.tables import read_by_line
 from errorstrata.formula.tokens import Names
 from errorstrata.jobs.allocation import PlanJob
@@ -24,6 +26,7 @@ from errorstrata.report.document import Picture, Section
 from errorstrata.report.saving import refuse_input, write_whole
 
 _PICTURES = (".pdf", ".png", ".svg")
+_MOST_PIXELS = 8_000
 _PATH = click.Path(path_type=Path)
 
 
@@ -88,7 +91,8 @@ def send_plan(out: Output, job: PlanJob, picture: Path | None = None) -> None:
     if picture is not None and drawing is not None:
         write_whole(picture, drawing)
     if out.kind == "html":
-        sections.insert(-1, Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))]))
+        with suppress(DataError):
+            sections.insert(-1, Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))]))
     is_printed = out.kind == "text" and out.target is None
     if not is_printed:
         sections.insert(-1, Section("Analysis", [line]))
@@ -102,8 +106,12 @@ def send_plan(out: Output, job: PlanJob, picture: Path | None = None) -> None:
 def _drawn(job: PlanJob, kind: str) -> bytes:
     if kind == "svg":
         return as_svg(job.figure())
-    content = io.BytesIO()
-    job.figure().savefig(content, format=kind, dpi=200)
+    content, figure = io.BytesIO(), job.figure()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(content, format=kind, dpi=min(200, _MOST_PIXELS / max(figure.get_size_inches())))
+    if any("Glyph" in str(warning.message) for warning in caught):
+        warn("The map's font lacks some of the labels' characters. Draw it as .svg, which takes the viewer's fonts.")
     return content.getvalue()
 
 

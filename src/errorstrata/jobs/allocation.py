@@ -1,5 +1,6 @@
 """A job that makes a plan: its field book, its map, and a document that says how good it is and how to analyse it."""
 
+import json
 import re
 import shlex
 from collections.abc import Callable, Mapping
@@ -14,7 +15,7 @@ from errorstrata.api.design import Design
 from errorstrata.api.planning import planned, plot_field
 from errorstrata.api.results import record_of
 from errorstrata.data.table import SOURCE, as_number
-from errorstrata.errors import DesignError, InputError
+from errorstrata.errors import DataError, DesignError, InputError, warn
 from errorstrata.formula.model import Structure, as_texts
 from errorstrata.formula.terms import Term
 from errorstrata.jobs.expected import check_expected
@@ -123,7 +124,11 @@ class PlanJob:
         facts = [("Source", self.source)] if self.source else []
         facts += [*document.facts, ("Seed", str(self.arguments["seed"]))]
         call = {name: value for name, value in self.arguments.items() if not isinstance(value, pd.DataFrame)}
-        call = {"function": "allocate", **call, "analysis": self.command(file_name)}
+        call = {
+            "function": "allocate",
+            **json.loads(json.dumps(call, default=str)),
+            "analysis": self.command(file_name),
+        }
         document = replace(document, title=self.title or "Field plan", facts=facts, sections=sections, call=call)
         if self.expected:
             facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))
@@ -148,7 +153,12 @@ class PlanJob:
         texts = labelled(book, self.treatments)[self.treatments].agg(", ".join, axis=1)
         if len(book) <= _MOST_NUMBERED:
             texts = "#" + labelled(book, [NUMBER])[NUMBER] + "\n" + texts
-        return plot_field(book, colour=colour, label=texts, outline=outline)
+        try:
+            return plot_field(book, colour=colour, label=texts, outline=outline)
+        except DataError:
+            figure = plot_field(book, colour=colour, outline=outline)
+        warn("The field is too large for labels that could be read, so its map has none.")
+        return figure
 
 
 def plan_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> PlanJob:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats, components
+from errorstrata.errors import DesignError
+from errorstrata.planning import sizes as limits
 from errorstrata.planning.bounds import efficiency_bound, is_orthogonal, least_loss, loss_of
 from errorstrata.planning.eliminators import Eliminator, WithinClasses, WithinSpan
 from errorstrata.planning.exact import orthonormal
@@ -15,6 +17,15 @@ from errorstrata.planning.nesting import combined, members_of
 def holds(coarse: Codes, fine: Codes) -> bool:
     """Whether each class of `fine` lies within one class of `coarse`."""
     return bool((coarse[members_of(fine)][fine] == coarse).all())
+
+
+def require_searchable(contrasts: int, units: int) -> None:
+    if contrasts > limits.SEARCHED_CONTRASTS or contrasts * units > limits.SEARCHED_VALUES:
+        raise DesignError(
+            f"The plan is too large to search. It takes {contrasts:,} contrasts among the blocks or the treatments, on "
+            f"{units:,} units; the limits are {limits.SEARCHED_CONTRASTS:,} contrasts, and {limits.SEARCHED_VALUES:,} "
+            "for contrasts times units. Use fewer and larger blocks, or plan each site by itself."
+        )
 
 
 class Blocking:
@@ -47,6 +58,7 @@ class Blocking:
 
     @cached_property
     def contrasts(self) -> Floats:
+        require_searchable(self.classes, self.units)
         return orthonormal(self.finest)[0]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 The shares of information that the blocks take from the contrasts add up to a *loss* that is least when each
 treatment is spread as evenly as it can be. No more contrasts can lose than the blocks have df, and the harmonic mean
-is greatest when those that can lose share alike (Williams and Patterson 1977).
+is greatest when those that can lose share alike.
 """
 
 import heapq

@@ -75,13 +75,15 @@ def orthonormal(groupings: Sequence[Codes]) -> tuple[Floats, Codes]:
     width = sum(sizes)
     # Units that are in no class go to a spare column at the end.
     starts = np.cumsum(sizes) - sizes
-    columns = [np.where(codes < 0, width, codes + start) for codes, start in zip(groupings, starts, strict=True)]
+    columns = np.where(np.array(groupings) < 0, width, np.array(groupings) + starts[:, None])
     shared = np.zeros((width + 1, width + 1))
     for first in columns:
-        np.add.at(shared, (first[None, :], np.array(columns)), 1.0)
+        inside = first < width
+        np.add.at(shared, (first[inside], columns[:, inside]), 1.0)
     factor, kept = inverse_factor(shared[:width, :width])
-    by_class = np.vstack([factor[1:].T, np.zeros(len(kept) - 1)])
+    by_class = factor[1:].T.copy()
     contrasts = by_class[columns[0]]
     for column in columns[1:]:
-        contrasts += by_class[column]
+        inside = column < width
+        contrasts[inside] += by_class[column[inside]]
     return contrasts, np.repeat(np.arange(len(sizes)), sizes)[kept[1:]] - 1

@@ -7,9 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats
-from errorstrata.errors import DesignError
-from errorstrata.planning import sizes as limits
-from errorstrata.planning.blocking import Blocking
+from errorstrata.planning.blocking import Blocking, require_searchable
 from errorstrata.planning.bounds import is_orthogonal
 from errorstrata.planning.criteria import Aim, View
 from errorstrata.planning.eliminators import WithinClasses
@@ -64,14 +62,7 @@ class Problem:
     def width(self, blocking: Blocking) -> int:
         """The order of the matrices, which is refused here if it is too large."""
         width = blocking.classes if self.turns(blocking) else len(self.cells)
-        widest = max(width, blocking.classes if len(blocking.finest) > 1 else 0)
-        if widest > limits.SEARCHED_CONTRASTS or widest * self.units > limits.SEARCHED_VALUES:
-            raise DesignError(
-                f"{len(self.cells):,} treatments in {blocking.classes:,} blocks of {self.units:,} units are too many "
-                f"to search. That takes {widest:,} contrasts, and the limits are {limits.SEARCHED_CONTRASTS:,} "
-                f"contrasts and {limits.SEARCHED_VALUES:,} for contrasts times units. Use larger blocks, or plan each "
-                "site by itself."
-            )
+        require_searchable(width, self.units)
         return width
 
     def view(self, blocking: Blocking, plan: Codes) -> View:

@@ -54,21 +54,24 @@ def _best_of(stage: Stage, draws: Draws) -> Codes:
     with progress("Searching for a plan", "steps", sum(effort)) as advance:
         _try_rule(stage, Key, effort.keys, draws, advance)
         _try_rule(stage, Cycle, effort.cycles, draws, advance)
-        left, start = effort.steps, stage.best
-        if start is stage.start:
-            start = _shuffled(stage, draws)
+        left = effort.steps
+        if stage.best is not stage.start:
+            left -= _walk(stage, stage.best, left // 4, _RULE_PATIENCE, draws, advance)
         while left and not stage.is_finished:
-            walk = Walk(stage, start, draws)
-            while left and walk.idle < _WALK_PATIENCE and not stage.is_finished:
-                walk.step()
-                advance(1)
-                left -= 1
-            start = _shuffled(stage, draws)
+            start = stage.start[draws.within(combined(stage.groups, len(stage.start)))]
+            left -= _walk(stage, start, left, max(_WALK_PATIENCE, 4 * len(start)), draws, advance)
     return stage.best
 
 
-def _shuffled(stage: Stage, draws: Draws) -> Codes:
-    return stage.start[draws.within(combined(stage.groups, len(stage.start)))]
+def _walk(stage: Stage, start: Codes, most: int, patience: int, draws: Draws, advance: Advance) -> int:
+    """The number of steps taken."""
+    if stage.is_finished:
+        return 0
+    walk = Walk(stage, start, draws)
+    while walk.steps < most and walk.idle < patience and not stage.is_finished:
+        walk.step()
+        advance(1)
+    return walk.steps
 
 
 def _effort(stage: Stage) -> Effort:
@@ -82,11 +85,13 @@ def _effort(stage: Stage) -> Effort:
     # With few contrasts, many units are not many choices.
     size = min(units, 25 * width)
     work = min(max(_USUAL_WORK, size * _WORK_FOR_A_UNIT, size * step), _MOST_WORK)
+    if len(stage.blocking.finest) > 1 or stage.is_guarded:
+        work = min(3 * work // 2, _MOST_WORK)
     if stage.problem.is_factorial:
         # Interchanges seldom confound just the right interactions, so keys get most of the work.
         return Effort(min(2 * work // estimate, 10 * units), 0, min(work // step, 30 * units))
-    tries = min(work // 5 // estimate, 20 * units)
-    return Effort(tries, tries, min(work // step, 50 * units))
+    tries = min(work // (2 if stage.is_guarded else 5) // estimate, 40 * units)
+    return Effort(tries, tries, min(work // step, 40 * units))
 
 
 def _try_rule(stage: Stage, kind: type[Rule], tries: int, draws: Draws, advance: Advance) -> None:
@@ -105,7 +110,7 @@ def _try_rule(stage: Stage, kind: type[Rule], tries: int, draws: Draws, advance:
             plan[units] = rule.cells(setting)
         score, idle = stage.estimate(plan), 0
         stage.offer(plan, score)
-        while tries > 0 and idle < _RULE_PATIENCE and not stage.is_finished:
+        while tries > 0 and idle < min(_RULE_PATIENCE, len(plan)) and not stage.is_finished:
             at = draws.below(len(rules))
             setting, trial = rules[at].vary(settings[at], draws), plan.copy()
             trial[groups[at]] = rules[at].cells(setting)

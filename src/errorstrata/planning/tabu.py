@@ -15,10 +15,11 @@ from errorstrata.planning.stage import Stage, units_by_class
 SAMPLE = 100
 _PROMISING = 70
 _WAIT = 3
-# A plot that has moved rests for fewer than this many turns of its group.
-_REST = 3
+# A plot that has moved rests for a random number of its group's turns, below a limit in this range. High replication
+# brings many equal scores, and the walk needs the longer rest to get across them.
+_RESTS = 3, 8
 # The guard's weight rises by this factor while the groups are uneven, and falls while they are not.
-_TIGHTENING, _GUARD_WEIGHTS = 1.25, (2.0**-4, 2.0**12)
+_TIGHTENING, _GUARD_WEIGHTS = 1.05, (2.0**-4, 2.0**12)
 
 
 class Walk:
@@ -32,6 +33,8 @@ class Walk:
         self.steps = self.idle = self._waited = 0
         self._free_at, self._promise = np.zeros(len(plan), np.intp), np.zeros(len(plan))
         self._guard_weight = 1.0
+        replication = len(plan) // len(stage.problem.cells)
+        self._rest = _RESTS[0] if stage.is_guarded else min(max(replication, _RESTS[0]), _RESTS[1])
         stage.offer(plan, self.score)
 
     def _score(self) -> Score:
@@ -81,7 +84,7 @@ class Walk:
             criterion.interchange(one, other)
         self.plan[one], self.plan[other] = self.plan[other], self.plan[one]
         for plot in (one, other):
-            self._free_at[plot] = self.steps + 1 + groups * self.draws.below(_REST)
+            self._free_at[plot] = self.steps + 1 + groups * self.draws.below(self._rest)
         self.score, self._waited = self._score(), 0
         if self.stage.is_guarded:
             ranks = len(self.criteria[0].aim.by_rank)

@@ -61,10 +61,10 @@ def field_figure(
     figure = new_figure(width + 0.8, max(height, 0.6) + (1.0 if title else 0.7))
     axes = figure.add_subplot()
     dark = _fill(figure, axes, plots, values, names[2])
-    _rule(axes, np.where(plots < 0, -1, plots), "#777777", 0.3 if min(cell_width, cell_height) > 0.08 else 0.0)
+    _rule(axes, plots, "#777777", 0.3 if min(cell_width, cell_height) > 0.08 else 0.0)
     for depth, groups in enumerate(outlines):
         codes = pd.factorize(pd.Series(groups))[0]
-        _rule(axes, np.where(plots < 0, -1, codes[plots]), "black", 0.9 + 1.1 * (len(outlines) - 1 - depth) or 1)
+        _rule(axes, np.where(plots < 0, -1, codes[plots]), "black", 0.9 + 1.1 * (len(outlines) - 1 - depth))
     for text, y, x, on_dark in zip(texts, down.places, across.places, dark, strict=False):
         colour = "white" if on_dark else "black"
         axes.text(x, y, text, ha="center", va="center", size=type_size, color=colour, in_layout=False, linespacing=1)
