@@ -1,6 +1,6 @@
 """The efficiency, time and memory of `allocate`: python benchmarks/plans.py [SEEDS]
 
-The figures for R's blocksdesign 4.9 are quoted from an earlier run on the same kind of machine. This script does not
+The figures for R's blocksdesign are quoted from an earlier run on the same kind of machine. This script does not
 run it.
 """
 
