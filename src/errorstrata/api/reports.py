@@ -33,6 +33,8 @@ def plot_means(
     letters: bool = False,
     adjust: str = "none",
     alpha: float = 0.05,
+    degree: int | None = None,
+    scale: str | None = None,
 ) -> "Figure":
     """The means of a term, beside a bar for each kind of s.e.d.
 
@@ -51,6 +53,10 @@ def plot_means(
         Whether to add the display of `fit.letters`.
     adjust, alpha
         As for `fit.letters`.
+    degree : int, optional
+        Draw the polynomials of `fit.trends` in the numeric factor, in place of lines that join the means.
+    scale : {"response", "link"}, optional
+        With "response", means are carried back, and each has its limits in place of the bars.
 
     Returns
     -------
@@ -64,8 +70,8 @@ def plot_means(
     require_alpha(alpha)
     require_choice("bars", bars, ("sed", "lsd"))
     means = means_of(analysis, term)
-    table = fit.letters(term, adjust=adjust, alpha=alpha) if letters else means.table(alpha)
-    return means_figure(means, table, bars, alpha)
+    table = fit.letters(term, adjust=adjust, alpha=alpha, scale=scale) if letters else means.table(alpha, scale)
+    return means_figure(means, table, "limits" if scale == "response" else bars, alpha, degree)
 
 
 def plot_residuals(fit: Inference[Analysis], *, strata: Sequence[str] | None = None) -> "Figure":

@@ -41,6 +41,9 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
 
     rows, notes = [], []
     strata = [stratum for stratum, df in analysis.error_df.items() if df >= 3]
+    if analysis.family != "normal":
+        # Counts are not meant to be normal or equally variable; only the effects of larger units are.
+        strata = [stratum for stratum in strata if stratum != analysis.strata.lowest]
     screens = [Screen(analysis, s, analysis.layout, None, analysis.errors_at(s, None)) for s in strata]
     for screen in screens:
         name, units = analysis.strata.names[screen.stratum], _own_units(screen)

@@ -1,6 +1,7 @@
 """The commands and their arguments."""
 
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import pandas as pd
 
 from errorstrata.api.anova import anova
 from errorstrata.api.many import anova_many
-from errorstrata.api.reml import reml
 from errorstrata.cli import options
 from errorstrata.cli.design import design_command
 from errorstrata.cli.options import given, option, split
@@ -46,11 +46,15 @@ def main() -> None:
 @option("--lsd-method", type=click.Choice(["satterthwaite", "cochran-cox"]), help="How --sed finds its t.")
 @option(
     "--check",
-    type=click.Choice([kind.replace("_", "-") for kind in [*CHECKS, "expected_mean_squares"]]),
+    type=click.Choice(
+        [kind.replace("_", "-") for kind in [*CHECKS, "assumptions", "effect_sizes", "expected_mean_squares"]]
+    ),
     multiple=True,
     help="A further table.",
 )
 @option("--repeated-measures", metavar="SUBJECT", help="Test sphericity within this block term.")
+@option("--permutations", type=int, help="Randomization tests with so many permutations.  [default: 9999]")
+@option("--seed", type=int, help="Randomization tests with this seed.")
 @option("--responses", metavar="COLUMNS", help="Many responses: names or patterns, such as 'gene*,height'.")
 @reading_flags
 @options.output
@@ -95,22 +99,45 @@ def _send_many(out: Output, treatments: str, frame: pd.DataFrame, values: dict[s
 @click.argument("formula")
 @options.structure
 @options.model
-@option("--slopes", type=click.Choice(["stratum", "common"]), help="A slope in each stratum (default), or one.")
-@option("--df-method", type=click.Choice(["kenward-roger", "satterthwaite"]), help="[default: kenward-roger]")
-@option("--ar1", metavar="FACTOR", help="Autoregressive errors over this factor's levels.")
+@options.mixed
 @options.inference
+@options.predictions
+@option("--compare-fits", metavar="VARIANCE", multiple=True, help="Test against this variance model; '' for none.")
 @reading_flags
 @options.output
-def reml_command(data: str, formula: str, kind: str | None, output: Path | None, **values: Any) -> None:
+def reml_command(**values: Any) -> None:
     """Fit DATA by REML, with each block term random.
 
     DATA and FORMULA are as for anova.
     """
-    with reporting(kind, output, [data]) as out:
+    _send_mixed("reml", values)
+
+
+@main.command("glmm")
+@click.argument("data")
+@click.argument("formula")
+@options.counts
+@options.structure
+@options.model
+@options.mixed
+@options.inference
+@options.predictions
+@reading_flags
+@options.output
+def glmm_command(**values: Any) -> None:
+    """Fit counts or proportions in DATA, with each block term random.
+
+    DATA and FORMULA are as for anova. The response is a count, of events or of successes.
+    """
+    _send_mixed("glmm", values)
+
+
+def _send_mixed(method: str, values: dict[str, Any]) -> None:
+    with reporting(values["kind"], values["output"], [values["data"], *options.known_files(values)]) as out:
         requests = options.requests_of(values)
-        frame = read_by_line(data, **read_options(values))
-        fit = reml(formula, frame, **given(values, (*_MODEL, "slopes", "df_method", "ar1")))
-        out.send_job(Job(fit, frame, requests, list(values["means"]) or None))
+        frame = read_by_line(values["data"], **read_options(values))
+        fit = partial(options.method_of(method, values, frame), values["formula"])
+        out.send_job(Job(fit(), frame, requests, list(values["means"]) or None, refit=fit))
 
 
 main.add_command(design_command)

@@ -1,14 +1,11 @@
 """The command `errorstrata table`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from errorstrata.api.anova import anova
 from errorstrata.api.manuscript import ERRORS
-from errorstrata.api.reml import reml
 from errorstrata.api.results import record_of
 from errorstrata.cli import options
 from errorstrata.cli.options import given, option, split
@@ -17,14 +14,8 @@ from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.manuscript import TABLE_OPTIONS, table_of
+from errorstrata.jobs.methods import METHODS
 from errorstrata.report.manuscript import manuscript_document
-
-_MODEL = ("blocks", "covariates", "random", "ss_type")
-# Each method, and the flags that it takes beyond the model's.
-_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "anova": (anova, ()),
-    "reml": (reml, ("slopes", "df_method", "ar1")),
-}
 
 
 @click.command("table")
@@ -33,10 +24,15 @@ _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
 @option("--responses", "-r", metavar="COLUMNS", multiple=True, help="Names, patterns or expressions: 'yield,log(n)'.")
 @options.structure
 @options.model
-@option("--method", type=click.Choice(list(_METHODS)), default="anova", show_default=True, help="How each is fitted.")
-@option("--slopes", type=click.Choice(["stratum", "common"]), help="As for the command reml.")
-@option("--df-method", type=click.Choice(["kenward-roger", "satterthwaite"]), help="As for the command reml.")
-@option("--ar1", metavar="FACTOR", help="As for the command reml.")
+@option(
+    "--method",
+    type=click.Choice(["anova", "reml", "glmm"]),
+    default="anova",
+    show_default=True,
+    help="How each is fitted.",
+)
+@options.mixed
+@options.counts
 @option("--means", "terms", metavar="TERM", multiple=True, help="Give these means, and no others.")
 @option("--error", type=click.Choice(ERRORS), help="What shows the means' precision.  [default: sed]")
 @option("--no-letters", is_flag=True, help="Give the means no letters.")
@@ -56,11 +52,12 @@ def table_command(data: str, formula: str, kind: str | None, output: Path | None
     It has means with letters, their errors and the F tests, with a column for each response. DATA is as for
     anova. FORMULA is "response ~ treatments" or, with --responses, the treatments alone.
     """
-    with reporting(kind, output, [data]) as out:
-        function, flags = _METHODS[method]
-        for other, (_, its_flags) in _METHODS.items():
-            if unused := [name for name in given(values, its_flags) if name not in flags]:
-                raise InputError(f"--{unused[0].replace('_', '-')} does nothing with {method}. Add --method {other}.")
+    with reporting(kind, output, [data, *options.known_files(values)]) as out:
+        if unused := [
+            name for name in given(values, METHODS["glmm"].arguments) if name not in METHODS[method].arguments
+        ]:
+            other = "reml" if unused[0] in METHODS["reml"].arguments else "glmm"
+            raise InputError(f"--{unused[0].replace('_', '-')} does nothing with {method}. Add --method {other}.")
         if values["responses"] and "~" in formula:
             raise InputError("With --responses, the formula is the treatments alone. Move its response to the list.")
         frame = read_by_line(data, **read_options(values))
@@ -70,7 +67,7 @@ def table_command(data: str, formula: str, kind: str | None, output: Path | None
         ]
         if "decimals" in chosen:
             chosen["decimals"] = _decimals(values["decimals"])
-        fit = partial(function, data=frame, **given(values, (*_MODEL, *flags)))
+        fit = options.method_of(method, values, frame)
         out.send(manuscript_document(record_of(table_of(fit, formula, frame, chosen))))
 
 

@@ -18,6 +18,8 @@ _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 
 @dataclass(frozen=True, eq=False)
 class Factor(Coded):
+    """A column of labels, as each unit's place among the `levels`."""
+
     name: str
     stored: Stored
     levels: Any  # a numpy or pandas array

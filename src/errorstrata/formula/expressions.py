@@ -43,6 +43,8 @@ _MOST_TOKENS = 5 * limits.FORMULA_DEPTH
 
 @dataclass(frozen=True)
 class Expression:
+    """A column, or arithmetic on `columns`. `name` is how the user wrote it."""
+
     name: str
     columns: tuple[str, ...]
     code: str | None = None  # None for a plain column

@@ -21,6 +21,8 @@ _PATSY_QUOTE = re.compile(r"""Q\(\s*(['"])(.*?)\1\s*\)""")
 
 @dataclass(frozen=True)
 class Token:
+    """A name, number or symbol, and where it stands in the formula."""
+
     kind: Literal["name", "number", "function", "symbol", "end"]
     value: str
     start: int

@@ -1,6 +1,6 @@
 """A job: a fit or design, and what is to be shown of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from errorstrata.treatments.skeleton import PlannedAnalysis
 
 @dataclass(frozen=True)
 class Job:
-    """A fit or design, and what is to be shown of it."""
+    """A fit or design, and what is to be shown of it. `refit` fits it again with some arguments changed."""
 
     subject: Fit | RemlFit | Design
     data: pd.DataFrame
@@ -34,6 +34,7 @@ class Job:
     source: str | None = None
     expected: tuple[Mapping[str, Any], ...] = ()
     tables: tuple[ManuscriptTable, ...] = ()
+    refit: Callable[..., Any] | None = None
 
     @property
     def record(self) -> Analysis | PlannedAnalysis:
@@ -44,7 +45,9 @@ class Job:
         return files_of(self.record)
 
     def document(self, most_means: int) -> Document:
-        document = extended(document_of(self.record, self.means, most_means), self.subject, self.data, self.requests)
+        document = extended(
+            document_of(self.record, self.means, most_means), self.subject, self.data, self.requests, self.refit
+        )
         document = with_tables(document, self.tables)
         facts = [("Source", self.source), *document.facts] if self.source else list(document.facts)
         if self.expected:

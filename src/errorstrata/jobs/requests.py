@@ -10,27 +10,38 @@ from errorstrata.api.anova import Fit
 from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference
+from errorstrata.api.reml import RemlFit
 from errorstrata.api.results import record_of
 from errorstrata.data.names import free_name
-from errorstrata.errors import InputError, listing
+from errorstrata.errors import InputError
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.contrasts import contrast_weights
 from errorstrata.inference.means import means_of
 from errorstrata.jobs.keys import TEXTS
 from errorstrata.jobs.planning import PLANNING_OPTIONS, planning_section
+from errorstrata.jobs.reporting import REPORTING, head_of, reporting_section, with_details
 from errorstrata.report.document import Document, Grid, Section
 from errorstrata.report.documents import document_of
 from errorstrata.report.means import labelled
 
 _MEANS = {"term": str, "alpha": float, "weights": str}
-_FAMILY = {**_MEANS, "by": TEXTS, "adjust": str}
+_FAMILY = {**_MEANS, "by": TEXTS, "adjust": str, "scale": str}
 
 # Each request's options and their types. The first option, if there is any, is required.
 OPTIONS: dict[str, dict[str, Any]] = {
-    "compare": {**_FAMILY, "control": (str, int, float, list)},
+    "compare": {**_FAMILY, "control": (str, int, float, list), "alternative": str},
     "sed": {**_MEANS, "df_method": str},
     "letters": _FAMILY,
     "contrast": {"term": str, "weights": (str, dict), "margins": str},
+    "split": {"factors": dict},
+    "trends": {"x": str, "by": TEXTS, "degree": int, "alpha": float},
+    "simple_effects": {"term": str, "by": TEXTS, "weights": str},
+    "effect_sizes": {},
+    "assumptions": {},
+    "permutation_test": {"seed": int, "permutations": int},
+    "blups": {"term": str},
+    "covariance": {"factor": str},
+    "compare_fits": {"variance": str, "blocks": str},
     "among_within": {},
     "covariate_effects": {},
     "slope_homogeneity": {},
@@ -38,6 +49,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "repeated_measures": {"subject": str, "alpha": float},
     **PLANNING_OPTIONS,
 }
+# In a spec these are a list of names, not a table of options.
+NAMED_ALONE = ("blups", "covariance")
 CHECKS: dict[str, tuple[Callable[[Fit], pd.DataFrame], str]] = {
     "among_within": (among_within, "Slopes among and within classes"),
     "covariate_effects": (covariate_effects, "Did the treatments affect the covariates?"),
@@ -60,17 +73,27 @@ class Request(NamedTuple):
 
 
 def extended(
-    document: Document, subject: Inference[Analysis] | Design, data: pd.DataFrame, requests: list[Request]
+    document: Document,
+    subject: Inference[Analysis] | Design,
+    data: pd.DataFrame,
+    requests: list[Request],
+    refit: Callable[..., Any] | None = None,
 ) -> Document:
     # A table of s.e.d.s that is asked for takes the key of the one that stands under the means.
     asked = {f"sed {options['term']}" for kind, options in requests if kind == "sed"}
-    sections, notes = [_without_data(section, asked) for section in document.sections], list(document.notes)
+    asked |= {f"covariance {options['factor']}" for kind, options in requests if kind == "covariance"}
+    predicted = {f"blups {options['term']}" for kind, options in requests if kind == "blups"}
+    sections = [_without_data(s, asked) for s in document.sections if getattr(s.parts[0], "key", "") not in predicted]
+    notes = list(document.notes)
     for kind, options in requests:
         if kind == "repeated_measures":
             more = document_of(record_of(repeated_measures(_anova_fit(subject, kind), **options)))
             sections, notes = [*sections, *more.sections], [*notes, *more.notes]
         elif kind in CHECKS:
-            sections.append(_check(_anova_fit(subject, kind), kind))
+            is_mixed = kind == "slope_homogeneity" and isinstance(subject, RemlFit)
+            sections.append(_check(subject if is_mixed else _anova_fit(subject, kind), kind))
+        elif kind in REPORTING:
+            sections.append(reporting_section(subject, kind, dict(options), refit))
         elif "term" in options:
             sections.append(_inference(subject, kind, dict(options)))
         else:
@@ -91,11 +114,20 @@ def _anova_fit(subject: object, kind: str) -> Fit:
     return subject
 
 
-def _check(fit: Fit, kind: str) -> Section:
+def _check(fit: Any, kind: str) -> Section:
     function, title = CHECKS[kind]
     table = function(fit)
+    if not len(table):
+        return Section(title, ["There is nothing to test."])
+    if kind == "slope_homogeneity" and isinstance(fit, Fit):
+        # Tests of a higher stratum's covariate have a key of their own, so that JSON format 1 keeps its rows.
+        within = table["stratum"].isin(fit.slopes["stratum"])
+        across = Grid(
+            f"{kind} across strata", table[~within].reset_index(drop=True) if not within.all() else None, None
+        )
+        return Section(title, [Grid(kind, table[within].reset_index(drop=True), table, by="stratum"), across])
     if kind != "among_within":
-        return Section(title, [Grid(kind, table, table, by="stratum")] if len(table) else ["There is nothing to test."])
+        return Section(title, [Grid(kind, table, table, by="stratum" if "stratum" in table else None)])
     slopes, *tests = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
     advice = "This split is for a covariate that the treatments may have affected, not for routine use."
     grids = [Grid("", None, part.drop_duplicates(), by="stratum") for part in tests]
@@ -104,34 +136,33 @@ def _check(fit: Fit, kind: str) -> Section:
 
 def _inference(fit: Inference[Analysis] | Design, kind: str, options: dict[str, Any]) -> Section:
     if not isinstance(fit, Inference):
-        raise InputError(f"{kind} needs a response. Ask for it with anova or reml.")
+        raise InputError(f"{kind} needs a response. Ask for it with anova, reml or glmm.")
     term = options.pop("term")
     if kind == "contrast":
         options.setdefault("weights", "poly")
     table = getattr(fit, kind)(term, **options)
-    first_number = {"compare": "difference", "letters": "mean"}.get(kind)
-    shown = labelled(table, table.columns[: table.columns.get_loc(first_number) if first_number else 0])
+    shown, remarks = head_of(table)
+    if kind in ("compare", "letters"):
+        shown = labelled(shown, table.columns[: table.columns.get_loc("se") - 1])
     if kind == "sed":
         shown["same"] = shown["same"].replace("", "(none)")
     if kind == "contrast":
         shown = shown[["contrast", "estimate", "se", "ss", "num_df", "df", "F", "p"]].dropna(axis=1, how="all")
     if kind == "letters":
-        shown = shown.drop(columns=["df", "lower", "upper", "n", "unadjusted"])
+        spread = ["se"] if options.get("scale") == "response" else ["lower", "upper"]
+        shown = shown.drop(columns=["df", *spread, "n", "unadjusted"])
     titles = {
         "compare": "Comparisons",
         "sed": "Errors of differences",
         "letters": "Letters",
         "contrast": "Contrasts",
     }
-    parts: list[Grid | str] = [Grid(f"{kind} {term}", table, shown)]
+    parts: list[Grid | str] = [Grid(f"{kind} {term}", table, shown), *remarks]
     if kind == "letters":
         parts.append("Means that share a letter do not differ significantly.")
     if kind == "contrast" and isinstance(weights := options.pop("weights"), Mapping):
         parts.append(_weights_by_level(fit, term, weights))
-    details = ", ".join(
-        f"{name} {listing(value) if isinstance(value, list) else value}" for name, value in options.items()
-    )
-    return Section(f"{titles[kind]} of {term} ({details})" if details else f"{titles[kind]} of {term}", parts)
+    return Section(with_details(f"{titles[kind]} of {term}", options), parts)
 
 
 def _weights_by_level(fit: Inference[Analysis], term: str, weights: Mapping[str, Any]) -> Grid:

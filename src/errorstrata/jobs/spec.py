@@ -9,34 +9,28 @@ from typing import Any
 
 import pandas as pd
 
-from errorstrata.api.anova import Fit, anova
+from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
-from errorstrata.api.reml import RemlFit, reml
+from errorstrata.api.reml import RemlFit
 from errorstrata.errors import InputError, require_choice
 from errorstrata.files.tables import read_bytes
 from errorstrata.formula.model import as_texts
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
 from errorstrata.jobs.manuscript import spec_tables
+from errorstrata.jobs.methods import METHODS, fitter
 from errorstrata.jobs.planning import LAYOUT_KEYS, planned_layout
 from errorstrata.jobs.reading import spec_data
-from errorstrata.jobs.requests import OPTIONS, Request
+from errorstrata.jobs.requests import NAMED_ALONE, OPTIONS, Request
 from errorstrata.report.documents import REPORTED_MEANS
 
 FORMAT = 1
 
-_DESIGN = {"blocks": str, "random": TEXTS}
-_ANOVA = {**_DESIGN, "covariates": TEXTS, "ss_type": int}
-_ARGUMENTS = {
-    "design": _DESIGN,
-    "anova": _ANOVA,
-    "reml": {**_ANOVA, "slopes": str, "df_method": str, "ar1": str},
-}
 _GENERAL = {
     **dict.fromkeys(["title", "source", "method", "formula", "data"], str),
     **dict.fromkeys([*OPTIONS, "expect", "manuscript"], (dict, list)),
     "format": int,
-    "means": TEXTS,
+    **dict.fromkeys(["means", *NAMED_ALONE], TEXTS),
     "read": dict,
 }
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
@@ -73,23 +67,33 @@ def read_spec(path: Path) -> Job:
 def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> Job:
     """The job that a spec describes. `name` is for messages, and `read_data` gives the table that it names."""
     method = spec.get("method", "anova")
-    require_choice("method", method, list(_ARGUMENTS))
+    require_choice("method", method, list(METHODS))
     planned = method == "design" and "data" not in spec
-    allowed = {**_GENERAL, **_ARGUMENTS[method], **(LAYOUT_KEYS if planned else {})}
+    allowed = {**_GENERAL, **METHODS[method].arguments, **(LAYOUT_KEYS if planned else {})}
     check_keys(spec, allowed, name, ["formula"] if planned else ["formula", "data"])
-    requests = [
-        Request(kind, options)
-        for kind in spec
-        if kind in OPTIONS
-        for options in entries_of(spec, kind, OPTIONS[kind], list(OPTIONS[kind])[:1])
-    ]
+    requests = [Request(kind, options) for kind in spec if kind in OPTIONS for options in _entries(spec, kind)]
     expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
     data = planned_layout(spec, name) if planned else read_data(spec)
-    function: Any = {"anova": anova, "reml": reml, "design": Design}[method]
-    fit = partial(function, data=data, **{key: spec[key] for key in _ARGUMENTS[method] if key in spec})
+    fit = fitter(method, spec, data, lambda path: read_data({"data": path, "read": {"header": 1}}))
     subject, tables = fit(spec["formula"]), spec_tables(spec, fit, data)
     means = as_texts("means", spec["means"]) if "means" in spec else None
-    return Job(subject, data, requests, means, spec.get("title"), spec.get("source"), tuple(expected), tables)
+    return Job(
+        subject,
+        data,
+        requests,
+        means,
+        spec.get("title"),
+        spec.get("source"),
+        tuple(expected),
+        tables,
+        partial(fit, spec["formula"]),
+    )
+
+
+def _entries(spec: Mapping[str, Any], kind: str) -> list[Any]:
+    if kind in NAMED_ALONE:
+        return [dict.fromkeys(OPTIONS[kind], name) for name in as_texts(kind, spec[kind])]
+    return entries_of(spec, kind, OPTIONS[kind], list(OPTIONS[kind])[:1])
 
 
 def load_spec(content: bytes, name: str) -> dict[str, Any]:

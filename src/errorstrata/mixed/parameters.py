@@ -55,7 +55,7 @@ def _mean_variance(term: RandomTerm, parts: list[Floats], but: int | None = None
 def variance_components(fitted: Fitted) -> pd.DataFrame:
     def report(parameters: Floats) -> Floats:
         means = [np.mean([_mean_variance(*term) for term in terms]) for _, terms in _shown(fitted, parameters)]
-        return np.array(means, float) * float(fitted.sample.scale**2)
+        return np.asarray(np.array(means, float) * fitted.sample.scale**2)
 
     names = [component.label.name for component, _ in _shown(fitted, fitted.solution.parameters)]
     variances, se = _with_errors(fitted, report)

@@ -1,5 +1,6 @@
 """The sections of an analysis by stratum."""
 
+import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
@@ -42,11 +43,19 @@ def _table_section(analysis: StratumAnalysis) -> Section:
     ancova = analysis.ancova
     table = analysis_table(ancova)
     shown = informative_columns(table)
-    if ancova.plan.ss_type in (None, 1) and not analysis.covariates and not len(ancova.arrangement.missing):
-        total = {"stratum": [""], "source": "Total", "df": table["df"].sum(), "ss": table["ss"].sum()}
-        shown = pd.concat([shown, pd.DataFrame(total)], ignore_index=True)
+    observed, missing = analysis.response[~np.isnan(analysis.response)], len(ancova.arrangement.missing)
+    total = pd.DataFrame(
+        {"df": [len(observed) - 1], "ss": ((observed - observed.mean()) ** 2).sum(), "missing": missing}
+    )
+    shown = pd.concat([shown, total[["df", "ss"]].assign(stratum="", source="Total")], ignore_index=True)
+    parts: list[Grid | str] = []
+    if missing:
+        in_lowest = (shown["source"] == "Residual") & (shown["stratum"] == ancova.plan.strata.names[-1])
+        shown.insert(3, "m.v.", np.where(in_lowest | (shown["stratum"] == ""), f"({missing})", ""))
+    if not np.isclose(table["ss"].sum(), total["ss"][0], rtol=tolerances.OVERLAP, atol=ancova.data.noise[0]):
+        parts.append("The total is that of the data as observed; adjusted lines do not add up to it.")
     title = "Analysis by stratum, adjusted for covariates" if "cov_ef" in shown else "Analysis by stratum"
-    return Section(title, [Grid("table", table, shown, by="stratum")])
+    return Section(title, [Grid("table", table, shown, by="stratum"), Grid("total", total, None), *parts])
 
 
 def _components_section(components: pd.DataFrame) -> Section:

@@ -16,12 +16,13 @@ from errorstrata.report.document import Document, Grid, Section
 from errorstrata.report.manuscript import manuscript_document
 from errorstrata.report.manuscript_parts import Manuscript
 from errorstrata.report.means import means_sections
-from errorstrata.report.reml import reml_sections
+from errorstrata.report.reml import mixed_facts, mixed_title, reml_sections
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 # The most means in a table that is given unasked: on a screen, and in a file.
 PRINTED_MEANS = 150
 REPORTED_MEANS = 2_000
+_PRINTED_PREDICTIONS = 10
 _NAMED_RESIDUALS = 5
 
 
@@ -35,19 +36,21 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
         return sphericity_document(record)
     assert isinstance(record, StratumAnalysis | MixedAnalysis)
     if isinstance(record, StratumAnalysis):
-        title, sections = anova_title(record), anova_sections(record)
+        title, sections, facts, notes = anova_title(record), anova_sections(record), [], record.notes
     else:
-        title, sections = "REML analysis", reml_sections(record)
+        title, facts, notes = mixed_title(record), mixed_facts(record), (*record.notes, *record.test_notes)
+        sections = reml_sections(record, _PRINTED_PREDICTIONS if most == PRINTED_MEANS else most)
     model = record.model
-    facts = [("Response", model.response.name), ("Covariates", ", ".join(record.covariates))]
+    facts = [("Response", model.response.name), ("Covariates", ", ".join(record.covariates)), *facts]
     facts = [fact for fact in facts if fact[1]] + layout_facts(record.layout, model.structure)
     sections += [_large_residuals(record), *means_sections(record, means, most)]
-    return Document(f"{title} of {model.response.name}", facts, sections, record.notes, record.origin.call)
+    return Document(f"{title} of {model.response.name}", facts, sections, notes, record.origin.call)
 
 
 def _large_residuals(analysis: Analysis) -> Section:
     rows, more = [], 0
-    for residuals in analysis.residuals():
+    # Residuals of counts are far from normal even when nothing is wrong.
+    for residuals in analysis.residuals() if analysis.family == "normal" else ():
         unusual, scores = residuals.unusual(), residuals.standardized()
         more += len(unusual[_NAMED_RESIDUALS:])
         for found in unusual[:_NAMED_RESIDUALS]:

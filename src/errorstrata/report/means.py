@@ -1,5 +1,6 @@
 """Tables of means, each with its kinds of standard error of a difference in plain words."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,36 +9,77 @@ import pandas as pd
 from errorstrata import limits, tolerances
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
-from errorstrata.errors import InputError, listing
+from errorstrata.errors import AnalysisWarning, InputError, listing
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import estimate_means, grand_mean, level_column, treatment_factors
+from errorstrata.inference.comparisons import comparison_table
+from errorstrata.inference.means import Means, estimate_means, grand_mean, level_column, treatment_factors
 from errorstrata.inference.sed import sed_table
 from errorstrata.report.cells import decimals_for, number
 from errorstrata.report.document import Grid, Section
 
 _MOST_TABLES = 15
 _MOST_COLUMNS = 12
+_MOST_FOR_PAIRS, _MOST_FOR_RATIOS = 6, 30
+# Numbers this close are the same to the three figures that are printed.
+_SAME_AS_PRINTED = 5e-4
 
 
 def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -> list[Section]:
     layout, terms = analysis.margins.layout, analysis.margins.terms
-    if asked is not None:
-        return [_table(analysis, treatment_factors(analysis, term)) for term in asked]
     order = next((k for k in (3, 2) if sum(len(term) <= k for term in terms) <= _MOST_TABLES), 1)
-    sections, left = [], []
-    for term in terms:
+    sections, carried, left = [], [], []
+    for term in terms if asked is None else [treatment_factors(analysis, term) for term in asked]:
         try:
-            if len(term) <= order and 1 < layout.size(layout.mask(term)) <= most:
-                sections.append(_table(analysis, term))
+            if asked is not None or (len(term) <= order and 1 < layout.size(layout.mask(term)) <= most):
+                means = estimate_means(analysis, term)
+                sections.append(_table(means))
+                carried += _on_response_scale(means) if analysis.origin.scale.is_curved else []
                 continue
         except InputError:
-            pass
+            if asked is not None:
+                raise
         left.append(term_name(term))
-    parts = [f"The grand mean is {number(grand_mean(analysis), 5)}."]
+    sections = [*sections, *carried] if analysis.family == "normal" else [*carried, *sections]
+    if asked is not None:
+        return sections
+    mean = grand_mean(analysis)
+    parts = [f"The grand mean is {number(mean, 5)}."]
+    if analysis.origin.scale.is_curved:
+        parts = [
+            f"The grand mean is {number(mean, 5)}, or {number(float(analysis.origin.scale.back(mean)), 5)} on "
+            "the scale of the data."
+        ]
     if left:
         parts.append(f"The means of {listing(left, 4)} are given only when asked for by name.")
     return [Section("Means", parts), *sections]
+
+
+def _on_response_scale(means: Means) -> list[Section]:
+    analysis, factors = means.analysis, means.margin.factors
+    name, keys, scale = term_name(factors), [level_column(factor) for factor in factors], analysis.origin.scale
+    table = means.table(0.05, "response")
+    shown = labelled(table, keys)[[*keys, "mean", "lower", "upper"]]
+    title, words = f"Means of {name} on the scale of the data", "They estimate medians rather than means of the data."
+    if analysis.family != "normal":
+        words = "They are for a unit whose random effects are zero."
+        title = f"{'Rates' if 'exposure' in analysis.origin.call else 'Counts'} for {name}"
+    elif scale.ratio and scale.ratio[0] == "log" and not scale.is_shifted:
+        words = "For a log they are geometric means, and estimate medians."
+    if analysis.family == "binomial":
+        title, shown[["mean", "lower", "upper"]] = f"Percentages for {name}", 100 * shown[["mean", "lower", "upper"]]
+    parts: list[Grid | str] = [Grid(f"response means {name}", table, shown), f"The limits are 95%. {words}"]
+    if scale.ratio and not scale.is_shifted and len(factors) == 1 and 1 < len(table) <= _MOST_FOR_RATIOS:
+        # All pairs of a few means; of more, each against the first.
+        control = None if len(table) <= _MOST_FOR_PAIRS else table[keys[0]].iloc[0]
+        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+            ratios = comparison_table(means, "none", control, 0.05, "two-sided", "response")
+        columns = {"ratio": "odds ratio" if scale.ratio[0] == "logit" else "ratio"}
+        shown = labelled(ratios, ratios.columns[:2])[[*ratios.columns[:3], "lower", "upper", "p"]].rename(
+            columns=columns
+        )
+        parts.append(Grid(f"ratios {name}", ratios, shown if analysis.family != "normal" else None))
+    return [Section(title, parts)]
 
 
 def labelled(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
@@ -48,9 +90,10 @@ def labelled(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _table(analysis: Analysis, factors: Term) -> Section:
+def _table(estimated: Means) -> Section:
+    factors, family = estimated.margin.factors, estimated.analysis.family
     name = term_name(factors)
-    estimated = estimate_means(analysis, factors)
+    title = f"Means of {name}" if family == "normal" else f"Means of {name} on the link scale"
     margin, means = estimated.margin, estimated.table(0.05)
     keys = [level_column(factor) for factor in factors]
     shown, scale = labelled(means, keys), means["se"]
@@ -59,7 +102,7 @@ def _table(analysis: Analysis, factors: Term) -> Section:
         sed, shared = sed_table(estimated, 0.05, "satterthwaite")
         kinds = merged_kinds(sed, shared)
         scale = sed["sed"] if sed["sed"].gt(0).any() else scale
-        if np.allclose(kinds["min"], kinds["max"], rtol=5e-4, atol=0, equal_nan=True):
+        if np.allclose(kinds["min"], kinds["max"], rtol=_SAME_AS_PRINTED, atol=0, equal_nan=True):
             kinds = kinds.drop(columns=["min", "max"])
         parts.append(Grid(f"sed {name}", sed, kinds.rename(columns={"sed": "s.e.d.", "lsd": "l.s.d. (5%)"})))
     if estimated.mixes:
@@ -71,10 +114,10 @@ def _table(analysis: Analysis, factors: Term) -> Section:
         counts = means["n"][means["n"] > 0]
         replication = str(counts.min()) if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
         wide = Grid(f"means {name}", means, _across(shown, keys, margin.codes), decimals=decimals)
-        return Section(f"Means of {name} ({factors[-1]} across; n = {replication})", [wide, *parts])
+        return Section(f"{title} ({factors[-1]} across; n = {replication})", [wide, *parts])
     adjusted = not np.allclose(means["mean"], means["unadjusted"], rtol=tolerances.ROUNDING, atol=0)
     shown = shown[[*keys, "mean", "se", *(["unadjusted", "n"] if adjusted else ["n"])]]
-    return Section(f"Means of {name}", [Grid(f"means {name}", means, shown, decimals=decimals), *parts])
+    return Section(title, [Grid(f"means {name}", means, shown, decimals=decimals), *parts])
 
 
 def _across(means: pd.DataFrame, keys: list[str], codes: np.ndarray) -> pd.DataFrame:

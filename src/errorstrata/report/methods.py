@@ -1,13 +1,13 @@
 """A paragraph for the methods section of a paper."""
 
-from typing import Any
-
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.errors import listing
 from errorstrata.formula.model import Model
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.mixed.analysis import MixedAnalysis
+from errorstrata.mixed.glmm import CountAnalysis
+from errorstrata.report.reml import variance_in_words
 from errorstrata.version import __version__
 
 
@@ -17,10 +17,7 @@ def methods_paragraph(analysis: Analysis) -> str:
         strata = [name for name, df in zip(plan.strata.names, plan.strata.df, strict=True) if df]
         return _anova_method(analysis.model, strata, plan.ss_type, len(analysis.known_covariates), plan.is_orthogonal)
     assert isinstance(analysis, MixedAnalysis)
-    call: dict[str, Any] = analysis.origin.call
-    random = [c.label.name for c in analysis.fitted.components[:-1]]
-    time = call.get("ar1")
-    return _reml_method(analysis.model, random, call["ss_type"], call["df_method"], call["slopes"], time)
+    return _mixed_method(analysis)
 
 
 def _anova_method(model: Model, strata: list[str], ss_type: int | None, missing: int, orthogonal: bool) -> str:
@@ -50,20 +47,38 @@ def _anova_method(model: Model, strata: list[str], ss_type: int | None, missing:
     return " ".join([*sentences, _CREDIT])
 
 
-def _reml_method(model: Model, random: list[str], ss_type: int, df_method: str, slopes: str, ar1: str | None) -> str:
-    effects = f"random effects for {listing(random)}" if random else "no random effect but the residual"
-    method = "Kenward and Roger's (1997)" if df_method == "kenward-roger" else "Satterthwaite's (1946)"
+def _mixed_method(analysis: MixedAnalysis) -> str:
+    model, call, components = analysis.model, analysis.origin.call, analysis.fitted.components
+    random = [component.label.name for component in components[:-1]]
+    effects = f"random effects for {listing(random, 20)}" if random else "no random effect but the residual"
+    kind, fitting = "linear mixed model", "residual maximum likelihood (REML)"
+    if isinstance(analysis, CountAnalysis):
+        kind = f"{analysis.family} mixed model with the {call['link']} link and".replace("poisson", "Poisson")
+        fitting = "restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993)"
     sentences = [
-        f"The response, {model.response.name}, was analysed by a linear mixed model with {effects}, fitted by "
-        "residual maximum likelihood (REML).",
+        f"The response, {model.response.name}, was analysed by a {kind} with {effects}, fitted by {fitting}.",
         *_terms(model),
+        *variance_in_words(analysis),
     ]
-    if ar1:
-        sentences.append(f"Residuals followed a first-order autoregression over the levels of {ar1}.")
+    given = {
+        "total": "The number of trials was {}.",
+        "exposure": "The logarithm of {} was an offset.",
+        "unit_weights": "Each error's variance was divided by {}.",
+    }
+    sentences += [words.format(call[key]) for key, words in given.items() if key in call]
+    if call.get("dispersion") == "scale":
+        sentences.append("A multiplier of the variance allowed for over-dispersion.")
     if model.covariates:
-        how = "a separate slope in each stratum that allowed one" if slopes == "stratum" else "one slope for all strata"
+        how = (
+            "a separate slope in each stratum that allowed one"
+            if analysis.options.by_stratum
+            else "one slope for all strata"
+        )
         sentences.append(f"The model adjusted for {listing(z.name for z in model.covariates)}, with {how}.")
-    sentences.append(f"F tests are of type {ss_type}; they and all comparisons use {method} degrees of freedom.")
+    method = "Kenward and Roger's (1997)" if analysis.fitted.sample.kenward_roger else "Satterthwaite's (1946)"
+    sentences.append(
+        f"F tests are of type {call['ss_type']}; they and all comparisons use {method} degrees of freedom."
+    )
     return " ".join([*sentences, _CREDIT])
 
 

@@ -13,9 +13,10 @@ from errorstrata.data.factor import label_text
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import Means, level_column
+from errorstrata.inference.means import Means, estimate_means, level_column
 from errorstrata.inference.residuals import Residuals
 from errorstrata.inference.sed import sed_table
+from errorstrata.inference.trends import degree_of, fitted_polynomials
 from errorstrata.report.canvas import COLOURS, MARKERS, as_plain_text, new_figure
 from errorstrata.report.means import merged_kinds
 
@@ -30,16 +31,21 @@ _BELOW = {"xytext": (0, -6), "ha": "center", "va": "top"}
 _BESIDE = {"xytext": (6, -1), "ha": "left", "va": "center"}
 
 
-def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float) -> "Figure":
-    """`table` is the means' table, perhaps with letters."""
+def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float, degree: int | None = None) -> "Figure":
+    """`table` is the means' table, perhaps with letters. If `bars` is "limits" it is on the response's scale.
+
+    With a `degree`, fitted polynomials take the place of the lines that join the means.
+    """
     margin, known = means.margin, means.analysis.layout.factors
     factors, term = margin.factors, term_name(margin.factors)
-    kinds = merged_kinds(*sed_table(means, alpha, "satterthwaite")).dropna(subset=bars)
+    kinds = merged_kinds(*sed_table(means, alpha, "satterthwaite")).dropna(subset="sed")
+    kinds = kinds[:0] if bars == "limits" else kinds
     along = max(reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels))
     others = tuple(name for name in factors if name != along)
     scores = known[along].scores()
     places = np.arange(len(known[along].levels)) if scores is None else scores
     table = table.assign(_place=places[margin.codes[:, factors.index(along)]])
+    curves = None if degree is None else _curves(means, along, others, degree, bars == "limits")
     panels = list(_groups(table, others[:-1]))
     if len(panels) > _MOST_PANELS:
         raise InputError(f"{term} needs {len(panels)} panels, and the limit is {_MOST_PANELS}. Plot fewer factors.")
@@ -50,24 +56,53 @@ def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float) -> 
     figure = new_figure(wide * across + 1.1 * len(kinds) + 1, 3.4 * down + 0.9)
     grid = figure.add_gridspec(down, across + 1, width_ratios=[wide] * across + [1.1 * len(kinds) + 0.01])
     first = None
+    handles: list[Any] = []
     for at, (title, rows) in enumerate(panels):
         axes = figure.add_subplot(grid[divmod(at, across)], sharey=first)
         first = first or axes
-        _draw_means(axes, rows, others[-1:], joined=scores is not None or bool(others))
+        _draw_means(axes, rows, others[-1:], curves is None and (scores is not None or bool(others)), bars == "limits")
+        handles = list(first.lines) if first is axes else handles
+        if curves is not None:
+            for (_, curve), colour in zip(_groups(_groups(curves, others[:-1])[at][1], others[-1:]), cycle(COLOURS)):
+                axes.plot(curve["_place"], curve["mean"], color=colour)
         ticks = slice(None, None, -(-len(places) // (50 if scores is None else 12)))
         labels = [label_text(level) for level in known[along].levels[ticks]]
         turn = 90 if max(map(len, labels)) * len(labels) > 11 * wide else 0
         axes.set_xticks(places[ticks], labels, parse_math=False, rotation=turn)
-        axes.set(xlabel=along, ylabel="" if at % across else means.analysis.model.response.name, title=title)
+        axes.set(xlabel=along, ylabel="" if at % across else _axis_name(means.analysis, bars), title=title)
         axes.margins(x=0.08 if scores is not None else 0.4 / len(places), y=0.1)
     assert first is not None
     if others:
         names = [f" {label_text(level)}" for level in known[others[-1]].levels]
-        if len(names) == len(first.lines) <= 24:
-            figure.legend(first.lines, names, title=others[-1], loc="outside upper center", ncols=6, frameon=False)
+        if len(names) == len(handles) <= 24:
+            figure.legend(handles, names, title=others[-1], loc="outside upper center", ncols=6, frameon=False)
     title = "s.e.d." if bars == "sed" else f"l.s.d. ({100 * alpha:g}%)"
     _draw_bars(figure.add_subplot(grid[0, -1], sharey=first), kinds, bars, title, float(table["mean"].mean()))
     return as_plain_text(figure)
+
+
+def _axis_name(analysis: Analysis, bars: str) -> str:
+    name = analysis.model.response.name
+    if bars == "limits":
+        return (
+            f"{name}, back-transformed"
+            if analysis.family == "normal"
+            else f"{name}, {'proportion' if analysis.family == 'binomial' else 'rate'}"
+        )
+    return name if analysis.family == "normal" else f"{name}, on the link scale"
+
+
+def _curves(means: Means, along: str, others: Term, degree: int, carried_back: bool) -> pd.DataFrame:
+    """Points along each fitted polynomial, in the form of a table of means."""
+    analysis = means.analysis
+    families = estimate_means(analysis, (*others, along), by=len(others))
+    coefficients = fitted_polynomials(families, degree_of(families, degree)).singly().value.reshape(-1, degree + 1)
+    scores = np.asarray(analysis.layout.factors[along].scores())
+    places = np.linspace(scores.min(), scores.max(), 100)
+    values = np.polynomial.polynomial.polyval(places, coefficients.T).ravel()
+    levels = families.levels(others, np.repeat([family[0] for family in families.families], len(places)))
+    heights = analysis.origin.scale.back(values) if carried_back else values
+    return pd.DataFrame({**levels, "_place": np.tile(places, len(coefficients)), "mean": heights})
 
 
 def _groups(table: pd.DataFrame, factors: Term) -> list[tuple[str, pd.DataFrame]]:
@@ -79,10 +114,12 @@ def _groups(table: pd.DataFrame, factors: Term) -> list[tuple[str, pd.DataFrame]
     ]
 
 
-def _draw_means(axes: Any, table: pd.DataFrame, lines: Term, joined: bool) -> None:
+def _draw_means(axes: Any, table: pd.DataFrame, lines: Term, joined: bool, with_limits: bool) -> None:
     for (_, rows), colour, marker in zip(_groups(table, lines), cycle(COLOURS), cycle(MARKERS)):
         rows = rows.sort_values("_place")
         axes.plot(rows["_place"], rows["mean"], color=colour, marker=marker, linestyle="-" if joined else "")
+        if with_limits:
+            axes.vlines(rows["_place"], rows["lower"], rows["upper"], color=colour, linewidth=1)
         for place, mean, letters in zip(rows["_place"], rows["mean"], rows.get("letters", ()), strict=False):
             here = table["mean"][table["_place"] == place]
             side = _ABOVE if mean == here.max() else _BELOW if mean == here.min() else _BESIDE

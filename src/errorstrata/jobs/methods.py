@@ -1,0 +1,68 @@
+"""The ways to analyse a trial, and the arguments that each takes from a spec or a command line."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from errorstrata.api.anova import anova
+from errorstrata.api.design import Design
+from errorstrata.api.glmm import glmm
+from errorstrata.api.reml import reml
+from errorstrata.data.table import NUMBER, as_number
+from errorstrata.errors import DataError, InputError
+from errorstrata.jobs.keys import TEXTS
+
+_DESIGN = {"blocks": str, "random": TEXTS}
+_ANOVA = {**_DESIGN, "covariates": TEXTS, "ss_type": int}
+_REML = {**_ANOVA, **dict.fromkeys(["slopes", "df_method", "ar1", "variance", "unit_weights"], str), "known": dict}
+_GLMM = {**_REML, **dict.fromkeys(["family", "exposure", "link", "dispersion"], str), "total": (str, int)}
+
+
+class Method(NamedTuple):
+    """A function, and the type of each of its options."""
+
+    function: Callable[..., Any]
+    arguments: dict[str, Any]
+
+
+METHODS = {
+    "design": Method(Design, _DESIGN),
+    "anova": Method(anova, _ANOVA),
+    "reml": Method(reml, _REML),
+    "glmm": Method(glmm, _GLMM),
+}
+
+
+def fitter(
+    method: str, given: Mapping[str, Any], data: pd.DataFrame, read: Callable[[str], pd.DataFrame]
+) -> "partial[Any]":
+    """The method with all but its formula filled in. `read` gives the table in a file that `known` names."""
+    function, names = METHODS[method]
+    arguments = {name: given[name] for name in names if name in given}
+    if method == "glmm" and "family" not in arguments:
+        raise InputError("glmm needs the family: poisson for counts, or binomial for successes out of a total.")
+    if "known" in arguments:
+        if not all(isinstance(path, str) for path in arguments["known"].values()):
+            raise InputError('known gives a file for each factor, as in known = { gen = "kinship.csv" }.')
+        arguments["known"] = {name: _as_matrix(read(path), path) for name, path in arguments["known"].items()}
+    return partial(function, data=data, **arguments)
+
+
+def _as_matrix(table: pd.DataFrame, path: str) -> pd.DataFrame:
+    """The levels head the columns, and may also stand in a first column."""
+    rows, columns = table.shape
+    if columns not in (rows, rows + 1):
+        raise DataError(
+            f"{path} has {rows:,} rows and {columns:,} columns. A known matrix is square, with its levels as "
+            "the header."
+        )
+    matrix = table.iloc[:, columns - rows :]
+    if columns == rows:
+        return matrix.set_axis(matrix.columns)
+    # A column of labels such as 007 is read as numbers, and the header is not.
+    by_value = {as_number(name): name for name in matrix.columns if NUMBER.fullmatch(str(name))}
+    return matrix.set_axis(
+        [label if isinstance(label, str) else by_value.get(label, label) for label in table.iloc[:, 0]]
+    )
