@@ -1,6 +1,6 @@
 """A job: a fit or design, and what is to be shown of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,12 @@ import pandas as pd
 
 from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
+from errorstrata.api.manuscript import ManuscriptTable
 from errorstrata.api.reml import RemlFit
 from errorstrata.api.reports import subject_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs.expected import check_expected
+from errorstrata.jobs.manuscript import with_tables
 from errorstrata.jobs.requests import Request, extended
 from errorstrata.report.document import Document
 from errorstrata.report.documents import document_of
@@ -22,7 +24,7 @@ from errorstrata.treatments.skeleton import PlannedAnalysis
 
 @dataclass(frozen=True)
 class Job:
-    """A fit or design, and what is to be shown of it."""
+    """A fit or design, and what is to be shown of it. `refit` fits it again with some arguments changed."""
 
     subject: Fit | RemlFit | Design
     data: pd.DataFrame
@@ -31,6 +33,8 @@ class Job:
     title: str | None = None
     source: str | None = None
     expected: tuple[Mapping[str, Any], ...] = ()
+    tables: tuple[ManuscriptTable, ...] = ()
+    refit: Callable[..., Any] | None = None
 
     @property
     def record(self) -> Analysis | PlannedAnalysis:
@@ -41,7 +45,10 @@ class Job:
         return files_of(self.record)
 
     def document(self, most_means: int) -> Document:
-        document = extended(document_of(self.record, self.means, most_means), self.subject, self.data, self.requests)
+        document = extended(
+            document_of(self.record, self.means, most_means), self.subject, self.data, self.requests, self.refit
+        )
+        document = with_tables(document, self.tables)
         facts = [("Source", self.source), *document.facts] if self.source else list(document.facts)
         if self.expected:
             facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))

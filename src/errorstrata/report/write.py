@@ -1,22 +1,30 @@
 """A document, with what a report adds to it, as the bytes of each format."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
+from errorstrata.checks.assumptions import assumption_tests
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
+from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.canvas import as_svg
-from errorstrata.report.document import Document, Picture, Section
+from errorstrata.report.document import Document, Grid, Picture, Section
 from errorstrata.report.formats import as_json, as_markdown, as_workbook
 from errorstrata.report.hasse import strata_figure
 from errorstrata.report.html import as_page
+from errorstrata.report.latex import as_latex, is_untouched_latex
 from errorstrata.report.methods import methods_paragraph
 from errorstrata.report.plots import means_figure, residuals_figure
+from errorstrata.report.spatial import field_pictures
 from errorstrata.report.text import as_text
+from errorstrata.report.word import as_word, is_untouched_word
 from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
@@ -27,6 +35,8 @@ FORMATS = {
     ".md": "markdown",
     ".json": "json",
     ".txt": "text",
+    ".docx": "word",
+    ".tex": "latex",
 }
 _MOST_PICTURES = 8
 
@@ -39,8 +49,18 @@ def files_of(subject: Analysis | PlannedAnalysis) -> tuple[str, ...]:
 def format_of(path: Path, others: Sequence[str] = ()) -> str:
     ending = path.suffix.lower()
     if ending not in FORMATS and ending not in others:
-        raise InputError(f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 9)}.")
+        raise InputError(f"The ending of {path.name!r} names no format. Use one of {listing([*FORMATS, *others], 12)}.")
     return FORMATS.get(ending, ending[1:])
+
+
+def refuse_manuscript(target: Path) -> None:
+    """A Word or LaTeX file is replaced only if errorstrata wrote it and nobody has worked on it since."""
+    is_untouched = {".docx": is_untouched_word, ".tex": is_untouched_latex}.get(target.suffix.lower())
+    if is_untouched and os.path.isfile(target) and not is_untouched(target):
+        raise InputError(
+            f"{target} was not written by errorstrata, or has been edited since, and would be lost. "
+            "Write to another file, or delete it first."
+        )
 
 
 def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str) -> Document:
@@ -54,11 +74,22 @@ def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str)
         with suppress(InputError):
             picture = Picture("Residuals in each stratum.", as_svg(residuals_figure(subject)))
             closing.append(Section("Residuals", [picture]))
+    if kind == "html" and isinstance(subject, MixedAnalysis):
+        with suppress(InputError):
+            closing += [Section("The field", pictures)] if (pictures := list(field_pictures(subject))) else []
+    if kind != "text" and isinstance(subject, Analysis) and "assumptions" not in dict(document.data()):
+        table, failures = assumption_tests(subject)
+        sections.append(assumptions_section(table))
+        document = replace(document, notes=list(dict.fromkeys([*document.notes, *failures])))
     if kind != "text" and isinstance(subject, Analysis):
         closing.append(Section("Methods", [methods_paragraph(subject)]))
     if kind != "text":
         closing.append(Section("Made with", [f"errorstrata {__version__}{_call_text(document.call)}"]))
     return replace(document, sections=sections, closing=closing)
+
+
+def assumptions_section(table: pd.DataFrame) -> Section:
+    return Section("Assumptions", [Grid("assumptions", table, table if len(table) else None, by="stratum")])
 
 
 def _with_means_pictures(sections: list[Section], analysis: Analysis) -> list[Section]:
@@ -88,5 +119,9 @@ def _call_text(call: dict[str, object]) -> str:
 def rendered(document: Document, kind: str) -> bytes:
     if kind == "xlsx":
         return as_workbook(document)
+    if kind == "word":
+        return as_word(document)
+    if kind == "latex":
+        return as_latex(document)
     render = {"html": as_page, "markdown": as_markdown, "json": as_json, "text": as_text}[kind]
     return (render(document).rstrip("\n") + "\n").encode(errors="replace")
