@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from app_user import User, chromium
@@ -217,6 +218,30 @@ def test_tables_are_added_and_removed_and_an_error_keeps_the_choices(user):
     assert "REML analysis of yield" in user.text("#report") and "Letters of nitrogen" in user.text("#report")
 
 
+def test_a_field_model_and_a_binomial_are_chosen_from_menus(user, tmp_path):
+    field = es.load_example("oats").assign(row=np.arange(72) // 8, col=np.arange(72) % 8, sown=200)
+    field.to_csv(tmp_path / "field.csv", index=False)
+    (tmp_path / "field.toml").write_text(
+        'format = 1\ndata = "field.csv"\nformula = "yield ~ nitrogen"\nblocks = "block"'
+    )
+    user.give(tmp_path / "field.csv", tmp_path / "field.toml")
+    user.click("3 Results")
+    user.click("reml")
+    user.click("A trend across the field")
+    user.choose("Field rows", "row")
+    user.choose("Field columns", "col")
+    user.click("Use this model", near="trend across")
+    user.click("Predictions of random")
+    user.click("block", near="Predict")
+    assert "variance='ar1(row).ar1(col)'" in user.text("#report") and "Predict" in user.text("#report")
+    user.type("Variance model", "")
+    user.click("glmm")
+    assert "needs the family" in user.text("#report")
+    user.choose("The response is", "a number out of a total (binomial)")
+    user.type("Out of", "sown")
+    assert "glmm('yield ~ nitrogen', data, family='binomial', total='sown'" in user.text("#report")
+
+
 def test_a_long_fit_shows_progress_and_can_be_cancelled(user, slow_trial, tmp_path):
     (tmp_path / "slow.csv").write_text(slow_trial)
     (tmp_path / "slow.toml").write_text('format = 1\ndata = "slow.csv"\nformula = "y ~ Entry"\nblocks = "Block"\n')
@@ -298,7 +323,7 @@ def test_the_keyboard_alone_changes_an_answer_and_reaches_the_report(user):
 def test_every_step_has_labelled_controls_and_fits_800_pixels(user):
     window = {"width": 800, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     user.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", window)
-    for words in ["Oats", "2 What was done", "3 Results", "reml", "4 Take it away", "Plan a trial"]:
+    for words in ["Oats", "2 What was done", "3 Results", "glmm", "reml", "4 Take it away", "Plan a trial"]:
         user.click(words)
         user.driver.execute_script("document.querySelectorAll('details').forEach(part => part.open = true)")
         assert user.driver.execute_script("return document.documentElement.scrollWidth") <= 800, words

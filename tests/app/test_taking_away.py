@@ -1,6 +1,7 @@
 """The page's files, spec, command and Python against the command itself."""
 
 import json
+import re
 import shlex
 import shutil
 import zipfile
@@ -8,6 +9,7 @@ from base64 import b64decode
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -22,7 +24,9 @@ from errorstrata.cli import main
 from errorstrata.report.write import FORMATS
 
 SPECS = Path(__file__).parents[2] / "specs"
-ANALYSES = [path for path in sorted(SPECS.glob("*.toml")) if 'method = "allocate"' not in path.read_text("utf-8")]
+# The second page opens plans, and neither page takes a second file.
+OTHERS = re.compile(r'method = "allocate"|^\[?known\b', re.M)
+ANALYSES = [path for path in sorted(SPECS.glob("*.toml")) if not OTHERS.search(path.read_text("utf-8"))]
 OATS = Choices(data="example:oats", **EXAMPLES["oats"].choices)
 
 
@@ -84,6 +88,28 @@ def test_tables_with_different_options_send_the_command_by_way_of_the_spec():
         choices = replace(OATS, options={"letters": letters, "compare": [{"term": "variety", "adjust": adjust}]})
         assert as_command(spec_of(choices, formulas_of(choices))).startswith(start)
         assert_all_agree(choices)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "reml", "variance": "diag(nitrogen)", "blups": ["block"], "means": ["variety"], "ss_type": 2},
+        {"method": "glmm", "family": "binomial", "total": 200, "letters": [{"term": "nitrogen", "scale": "response"}]},
+        {"compare": [{"term": "nitrogen", "by": "variety", "control": "0", "alternative": "less", "alpha": 0.1}]},
+        {"effect_sizes": {}, "contrast": [{"term": "nitrogen"}]},
+        {"simple_effects": [{"term": "nitrogen", "by": "variety"}], "permutation_test": [{"seed": 1}]},
+        {"manuscript": [{"adjust": "tukey"}]},
+    ],
+)
+def test_each_kind_of_option_reaches_the_spec_the_command_and_python(options):
+    assert_all_agree(replace(OATS, options=options))
+
+
+def test_a_spec_that_names_a_second_file_is_refused_and_the_file_is_not_read():
+    pd.DataFrame(np.eye(6), columns=["I", "II", "III", "IV", "V", "VI"]).to_csv("kin.csv", index=False)
+    options = {"method": "reml", "variance": "known(block)", "known": {"block": "kin.csv"}}
+    with pytest.raises(es.InputError, match="also needs kin.csv"):
+        saved(replace(OATS, options=options), ".json")
 
 
 def test_awkward_names_and_options_of_reading_reach_the_command_and_python_as_they_are(oats):

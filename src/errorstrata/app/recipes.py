@@ -9,15 +9,20 @@ from typing import Any
 import tomli_w
 
 from errorstrata.formula.model import as_texts
-from errorstrata.jobs.requests import CHECKS, OPTIONS
-from errorstrata.jobs.spec import ARGUMENTS
+from errorstrata.jobs.methods import METHODS
+from errorstrata.jobs.requests import CHECKS, NAMED_ALONE, OPTIONS
 
-_TABLES = ("compare", "letters", "sed", "contrast")
+# In Python, these tables are methods of a fit, which take their first option by position, and these are functions.
+_FIT_METHODS = ("compare", "letters", "sed", "contrast", "split", "trends", "simple_effects", *NAMED_ALONE)
+_CHECKS = (*CHECKS, "assumptions", "effect_sizes")
+_FUNCTIONS = (*_CHECKS, "repeated_measures", "permutation_test")
 # Each flag that the command's tables share, and the tables that it applies to.
 _SHARED = {
     "by": ("compare", "letters"),
     "adjust": ("compare", "letters"),
+    "scale": ("compare", "letters"),
     "control": ("compare",),
+    "alternative": ("compare",),
     "alpha": ("compare", "letters", "sed"),
 }
 _LISTED = ("labels", "fill_down", "stack", "into", "missing", "order")
@@ -35,9 +40,9 @@ def as_toml(spec: Mapping[str, Any]) -> str:
 
 
 def _requests(spec: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    for kind in filter(OPTIONS.__contains__, spec):
-        for options in spec[kind] if isinstance(spec[kind], list) else [spec[kind]]:
-            yield kind, options
+    for kind in (key for key in spec if key in OPTIONS or key == "manuscript"):
+        for entry in spec[kind] if isinstance(spec[kind], list) else [spec[kind]]:
+            yield kind, dict.fromkeys(OPTIONS[kind], entry) if kind in NAMED_ALONE else dict(entry)
 
 
 def as_command(spec: Mapping[str, Any]) -> str:
@@ -48,7 +53,7 @@ def as_command(spec: Mapping[str, Any]) -> str:
         words = ["run", f"{stem}.toml"]
     else:
         words = [method, data, spec["formula"], *reading]
-        for key in filter(spec.__contains__, ARGUMENTS[method]):
+        for key in filter(spec.__contains__, METHODS[method].arguments):
             for value in spec[key] if isinstance(spec[key], list) else [spec[key]]:
                 words += [_flag(key), str(value)]
         for term in as_texts("means", spec.get("means")):
@@ -86,8 +91,10 @@ def _table_flags(spec: Mapping[str, Any]) -> list[str] | None:
     """None if flags cannot say it: they give every table the same options."""
     requests, words = list(_requests(spec)), []
     for kind, options in requests:
-        if kind in CHECKS:
+        if kind in _CHECKS:
             words += ["--check", kind.replace("_", "-")]
+        elif kind in NAMED_ALONE:
+            words += [_flag(kind), *options.values()]
         elif kind == "contrast" and options.get("weights", "poly") == "poly" and set(options) <= {"term", "weights"}:
             words += ["--poly", options["term"]]
         elif kind in ("compare", "letters", "sed") and set(options) <= {"term", *_SHARED}:
@@ -109,16 +116,18 @@ def as_python(spec: Mapping[str, Any]) -> str:
     if method == "design":
         lines.append(f"fit = es.run_spec({stem_of(spec) + '.toml'!r})")
     else:
-        arguments = {key: spec[key] for key in ARGUMENTS[method] if key in spec}
+        arguments = {key: spec[key] for key in METHODS[method].arguments if key in spec}
         lines.append(f"data = {_call('es.read_table', [repr(spec['data'])], spec.get('read', {}))}")
         lines.append(f"fit = {_call(f'es.{method}', [repr(spec['formula']), 'data'], arguments)}")
     lines.append("print(fit)")
     lines += [f"print(fit.means({term!r}))" for term in as_texts("means", spec.get("means"))]
     for kind, options in requests:
-        if kind in _TABLES:
-            options = {"weights": "poly", **options} if kind == "contrast" else dict(options)
-            lines.append(f"print({_call(f'fit.{kind}', [repr(options.pop('term'))], options)})")
-        elif kind in (*CHECKS, "repeated_measures"):
+        if kind == "contrast":
+            options.setdefault("weights", "poly")
+        if kind in _FIT_METHODS:
+            first = options.pop(next(iter(OPTIONS[kind])))
+            lines.append(f"print({_call(f'fit.{kind}', [repr(first)], options)})")
+        elif kind in _FUNCTIONS:
             lines.append(f"print({_call(f'es.{kind}', ['fit'], options)})")
         else:
             lines.append(f"# The table {kind} comes with the spec: errorstrata run {stem_of(spec)}.toml")

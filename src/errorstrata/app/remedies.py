@@ -5,22 +5,26 @@ The library's messages spell a remedy as the argument to give, such as ss_type=2
 
 import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from errorstrata.app.choices import Change, Choices
 from errorstrata.app.nesting import quoted
 from errorstrata.app.specs import Formulas
-from errorstrata.errors import listing
+from errorstrata.errors import InputError, listing
+from errorstrata.formula.model import read_factors
+from errorstrata.formula.tokens import Names
+from errorstrata.jobs.methods import METHODS
 from errorstrata.jobs.reading import READ_KEYS
 from errorstrata.jobs.requests import OPTIONS
-from errorstrata.jobs.spec import ARGUMENTS
 
 _TEXT = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 _ITEM = rf"(?:{_TEXT}|-?[0-9]+(?:\.[0-9]+)?)"
 _ARGUMENT = re.compile(rf"(as in |such as )?\b([a-z_][a-z_0-9]*)=({_ITEM}|\[{_ITEM}(?:, {_ITEM})*\])")
-_RENAMING = re.compile(r"write (.+) for (.+) in the block structure")
+_RENAMING = re.compile(r"restart .*?, write (.+?) for (.+?)(?: in the block structure)?\.$")
 _METHOD_NAMES = {"reml": "Fit by REML", "glmm": "Fit as counts or proportions"}
+_TABLES = {"covariate_effects": {}, "manova": {}, "permutation_test": [{"seed": 1}]}
 _READ_NAMES = {
     "decimal": "Read “{}” as the decimal mark",
     "fill_down": "Fill down {}",
@@ -76,22 +80,39 @@ def _model_remedies(
 ) -> Iterator[Remedy | None]:
     columns = formulas.interview.relations.names
     for key, value in arguments:
-        if key == "blocks" and isinstance(value, str):
-            yield _blocks(value, formulas)
-        elif key == "covariates" and value in columns:
-            yield _as_covariate(value, choices, formulas)
-        elif key != "covariates":
-            yield _option(key, value, choices)
-    if (renaming := _RENAMING.search(text)) and formulas.blocks and renaming[2] in columns:
-        name = re.escape(quoted(renaming[2], columns))
-        yield _blocks(re.sub(rf"(?<!\w){name}(?!\w)", lambda _: renaming[1], formulas.blocks), formulas)
+        if key == "blocks":
+            yield _blocks(str(value), formulas)
+        elif key == "covariates":
+            yield _as_covariate(value, choices, formulas) if value in columns else None
+        else:
+            yield _option(key, value, choices) or _table_option(key, value, choices)
+    for new, old in _RENAMING.findall(text):
+        if formulas.blocks and old in columns:
+            with suppress(InputError):
+                yield _blocks(_renamed(formulas.blocks, old, new, columns), formulas)
     words = set(re.findall(r"\w+", text)) - set(columns)
-    for method, label in _METHOD_NAMES.items():
-        if method in words and method in ARGUMENTS and choices.method not in (method, "glmm"):
-            yield Remedy(label, [(["options", "method"], method)])
-    for kind, options in OPTIONS.items():
-        if kind in words and not options and kind not in choices.options and choices.method == "anova":
-            yield Remedy(f"Add the table {kind}", [(["options", kind], {})])
+    if choices.method == "anova" and not {"variance", "family"} & dict(arguments).keys():
+        yield from (Remedy(_METHOD_NAMES[x], [(["options", "method"], x)]) for x in _METHOD_NAMES if x in words)
+    if choices.method != "glmm" and {"Transform", "transform", "transformation"} & words:
+        yield from _transformations(formulas)
+    for kind, options in _TABLES.items():
+        if kind in words and choices.method == "anova" and choices.options.get(kind) in (None, []):
+            yield Remedy(f"Add the table {kind}", [(["options", kind], options)])
+
+
+def _renamed(blocks: str, old: str, new: str, columns: list[str]) -> str:
+    """`new` is a term as messages print it, without backticks."""
+    term = ".".join(quoted(name, columns) for name in read_factors("blocks", new, Names(columns)))
+    return re.sub(rf"(?<!\w){re.escape(quoted(old, columns))}(?!\w)", lambda _: term, blocks)
+
+
+def _transformations(formulas: Formulas) -> Iterator[Remedy]:
+    """Those that every value of a plain response has."""
+    frame, response = formulas.interview.relations.frame, formulas.response.strip()
+    for column in frame.select_dtypes("number"):
+        if response in (column, quoted(column, list(frame.columns))) and (least := frame[column].min()) >= 0:
+            for function in ("log" if least > 0 else "log1p", "sqrt"):
+                yield Remedy(f"Analyse {function}({response})", [(["typed", "response"], f"{function}({response})")])
 
 
 def _blocks(formula: str, formulas: Formulas) -> Remedy | None:
@@ -112,10 +133,25 @@ def _as_covariate(column: str, choices: Choices, formulas: Formulas) -> Remedy:
 
 def _option(key: str, value: Any, choices: Choices) -> Remedy | None:
     """An argument that the present method does not take brings the first method that does."""
-    methods: Sequence[str] = [name for name in [choices.method, *ARGUMENTS] if key in ARGUMENTS.get(name, ())]
-    if not methods or (methods[0] == choices.method and choices.options.get(key) == value):
+    method = next((name for name in [choices.method, *METHODS] if key in METHODS[name].arguments), None)
+    if method is None or (method == choices.method and choices.options.get(key) == value):
         return None
     label = f"Use type {value} sums of squares" if key == "ss_type" else f"Use {key} {value}"
-    if methods[0] != choices.method:
-        label = f"{_METHOD_NAMES.get(methods[0], methods[0])}, with {key} {value}"
-    return Remedy(label, [(["options", "method"], methods[0]), (["options", key], value)])
+    if method != choices.method:
+        label = f"{_METHOD_NAMES.get(method, method)}, with {key} {value}"
+    changes: list[Change] = [(["options", "method"], method), (["options", key], value)]
+    if key == "variance":
+        changes.append((["options", "ar1"], None))
+    return Remedy(label, changes)
+
+
+def _table_option(key: str, value: Any, choices: Choices) -> Remedy | None:
+    """An option of the tables that have been added."""
+    changes: list[Change] = [
+        (["options", kind, place, key], value)
+        for kind, entries in choices.options.items()
+        if key in OPTIONS.get(kind, ()) and kind != "contrast" and isinstance(entries, list)
+        for place, entry in enumerate(entries)
+        if isinstance(entry, dict) and entry.get(key) != value
+    ]
+    return Remedy(f"Use {key} {value} in the added tables", changes) if changes else None

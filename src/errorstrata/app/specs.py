@@ -21,8 +21,9 @@ from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import check_keys
+from errorstrata.jobs.methods import METHODS
 from errorstrata.jobs.requests import OPTIONS
-from errorstrata.jobs.spec import ARGUMENTS, FORMAT, build_job, load_spec
+from errorstrata.jobs.spec import FORMAT, build_job, load_spec
 from errorstrata.report.document import Document
 from errorstrata.report.documents import REPORTED_MEANS
 
@@ -70,7 +71,7 @@ def formulas_of(choices: Choices) -> Formulas:
 def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
     """The options of other methods stay among the choices, for when the user goes back to them."""
     method = choices.method
-    require_choice("method", method, list(ARGUMENTS))
+    require_choice("method", method, list(METHODS))
     if not formulas.response.strip() and method != "design":
         raise InputError("There is no response yet. In step 2, mark the column that was measured.")
     if formulas.blocks is None:
@@ -96,7 +97,7 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
 
 
 def _arguments_of_others(method: str) -> set[str]:
-    return {key for arguments in ARGUMENTS.values() for key in arguments} - set(ARGUMENTS[method])
+    return {key for other in METHODS.values() for key in other.arguments} - set(METHODS[method].arguments)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ def _run(spec_text: str, data: str, upload: str, content: bytes) -> Outcome:
     source = source_of(Choices(data, upload, content, spec.get("read", {}))) if "data" in spec else None
 
     def read_data(part: Mapping[str, Any]) -> pd.DataFrame:
-        assert source is not None
+        if source is None or part is not spec:
+            raise InputError(f"The spec also needs {part['data']}, and the page takes one file. Use errorstrata run.")
         return source.frame
 
     with cautions() as found:
@@ -135,7 +137,7 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
     method = spec.get("method", "anova")
     if method == "allocate":
         raise InputError(f"{name} plans a trial. Open it under “Plan a trial”.")
-    require_choice("method", method, list(ARGUMENTS))
+    require_choice("method", method, list(METHODS))
     check_keys({key: spec[key] for key in _FORMULA_KEYS if key in spec}, _FORMULA_KEYS, name, ["formula"])
     if strangers := [key for key in spec if key in _arguments_of_others(method)]:
         raise InputError(f"{name} has the key {strangers[0]!r}, which {method} does not take. Remove it.")
@@ -154,7 +156,7 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
     options = {key: value for key, value in spec.items() if key not in (*_FORMULA_KEYS, "format")}
     for key, value in options.items():
         # A spec may give one table where the page keeps a list of them.
-        if (OPTIONS.get(key) or key in ("expect", "means")) and not isinstance(value, list):
+        if (OPTIONS.get(key) or key in ("expect", "manuscript", "means")) and not isinstance(value, list):
             options[key] = [value]
         elif isinstance(value, list) and key == "random":
             options[key] = " + ".join(as_texts(key, value))

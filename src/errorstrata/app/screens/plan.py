@@ -3,6 +3,7 @@
 import io
 import json
 import secrets
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -15,7 +16,7 @@ from errorstrata.app.remedies import Note
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.screens.take import file_message
 from errorstrata.app.source import cautions
-from errorstrata.errors import FormulaError, InputError, WarningNote, require_choice
+from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, require_choice
 from errorstrata.formula.model import read_structure
 from errorstrata.formula.terms import term_name
 from errorstrata.formula.tokens import Names
@@ -25,7 +26,6 @@ from errorstrata.report.book import BOOK_FORMATS
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Document, Picture, Section
 
-_PICTURES = ("pdf", "png")
 _SEEDS = 1_000_000
 
 
@@ -46,7 +46,6 @@ def screen(choices: Choices) -> Iterator[Message]:
     yield {"parts": parts, "changes": [(["plan"], choices.plan)], "built": {"blocks": blocks}}
     try:
         job, document = _planned(json.dumps(plan_spec(choices)))
-        field = Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))])
     except InputError as error:
         refusal = render("notes.html", kind="error", title="There is no plan yet", notes=[Note(str(error), [])])
         yield {"parts": {"report": refusal}}
@@ -55,7 +54,7 @@ def screen(choices: Choices) -> Iterator[Message]:
         "planned.html",
         warnings=[Note(note, []) for note in document.notes if isinstance(note, WarningNote)],
         notes=[Note(note, []) for note in document.notes if not isinstance(note, WarningNote)],
-        document=replace(document, sections=[field, *document.sections], notes=()),
+        document=replace(document, sections=[_map(job), *document.sections], notes=()),
         command=job.command("field-book.xlsx"),
     )
     yield {"parts": {"report": report}}
@@ -63,16 +62,33 @@ def screen(choices: Choices) -> Iterator[Message]:
 
 def download(choices: Choices) -> Iterator[Message]:
     kind, spec = choices.format, plan_spec(choices)
-    require_choice("format", kind, [*BOOK_FORMATS, *_PICTURES, "toml"])
+    require_choice("format", kind, [*BOOK_FORMATS, "pdf", "svg", "toml"])
     job, _ = _planned(json.dumps(spec))
     if kind == "toml":
         yield file_message("plan.toml", as_toml(spec).encode())
     elif kind in BOOK_FORMATS:
         yield file_message(f"field-book.{kind}", job.book_bytes(kind, f"field-book.{kind}"))
+    elif kind == "svg":
+        yield file_message("map.svg", as_svg(job.figure()))
     else:
-        picture = io.BytesIO()
-        job.figure().savefig(picture, format=kind, dpi=200)
-        yield file_message(f"map.{kind}", picture.getvalue())
+        yield file_message("map.pdf", _as_pdf(job))
+
+
+def _as_pdf(job: PlanJob) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job.figure().savefig(content, format="pdf")
+    if any("Glyph" in str(warning.message) for warning in caught):
+        raise InputError("The PDF's font lacks some of the labels' characters. Save the map as .svg.")
+    return content.getvalue()
+
+
+def _map(job: PlanJob) -> Section:
+    try:
+        return Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))])
+    except DataError as error:
+        return Section("Map", [str(error)])
 
 
 def open_spec(choices: Choices) -> Iterator[Message]:

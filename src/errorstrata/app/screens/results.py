@@ -10,13 +10,15 @@ from errorstrata.app.nesting import quoted
 from errorstrata.app.remedies import Remedy, with_remedies
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
-from errorstrata.errors import InputError, WarningNote
+from errorstrata.errors import InputError, WarningNote, listing
 from errorstrata.formula.model import Structure, read_structure
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
-from errorstrata.inference.adjust import ADJUSTMENTS
+from errorstrata.inference.adjust import ADJUSTMENTS, ALTERNATIVES, LETTER_ADJUSTMENTS
+from errorstrata.jobs.manuscript import TABLE_OPTIONS
+from errorstrata.jobs.methods import METHODS
 from errorstrata.jobs.requests import CHECKS, OPTIONS
-from errorstrata.jobs.spec import ARGUMENTS
+from errorstrata.mixed.families import FAMILIES
 from errorstrata.report.write import finished
 
 _MOST_TERMS = 40
@@ -57,8 +59,9 @@ def _options(choices: Choices, formulas: Formulas) -> str:
     return render(
         "options.html",
         method=choices.method,
-        methods=ARGUMENTS,
-        arguments=ARGUMENTS.get(choices.method, {}),
+        chosen=choices.options,
+        arguments=METHODS[choices.method].arguments,
+        marked=choices.marked("response", columns),
         responses=list(dict.fromkeys([*responses, formulas.response])),
         columns=columns[:_MOST_COLUMNS],
         names=[quoted(name, columns) for name in columns[:_MOST_COLUMNS]],
@@ -67,7 +70,10 @@ def _options(choices: Choices, formulas: Formulas) -> str:
         groupings=[term_name(term) for term in groupings],
         units=[".".join(quoted(name, columns) for name in term) for term in groupings],
         adjustments=ADJUSTMENTS,
-        requests=OPTIONS,
+        letter_adjustments=LETTER_ADJUSTMENTS,
+        alternatives=ALTERNATIVES,
+        links=FAMILIES.get(choices.options.get("family", ""), ()),
+        requests={**OPTIONS, "manuscript": TABLE_OPTIONS},
         checks={kind: title for kind, (_, title) in CHECKS.items()},
     )
 
@@ -75,7 +81,7 @@ def _options(choices: Choices, formulas: Formulas) -> str:
 def _asked(choices: Choices) -> Iterator[Remedy]:
     """Each further table that is asked for, and the change that removes it."""
     for kind, given in choices.options.items():
-        if kind not in OPTIONS and kind != "expect":
+        if kind not in (*OPTIONS, "manuscript", "expect"):
             continue
         if isinstance(given, list):
             for place, options in enumerate(given):
@@ -85,7 +91,10 @@ def _asked(choices: Choices) -> Iterator[Remedy]:
 
 
 def _in_words(kind: str, options: Any) -> str:
-    if kind == "expect" or not isinstance(options, dict):
-        return "the spec's expected values" if kind == "expect" else kind
-    details = [str(value) if key == "term" else f"{key} {value}" for key, value in options.items()]
+    if kind == "expect":
+        return "the spec's expected values"
+    if not isinstance(options, dict):
+        return f"{kind}: {options}"
+    words = {key: listing(value) if isinstance(value, list) else str(value) for key, value in options.items()}
+    details = [text if key == "term" else f"{key} {text}" for key, text in words.items()]
     return ": ".join(filter(None, [kind.replace("_", " "), ", ".join(details)]))

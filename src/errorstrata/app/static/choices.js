@@ -3,7 +3,7 @@
 // A control's data-path is a place among the choices, and its data-kind says what is kept there:
 //   text     its value (the default)       member   a list of the ticked boxes' values
 //   number   its value as a number         answer   the same, but "none" and radio buttons stand alone
-//   words    a list, split at semicolons
+//   words    a list, split at semicolons   name-or-number   a whole number if it looks like one
 
 const MOST_UNDONE = 100;
 
@@ -61,6 +61,8 @@ export class Choices {
     switch (control.dataset.kind) {
       case "number":
         return [path, value === "" ? null : Number(value)];
+      case "name-or-number":
+        return [path, /^[0-9]+$/.test(value) ? Number(value) : value || null];
       case "words":
         return [path, orNothing(value.split(";").map((word) => word.trim()).filter(Boolean))];
       case "member":

@@ -82,7 +82,7 @@ export class Page {
       const headings = () => [...document.querySelectorAll("#report h4")];
       const before = headings().map((heading) => heading.textContent);
       const path = JSON.parse(form.dataset.adds);
-      await this.change([[path, [...(this.choices.get(path) ?? []), values]]]);
+      await this.change([[path, [...(this.choices.get(path) ?? []), { ...values, ...JSON.parse(form.dataset.fixed) }]]]);
       (headings().find((heading) => !before.includes(heading.textContent)) ?? byId("report")).scrollIntoView();
     }
   }
