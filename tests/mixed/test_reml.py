@@ -30,10 +30,6 @@ def gappy_trials(draw):
     return data.sample(40, random_state=seed), blocks
 
 
-def model_matrix(data, terms):
-    return np.column_stack([np.ones(len(data)), *(dense.sum_coded(data, term) for term in terms)])
-
-
 def kernels(data, block_terms):
     return [dense.indicators(data, t) @ dense.indicators(data, t).T for t in block_terms] + [np.eye(len(data))]
 
@@ -66,7 +62,7 @@ def test_the_components_maximize_the_dense_residual_likelihood(trial):
     data, blocks = trial
     fit = es.reml("y ~ A*B", data, blocks=blocks, covariates="z", slopes="common")
     y, parts = data.y.to_numpy(), kernels(data, LAYOUTS[blocks])
-    x = np.column_stack([model_matrix(data, ["A", "B", "AB"]), data.z])
+    x = np.column_stack([dense.model_matrix(data, ["A", "B", "AB"]), data.z])
     variance = np.tensordot(fit.components.variance, parts, 1)
     bounds = [(0, None)] * (len(parts) - 1) + [(1e-3, None)]
     best = dense.best_deviance(y, x, lambda t: np.tensordot(t, parts, 1), np.ones(len(parts)), bounds)
@@ -79,7 +75,7 @@ def test_the_components_maximize_the_dense_residual_likelihood(trial):
 def test_kenward_roger_tests_equal_the_papers_formulas(trial):
     data, blocks = trial
     fit = es.reml("y ~ A*B", data, blocks=blocks)
-    parts, x = kernels(data, LAYOUTS[blocks]), model_matrix(data, ["A", "B", "AB"])
+    parts, x = kernels(data, LAYOUTS[blocks]), dense.model_matrix(data, ["A", "B", "AB"])
     variance = np.tensordot(fit.components.variance, parts, 1)
     for term, columns in {"A": slice(1, 3), "B": slice(3, 5), "A.B": slice(5, 9)}.items():
         expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(9)[columns])
@@ -90,7 +86,7 @@ def test_kenward_roger_tests_equal_the_papers_formulas(trial):
 def test_standard_errors_of_components_invert_the_information(trial):
     data, blocks = trial
     table = es.reml("y ~ A", data, blocks=blocks).components
-    parts, x = kernels(data, LAYOUTS[blocks]), model_matrix(data, ["A"])
+    parts, x = kernels(data, LAYOUTS[blocks]), dense.model_matrix(data, ["A"])
     inverse = np.linalg.inv(np.tensordot(table.variance, parts, 1))
     p = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
     parts = [part for part, variance in zip(parts, table.variance, strict=True) if variance > 0]
@@ -131,7 +127,7 @@ def test_autoregressive_errors_with_gaps_maximize_the_dense_likelihood(seed, rho
 
     y = np.linalg.cholesky(variance([1, 1, rho])) @ np.random.default_rng(seed).standard_normal(74)
     fit = es.reml("y ~ Group + Time", data.assign(y=y), blocks="Subject/Time", ar1="Time")
-    x, found = model_matrix(data, [["Group"], ["Time"]]), [*fit.components.variance, fit.rho]
+    x, found = dense.model_matrix(data, [["Group"], ["Time"]]), [*fit.components.variance, fit.rho]
     best = dense.best_deviance(y, x, variance, [1, 1, rho], [(0, None), (1e-3, None), (-0.99, 0.99)])
     assert dense.residual_deviance(y, x, variance(found)) <= best + 1e-6
     parts = [same * 1.0, same * fit.rho**lags, same * found[1] * lags * fit.rho ** np.maximum(lags - 1, 0)]
@@ -261,6 +257,6 @@ def test_a_series_equals_dense_regression_with_one_slope_for_the_lines_that_test
     variance = np.tensordot([components[frozenset(term)] for term in [*SERIES_TERMS, ["Units"]]], parts, 1)
     parts_of_z = {name: projector @ data.z for name, projector in dense.strata(data, [("V",), *SERIES_TERMS]).items()}
     shared = sum(parts_of_z.pop(name) for name in list(parts_of_z) if name.endswith("V"))
-    x = np.column_stack([model_matrix(data, [("V",)]), *parts_of_z.values(), shared])
+    x = np.column_stack([dense.model_matrix(data, [("V",)]), *parts_of_z.values(), shared])
     expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(x.shape[1])[1:4])
     assert (fit.table.F.item(), fit.table.den_df.item()) == approx(expected, rel=1e-6)

@@ -122,3 +122,27 @@ def kenward_roger(y, x, variance, derivatives, hypothesis):
     value = hypothesis @ phi @ x.T @ inverse @ y
     wald = value @ linalg.solve(hypothesis @ adjusted @ hypothesis.T, value) / size
     return wald * df / (mean * (df - 2)), df
+
+
+def log_likelihood(y, x, variance):
+    """Of orthonormal contrasts that are free of x."""
+    contrasts = linalg.null_space(x.T)
+    inner, values = contrasts.T @ variance @ contrasts, contrasts.T @ y
+    return -(np.linalg.slogdet(2 * np.pi * inner)[1] + values @ np.linalg.solve(inner, values)) / 2
+
+
+def generalized(y, x, variance):
+    """The coefficients, their covariance, and the matrix P that takes y to weighted residuals."""
+    inverse = np.linalg.inv(variance)
+    covariance = np.linalg.inv(x.T @ inverse @ x)
+    return covariance @ x.T @ inverse @ y, covariance, inverse - inverse @ x @ covariance @ x.T @ inverse
+
+
+def same(data, *factors):
+    """1 where two units agree in all the factors."""
+    return indicators(data, factors) @ indicators(data, factors).T
+
+
+def model_matrix(data, terms, *covariates):
+    centred = (data[name] - data[name].mean() for name in covariates)
+    return np.column_stack([np.ones(len(data)), *(sum_coded(data, term) for term in terms), *centred])

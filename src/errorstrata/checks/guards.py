@@ -74,7 +74,7 @@ def count_notes(screen: Screen) -> Iterator[str]:
     sizes = np.abs(residuals)
     if shape.std() <= tolerances.OVERLAP or sizes.std() <= tolerances.OVERLAP:
         return
-    if np.corrcoef(shape, sizes)[0, 1] > max(0.25, 2.8 / np.sqrt(screen.df)):
+    if np.corrcoef(shape, sizes)[0, 1] > max(0.25, 2.3 / np.sqrt(len(values))):
         yield WarningNote(
             f"{screen.analysis.model.response.name} looks like {kind}, and its variance follows its mean, so one "
             f"standard error does not serve all treatments. Use glmm with {remedy}."

@@ -139,9 +139,7 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
     start = starting_values(equations, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
     bounds = bounds_of(equations, typical)
     solution = highest(climb(first_solution(equations, start), bounds), start, bounds)
-    if (solution.parameters[equations.of_errors] <= tolerances.ROUNDING * typical)[
-        equations.is_variance[equations.of_errors]
-    ].any():
+    if ((solution.parameters <= bounds.lower) & (bounds.lower == tolerances.ROUNDING * typical)).any():
         raise ConvergenceError(
             "REML did not converge: the residual variance goes to zero. Check that the response varies within "
             "the smallest blocks, and that no rows are repeated."

@@ -79,7 +79,9 @@ def _components(model: MixedModel, dispersion: str, extreme: Flags) -> list[Comp
     # Extreme treatments fit exactly whatever the dispersion, and so must not help to estimate it.
     subsets = [(~extreme, False), (extreme, True)] if dispersion == "scale" else [(np.ones(units, bool), True)]
     parts = [errors(np.flatnonzero(chosen), is_known) for chosen, is_known in subsets if chosen.any()]
-    return [*part.random, *(part.lowest if dispersion == "units" else []), part.lowest[-1]._replace(parts=parts)]
+    # Units with small counts say little, so the layout's df are no floor for theirs.
+    lowest = [component._replace(least_df=1) for component in part.lowest]
+    return [*part.random, *(lowest if dispersion == "units" else []), lowest[-1]._replace(parts=parts)]
 
 
 def fit_glmm(

@@ -13,7 +13,6 @@ import numpy as np
 from errorstrata import limits
 from errorstrata.arrays import Floats, Matrix, dense, indicator
 from errorstrata.errors import DesignError
-from errorstrata.inference.distributions import pooled_df
 from errorstrata.inference.estimates import Estimates, Form
 from errorstrata.inference.joint import JointTest, joint_test
 from errorstrata.inference.parts import marginal_columns
@@ -104,7 +103,7 @@ class Hypotheses:
         estimates = replace(fitted.estimates(rows), unknown=unknown)
         if self.coding and count**2 * len(fitted.solution.parameters) <= limits.DENSE_VALUES // 3:
             return joint_test(estimates), estimates
-        some = estimates.combined(np.random.default_rng(0).standard_normal((_SAMPLED_CONTRASTS, count)))
+        some = estimates.combined(np.linalg.qr(_random_columns(count, count))[0].T)
         if count > limits.CELLS or np.isnan(some.singly().value).any():
             return JointTest(count, np.nan, np.nan), some
         sample, width = fitted.sample, rows.shape[1]
@@ -134,13 +133,16 @@ class Hypotheses:
         response = full.response[full.unit_rows] / full.root_weights
         without = Equations(response, reduced.matrix, full.random, full.errors, full.root_weights**2)
         wald = Solution(without, solution.parameters).sum_of_squares - solution.sum_of_squares
-        effects = np.random.default_rng(0).standard_normal((_SAMPLED_CONTRASTS, fixed.matrix.shape[1]))
-        some = fitted.estimates(np.array([fixed.matrix.T @ reduced.residuals(fixed.matrix @ row) for row in effects]))
+        columns = fixed.matrix @ _random_columns(fixed.matrix.shape[1], count)
+        directions = np.linalg.qr(np.column_stack([reduced.residuals(column) for column in columns.T]))[0]
+        some = fitted.estimates((fixed.matrix.T @ directions).T)
         return _with_sampled_df(count, max(wald, 0), some), some
 
 
+def _random_columns(length: int, df: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((length, min(df, _SAMPLED_CONTRASTS)))
+
+
 def _with_sampled_df(count: int, wald: float, some: Estimates) -> JointTest:
-    found = some.singly()
-    if np.isnan(found.df).any():
-        return JointTest(count, np.nan, np.nan)
-    return JointTest(count, pooled_df(found.df), wald / count, bool(found.replaced.any()))
+    test = joint_test(some)
+    return test._replace(df=count, statistic=np.nan if np.isnan(test.den_df) else wald / count)

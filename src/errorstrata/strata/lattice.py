@@ -45,6 +45,16 @@ class _Sweep:
     coarser: list["_Sweep"]
 
 
+def _run(sweeps: list[_Sweep], table: Floats, weights: Floats | None, effects: list[Effects]) -> None:
+    """Takes each member's means out of the table, and enters what is left of them in `effects`."""
+    for sweep in sweeps:
+        means = sweep.classes.totals(table if weights is None else table * weights[:, None])
+        means /= sweep.weights[:, None]
+        sweep.classes.subtract(table, means)
+        _run(sweep.coarser, means, sweep.weights, effects)
+        effects[sweep.member] = Effects(means, sweep.weights)
+
+
 def supremum(layout: Layout, first: int, second: int) -> int:
     """The mask of the finest partition that is coarser than both."""
     if layout.nests(first, second):
@@ -188,16 +198,7 @@ class Lattice:
         """
         left = values.copy("K")  # What no member takes is the effects of the units' atom.
         effects = [Effects(left)] * len(self.masks)
-
-        def run(table: Floats, weights: Floats | None, sweeps: list[_Sweep]) -> None:
-            for sweep in sweeps:
-                means = sweep.classes.totals(table if weights is None else table * weights[:, None])
-                means /= sweep.weights[:, None]
-                sweep.classes.subtract(table, means)
-                run(means, sweep.weights, sweep.coarser)
-                effects[sweep.member] = Effects(means, sweep.weights)
-
-        run(left, None, self._sweeps)
+        _run(self._sweeps, left, None, effects)
         return effects
 
     @cached_property

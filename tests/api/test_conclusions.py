@@ -1,0 +1,288 @@
+"""The model is the one that was written, estimates are what their names say, and advice is right."""
+
+import warnings
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pytest import approx
+from trials import grid, seeds, with_data
+
+import errorstrata as es
+
+both = pytest.mark.parametrize("method", [es.anova, es.reml])
+
+
+def said(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            work()
+        except es.InputError as error:
+            return str(error)
+    return " ".join(str(w.message) for w in caught if w.category is es.AnalysisWarning)
+
+
+def test_a_gap_in_the_data_adds_no_random_term():
+    y = [
+        3.3,
+        1,
+        1.2,
+        1.1,
+        1.1,
+        1.8,
+        -1.9,
+        1.9,
+        -0.1,
+        1.3,
+        1.6,
+        3.2,
+        1.9,
+        3.9,
+        -7.3,
+        -6.5,
+        -4.8,
+        -4.3,
+        2.6,
+        3.8,
+        3.4,
+        3.3,
+    ]
+    data = (
+        grid(S=8, B=2, C=2)
+        .query("not (S == 0 and B != C)")
+        .assign(y=[*y, -3.6, -1.6, -1.2, -0.7, -3.3, -3.7, -2.9, -3.6])
+    )
+    fit = es.reml("y ~ B*C", data, blocks="S/(B*C)")
+    lmer = {"S": 9.64821, "S.B": 0.28310, "S.C": 0.84482, "S.B.C": 0.31890}
+    assert dict(zip(fit.components.stratum, fit.components.variance, strict=True)) == approx(lmer, rel=1e-3)
+    assert fit.table.p.tolist() == approx([0.102, 0.2905, 0.1807], abs=0.001)  # lmerTest, Kenward-Roger
+
+
+@pytest.mark.parametrize("blocks", ["Subject/Time + Rater", "Rater + Subject"])
+def test_a_crossed_term_does_not_cut_a_series(blocks):
+    rng, data = np.random.default_rng(2), grid(Subject=12, Time=8)
+    data["Rater"] = (data.Time + data.Subject // 3) % 4
+    lags = np.abs(np.subtract.outer(range(8), range(8)))
+    errors = np.linalg.cholesky(np.kron(np.eye(12), 0.8**lags + 0.3)) @ rng.normal(size=96)
+    data["y"] = (errors + rng.normal(size=4)[data.Rater]).round(2)
+    assert es.reml("y ~ Time", data, blocks=blocks, ar1="Time").rho == approx(0.786, abs=0.003)  # dense REML
+
+
+def test_a_column_is_not_taken_for_arithmetic():
+    data = with_data(grid(block=4, T=3), 0, columns=("grain", "plot", "grain/plot"))
+    assert es.anova("grain/plot ~ T", data).table.equals(es.anova("y ~ T", data.assign(y=data["grain/plot"])).table)
+    assert "`grain/plot`" in said(lambda: es.anova("log(grain/plot) ~ T", data))
+
+
+def test_labelled_weights_go_by_their_labels():
+    fit = es.anova(
+        "y ~ N", pd.DataFrame({"N": ["none", "low", "mid", "high"] * 2, "y": [0.1, 1.1, 2.2, 2.9, -0.1, 0.9, 1.8, 3.1]})
+    )
+    weights = {"series": pd.Series({"none": -1, "low": 0, "mid": 0, "high": 1}), "dict": {"none": -1, "high": 1}}
+    assert fit.contrast("N", weights).estimate.tolist() == approx([3, 3])
+    assert "Did you mean 'high'" in said(lambda: fit.contrast("N", {"c": {"none": -1, "hihg": 1}}))
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        (["28/05/2024", "11/06/2024", "25/06/2024", "23/07/2024"], [0, 14, 28, 56]),
+        (["5/28/24", "6/11/24", "6/25/24", "7/23/24"], [0, 14, 28, 56]),
+        (["28 May", "11 June", "25 June", "23 July"], [0, 14, 28, 56]),
+        (["Nov", "Dec", "Jan", "Mar"], [0, 1, 2, 4]),
+        (["abril", "mayo", "junio", "agosto"], [0, 1, 2, 4]),
+        (["9:00", "10:00", "11:00", "13:00"], [0, 1, 2, 4]),
+    ],
+)
+def test_times_typed_as_text_are_read_as_times(labels, times):
+    data = with_data(grid(Plot=15, Visit=4), 1, [("Plot",)])
+    typed, plain = (data.assign(T=np.array(values)[data.Visit]) for values in (labels, times))
+    for result in (
+        lambda d: es.reml("y ~ T", d, blocks="Plot/T", ar1="T").loglik,
+        lambda d: es.reml("y ~ T", d, variance="Plot.ar1(T)").loglik,
+        lambda d: es.anova("y ~ T", d, blocks="Plot").contrast("T", "poly").F.tolist(),
+    ):
+        assert result(typed) == approx(result(plain))
+
+
+def test_times_that_cannot_be_ordered_are_refused_or_doubted():
+    data = with_data(grid(Plot=6, Visit=3), 1)
+    dates, words = (
+        data.assign(T=np.array(labels)[data.Visit])
+        for labels in (["01/06/2024", "02/05/2024", "03/07/2024"], ["pre", "mid", "post"])
+    )
+    assert "more than one way" in said(lambda: es.reml("y ~ T", dates, blocks="Plot/T", ar1="T"))
+    assert "more than one way" in said(lambda: es.anova("y ~ T", dates).contrast("T", "poly"))
+    assert "mid, post, pre" in said(lambda: es.reml("y ~ T", words, blocks="Plot/T", ar1="T"))
+
+
+@both
+def test_a_linear_interaction_is_the_second_slope_less_the_first(method):
+    data = with_data(grid(Block=4, A=2, N=4), 1).assign(N=lambda d: np.array([0, 50, 100, 200])[d.N])
+    first, second = (np.polyfit(rows.N, rows.y, 1)[0] for _, rows in data.groupby("A"))
+    assert method("y ~ A*N", data, blocks="Block").contrast("A.N", "poly").estimate[0] == approx(second - first)
+
+
+def test_with_a_missing_plot_the_grand_mean_is_the_mean_of_the_means(oats):
+    for method in (es.anova, es.reml):
+        fit = method("yield ~ variety*nitrogen", oats[1:], blocks="block/variety")
+        assert f"The grand mean is {fit.means('variety')['mean'].mean():.2f}." in repr(fit)
+
+
+@pytest.mark.parametrize("df_method", ["kenward-roger", "satterthwaite"])
+def test_reml_sees_a_clear_effect_in_an_augmented_design(df_method):
+    rng = np.random.default_rng(22)
+    rows = [(b, e) for b in range(1, 6) for e in [*"ABC", *(f"n{20 * (b - 1) + i}" for i in range(20))]]
+    data = pd.DataFrame(rows, columns=["Block", "Entry"])
+    effects = rng.normal(0, 0.5, 6)[data.Block] + rng.normal(0, 3, 103)[pd.factorize(data.Entry)[0]]
+    fit = es.reml("y ~ Entry", data.assign(y=effects + rng.normal(size=115)), blocks="Block", df_method=df_method)
+    with pytest.warns(es.AnalysisWarning, match="broke down"):
+        assert fit.table.p.item() < 0.005 and 4 <= fit.table.den_df.item() <= 12  # within blocks: 0.00075 on 8 df
+    assert fit.compare("Entry").df.min() >= 1
+
+
+def test_dropouts_in_one_group_point_to_reml():
+    data = with_data(grid(Group=2, S=8, Time=4), 0).query(
+        "not (Group == 0 and S < 6 and Time > 1) and (Group == 0 or S > 0 or Time)"
+    )
+    data = pd.concat([data, with_data(grid(S=20, Time=4), 1).assign(Group=1, S=lambda d: d.S + 8)])
+    assert "Use reml, which needs no estimated plots" in said(
+        lambda: es.anova("y ~ Group*Time", data, blocks="Group.S/Time")
+    )
+
+
+def test_a_trace_that_takes_a_residual_is_named():
+    rng = np.random.default_rng(0)
+    data = grid(Site=2, Rep=2, Plot=12).assign(
+        Block=lambda d: d.Plot // 4, V=np.concatenate([rng.permutation(12) for _ in range(4)])
+    )
+    assert "A trace of V" in said(
+        lambda: es.anova("y ~ Site*V", with_data(data, 0).drop(index=[0, 14, 31]), blocks="Site.Rep/Block")
+    )
+
+
+@both
+@pytest.mark.parametrize(
+    ("sizes", "unit", "formula", "blocks", "remedy"),
+    [
+        ({"Block": 3, "V": 6, "Sample": 3}, ("Block", "V"), "y ~ V", "Block", "blocks='Block/V'"),
+        ({"Diet": 3, "Mouse": 4, "Week": 3}, ("Diet", "Mouse"), "y ~ Diet*Week", "Mouse", "write Diet.Mouse for Mouse"),
+        ({"Block": 4, "A": 3, "B": 4}, ("Block", "A"), "y ~ Block + A*B", None, "blocks='Block.A'"),
+        ({"Block": 5, "A": 3, "B": 3, "C": 2}, ("Block", "A"), "y ~ A*B*C", "Block/A.B", "blocks='Block/A/B'"),
+        ({"Block": 900, "A": 3, "B": 9}, ("Block", "A"), "y ~ A*B", "Block", "blocks='Block/A'"),
+    ],
+)
+def test_a_missing_stratum_gets_the_block_formula_to_write(method, sizes, unit, formula, blocks, remedy):
+    data = with_data(grid(**sizes), 1, [unit, ("Block", "A", "B")] if "C" in sizes else [], spread=1)
+    data["y"] += with_data(data, 2, [unit], spread=4).y
+    data.loc[5, "y"] = np.nan
+    assert remedy in said(lambda: method(formula, data, blocks=blocks, covariates="z"))
+
+
+def test_a_missing_stratum_is_usually_found_and_seldom_imagined():
+    def rate(spread):
+        trials = (with_data(grid(Block=4, A=3, B=4), seed, [("Block", "A")], spread=spread) for seed in range(100))
+        return np.mean([bool(said(lambda data=data: es.anova("y ~ A*B", data, blocks="Block"))) for data in trials])
+
+    assert rate(2) >= 0.8 and rate(0) <= 0.03
+
+
+def test_advice_on_sites_ages_baselines_and_entries():
+    sites = with_data(grid(Site=3, Block=3, V=4), 1)
+    for method in (es.anova, es.reml):
+        assert "start the blocks with Site.Block" in said(
+            lambda method=method: method("y ~ Site*V", sites, blocks="Site/Block")
+        )
+    people = with_data(grid(S=12, Time=3), 1).assign(G=lambda d: d.S % 3, Age=lambda d: 20 + d.S**2)
+    assert "covariates='Age'" in said(lambda: es.anova("y ~ Age + G*Time + Error(S)", people))
+    once = people.assign(z=people.z.where(people.Time == 0))
+    assert "z has a value in only one row" in said(
+        lambda: es.anova("y ~ G*Time", once, blocks="S/Time", covariates="z")
+    )
+    rows = [(b, e) for b in range(4) for e in [1, 2, 3, *range(101 + 10 * b, 111 + 10 * b)]]
+    entries = with_data(pd.DataFrame(rows, columns=["Block", "Entry"]), 1)
+    assert "covariates" not in said(lambda: es.anova("y ~ Entry", entries, blocks="Block"))
+    assert "sex.pen" not in repr(es.anova("y ~ sex", with_data(grid(pen=5, sex=2, pig=2), 0), blocks="pen"))
+
+
+@both
+def test_two_labels_swapped_at_one_harvest_are_named(method):
+    data = with_data(grid(Block=4, T=4, Cut=3), 1).assign(Plot=np.arange(48) // 3)
+    data.loc[[0, 3], "T"] = [1, 0]
+    assert "rows 0 and 3" in said(lambda: method("y ~ T*Cut", data, blocks="Block/Plot/Cut"))
+
+
+def test_doses_typed_two_ways_and_a_costly_measurement_are_caught():
+    assert "'0.20'" in said(lambda: es.anova("y ~ N", {"N": ["0.2", "0.20", "0.2", "1", "1"], "y": [1, 2, 4, 3, 5]}))
+    weights = {"grams": np.random.default_rng(0).integers(0, 6000, 20_000), "y": np.sin(np.arange(20_000))}
+    with pytest.raises(es.DesignError, match="covariates='grams'"):
+        es.anova("y ~ grams", weights)
+
+
+@both
+def test_type_3_names_every_aliased_term(method):
+    data = with_data(grid(A=4, r=6), 0).assign(B=lambda d: np.where(d.A == 0, 2, d.r % 2))
+    assert "A (1 df) and B (1 df)" in said(lambda: method("y ~ A + B", data, ss_type=3))
+
+
+LAYOUTS = {None: [], "R": [("R",)], "R/A": [("R",), ("R", "A")], "R/(A*B)": [("R",), ("R", "A"), ("R", "B")]}
+
+
+@given(
+    seeds, st.sampled_from(list(LAYOUTS)), st.integers(0, 4), st.sampled_from([None, "z"]), st.sampled_from([None, "C"])
+)
+def test_irregular_trials_keep_their_invariants(seed, blocks, lost, covariates, random):
+    whole = with_data(grid(R=4, A=2, B=3, C=3 if random else 1), seed, LAYOUTS[blocks])
+    gone = np.random.default_rng(seed).choice(len(whole) // 2, lost, replace=False) * 2
+    absent, empty = whole.drop(index=gone), whole.assign(y=whole.y.mask(whole.index.isin(gone)))
+    formula = "y ~ A*B + C" if random else "y ~ A*B"
+    options = {"blocks": blocks, "covariates": covariates, "random": random}
+    for method, extra in ((es.anova, {"ss_type": 3}), (es.reml, {})):
+        fit = method(formula, empty, **options, **extra)
+        pair, row = fit.compare("A").iloc[0], fit.table.query("source == 'A'").iloc[-1]
+        # A margin holds no other term's effect, however large that is.
+        moved = method(formula, empty.assign(y=empty.y + 50 * empty.B), **options).compare("A").difference.item()
+        assert moved == approx(method(formula, empty, **options).compare("A").difference.item(), abs=1e-5)
+        # A term of one df and the comparison of its two means are one test, unless estimated plots stand between.
+        if method is es.reml or not lost or blocks in (None, "R"):
+            assert (pair.t**2, pair.df) == approx((row.F, row.den_df), rel=1e-5, nan_ok=True)
+        else:
+            assert not pair.t**2 > row.F * (1 + 1e-9)
+        if method is es.reml or blocks in (None, "R", "R/A") and not random:
+            same_pair = method(formula, absent, **options, **extra).compare("A").iloc[0]
+            assert (same_pair.difference, same_pair.se) == approx((pair.difference, pair.se), rel=1e-5, nan_ok=True)
+        assert not fit.compare("A.B").df.min() < 1 - 1e-9
+    if blocks in (None, "R"):
+        terms = [("A",), ("B",), ("A", "B"), *LAYOUTS[blocks], *([("C",)] if random else [])]
+        x = dense.model_matrix(absent, terms, *([covariates] if covariates else []))
+        pair = es.anova(formula, empty, **options, ss_type=3).compare("A").iloc[0]
+        expected = dense.least_squares(x, absent.y.to_numpy(), 2 * np.eye(x.shape[1])[1])
+        assert_allclose([pair.difference, pair.se, pair.df], expected, rtol=1e-6)
+
+
+def test_reml_leaves_a_bound_that_lies_below_a_higher_maximum():
+    sizes, checked = [1, 1, 1, 12, 12], 0
+    data = pd.DataFrame({"g": np.repeat(range(5), sizes)})
+    x, kernel, ratios = np.ones((27, 1)), dense.same(data, "g"), np.append(0, np.geomspace(1e-3, 1e3, 60))
+    for seed in range(120):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=27)
+        y[:3] *= 3
+        profile = []
+        for ratio in ratios:
+            shape = np.eye(27) + ratio * kernel
+            profile.append(dense.log_likelihood(y, x, shape * (y @ dense.generalized(y, x, shape)[2] @ y) / 26))
+        if (
+            profile[0] > profile[1]
+            and np.argmax(profile) > 0
+            or np.argmax(profile) == 0
+            and (np.diff(profile) > 0).any()
+        ):
+            checked += 1
+            assert es.reml("y ~ 1", data.assign(y=y), blocks="g").loglik >= max(profile) - 1e-9
+    assert checked >= 5
