@@ -9,7 +9,7 @@ from errorstrata.api.design import Design
 from errorstrata.api.glmm import glmm
 from errorstrata.api.manuscript import manuscript_table
 from errorstrata.api.many import anova_many
-from errorstrata.api.planning import randomize
+from errorstrata.api.planning import allocate, plot_field, randomize, write_field_book
 from errorstrata.api.power import power
 from errorstrata.api.reml import RemlFit, compare_fits, reml
 from errorstrata.api.reporting import assumptions, effect_sizes, permutation_test
@@ -36,6 +36,7 @@ __all__ = [
     "FormulaError",
     "InputError",
     "RemlFit",
+    "allocate",
     "among_within",
     "anova",
     "anova_many",
@@ -48,6 +49,7 @@ __all__ = [
     "manova",
     "permutation_test",
     "manuscript_table",
+    "plot_field",
     "plot_means",
     "plot_residuals",
     "plot_strata",
@@ -58,5 +60,6 @@ __all__ = [
     "repeated_measures",
     "run_spec",
     "slope_homogeneity",
+    "write_field_book",
     "write_report",
 ]

@@ -11,6 +11,7 @@ import pandas as pd
 from errorstrata.api.anova import anova
 from errorstrata.api.many import anova_many
 from errorstrata.cli import options
+from errorstrata.cli.allocate import allocate_command, send_plan
 from errorstrata.cli.design import design_command
 from errorstrata.cli.options import given, option, split
 from errorstrata.cli.output import Output, reporting
@@ -18,6 +19,7 @@ from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.cli.table import table_command
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
+from errorstrata.jobs.allocation import PlanJob
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.requests import CHECKS
 from errorstrata.jobs.spec import read_spec
@@ -142,6 +144,7 @@ def _send_mixed(method: str, values: dict[str, Any]) -> None:
 
 main.add_command(design_command)
 main.add_command(table_command)
+main.add_command(allocate_command)
 
 
 @main.command("run")
@@ -149,5 +152,11 @@ main.add_command(table_command)
 @options.output
 def run_command(spec: Path, kind: str | None, output: Path | None) -> None:
     """Run the analysis in a SPEC file, and check its expected values."""
-    with reporting(kind, output, [spec]) as out:
-        out.send_job(read_spec(spec))
+    with reporting(kind, output, [spec], csv=True) as out:
+        job = read_spec(spec)
+        if isinstance(job, PlanJob):
+            send_plan(out, job)
+        elif out.kind == "csv":
+            raise InputError("Only a spec whose method is allocate can be written as .csv. Use .xlsx for tables.")
+        else:
+            out.send_job(job)

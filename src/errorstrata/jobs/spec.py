@@ -15,6 +15,7 @@ from errorstrata.api.reml import RemlFit
 from errorstrata.errors import InputError, require_choice
 from errorstrata.files.tables import read_bytes
 from errorstrata.formula.model import as_texts
+from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
 from errorstrata.jobs.manuscript import spec_tables
@@ -36,7 +37,7 @@ _GENERAL = {
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
 
 
-def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design:
+def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design | pd.DataFrame:
     """Run the analysis that a spec file describes.
 
     Parameters
@@ -46,8 +47,8 @@ def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design:
 
     Returns
     -------
-    Fit, RemlFit or Design
-        According to the spec's `method`.
+    Fit, RemlFit, Design or DataFrame
+        According to the spec's `method`; for "allocate", the field book.
 
     Examples
     --------
@@ -60,8 +61,10 @@ def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design:
     return job.subject
 
 
-def read_spec(path: Path) -> Job:
-    return build_job(load_spec(read_bytes(path), path.name), path.name, lambda spec: spec_data(spec, path.parent))
+def read_spec(path: Path) -> Job | PlanJob:
+    spec = load_spec(read_bytes(path), path.name)
+    build = plan_job if spec.get("method") == "allocate" else build_job
+    return build(spec, path.name, lambda spec: spec_data(spec, path.parent))
 
 
 def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> Job:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from errorstrata import limits
 from errorstrata.arrays import Codes, Floats, components
 from errorstrata.errors import DesignError
-from errorstrata.planning import sizes as limits
 from errorstrata.planning.bounds import efficiency_bound, is_orthogonal, least_loss, loss_of
 from errorstrata.planning.eliminators import Eliminator, WithinClasses, WithinSpan
 from errorstrata.planning.exact import orthonormal

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from errorstrata import limits
 from errorstrata.data.factor import label_text, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import DesignError, InputError, listing, suggestion
 from errorstrata.formula.model import read_factors, read_structure
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
-from errorstrata.planning import sizes as limits
 from errorstrata.strata.layout import UNITS, Layout
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from errorstrata import limits
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.factor import Factor, label_text, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import DataError
-from errorstrata.planning import sizes as limits
 from errorstrata.report.canvas import as_plain_text, new_figure
 
 if TYPE_CHECKING:
