@@ -12,6 +12,7 @@ import pandas as pd
 
 from errorstrata.errors import AnalysisWarning, InputError
 from errorstrata.jobs.job import Job
+from errorstrata.report.cells import printable, printable_lines
 from errorstrata.report.document import Document
 from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
 from errorstrata.report.formats import as_csv, as_json
@@ -57,7 +58,7 @@ class Output:
         assert self.target is not None
         write_whole(self.target, content)
         for caution in self.cautions:
-            click.echo(f"Warning: {caution}", err=True)
+            click.echo(f"Warning: {printable(caution)}", err=True)
 
 
 @contextmanager
@@ -77,6 +78,6 @@ def reporting(
             yield output
         except InputError as error:
             for caution in output.cautions:
-                click.echo(f"Warning: {caution}", err=True)
-            click.echo(f"Error: {error}", err=True)
+                click.echo(f"Warning: {printable(caution)}", err=True)
+            click.echo(f"Error: {printable_lines(str(error))}", err=True)
             raise click.exceptions.Exit(2) from None

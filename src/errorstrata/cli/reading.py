@@ -1,10 +1,13 @@
 """The flags that say how to read a file."""
 
+import csv
+import re
 from typing import Any
 
 import click
 
-from errorstrata.cli.options import given, option, option_group, split
+from errorstrata.cli.options import assignments, given, option, option_group, split
+from errorstrata.errors import InputError
 
 reading_flags = option_group(
     option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
@@ -12,6 +15,8 @@ reading_flags = option_group(
     option("--delimiter", metavar="CHARACTER", help="What separates cells: a character, tab or space."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     option("--header", type=int, metavar="LINE", help="The line that holds the column names."),
+    option("--missing", metavar="MARKS", multiple=True, help="Further marks for a missing value, such as n.d.,-999."),
+    option("--order", metavar="FACTOR=LEVELS", multiple=True, help="A factor's levels in order: N=none,low,high."),
     option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
     option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
     option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3 or 'T*'."),
@@ -22,4 +27,18 @@ _LISTS = ("labels", "fill_down", "stack", "into")
 
 def read_options(values: dict[str, Any]) -> dict[str, Any]:
     lists = {name: split(text) for name, text in given(values, _LISTS).items()}
-    return {**given(values, ("sheet", "encoding", "delimiter", "decimal", "header")), **lists}
+    options = {**given(values, ("sheet", "encoding", "delimiter", "decimal", "header")), **lists}
+    if values.get("missing"):
+        options["missing"] = [mark for text in values["missing"] for mark in _items("--missing", text)]
+    if values.get("order"):
+        orders = assignments("--order", values["order"], "N=none,low,high")
+        options["order"] = {name: _items("--order", text) for name, text in orders.items()}
+    return options
+
+
+def _items(flag: str, text: str) -> list[str]:
+    """The items between commas. One that holds a comma goes in double quotes."""
+    if flag == "--missing" and re.fullmatch(r"-?[0-9]+,(?:0+|9)", text.strip()):
+        # Split at the comma, -999,0 would make every zero a missing value.
+        raise InputError(f"--missing {text} reads two ways. Write a decimal point, or give --missing for each mark.")
+    return [item.strip() for item in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])]

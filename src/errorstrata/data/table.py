@@ -14,6 +14,10 @@ from errorstrata.errors import DataError, listing
 
 # The key in a DataFrame's attrs for the file that it came from, so that no report overwrites that file.
 SOURCE = "errorstrata.source"
+# The key for what `read_table` left as text because it could not tell the numbers: a message for each column.
+DOUBTS = "errorstrata.doubts"
+# The key for the numbers behind the value labels of an SPSS, Stata or SAS file: {column: {label: number}}.
+LABELLED = "errorstrata.labelled"
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
@@ -41,7 +45,7 @@ class Table:
         if name in self._repeated:
             raise DataError(f"Several columns are called {name!r}. Give each its own name.")
         if name in self._labels:
-            return self.frame[self._labels[name]]
+            return _from_arrow_dictionary(self.frame[self._labels[name]])
         return pd.Series(self.index.get_level_values(name))
 
     def rows(self, positions: Iterable[Any]) -> str:
@@ -67,13 +71,22 @@ class Table:
 
     def _parsed(self, name: str, column: pd.Series) -> Floats:
         cells = column.astype(object).tolist()
+        if doubt := self.frame.attrs.get(DOUBTS, {}).get(name):
+            raise DataError(doubt)
+        if behind := self.frame.attrs.get(LABELLED, {}).get(name):
+            cells = [behind.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
         parsed = [as_number(cell) for cell in cells]
         bad = [row for row, value in enumerate(parsed) if value is None]
         if bad:
+            remedy = "Correct the value, or leave the cell empty if it is missing."
+            first = cells[bad[0]]
+            if isinstance(first, str) and NUMBER.fullmatch(first.replace(",", ".")):
+                remedy = "Write one decimal mark throughout the column; read_table reads either."
+            elif isinstance(first, str):
+                remedy += f" If it marks a missing value, read the file with missing=[{first!r}] (--missing)."
             raise DataError(
                 f"Column {name!r} should hold numbers, but has "
-                f"{listing(dict.fromkeys(repr(cells[row]) for row in bad), 4)} in {self.rows(bad)}. "
-                "Correct the value, or leave the cell empty if it is missing."
+                f"{listing(dict.fromkeys(repr(cells[row]) for row in bad), 4)} in {self.rows(bad)}. {remedy}"
             )
         return np.array(parsed, dtype=float)
 
@@ -92,6 +105,7 @@ def as_number(cell: Any) -> float | None:
         text = cell.strip().replace("\u2212", "-")
         if text.casefold() in MISSING_MARKS:
             return np.nan
+        text = text.removesuffix("%").rstrip()
         return float(text) if NUMBER.fullmatch(text) else None
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return np.nan
@@ -113,7 +127,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pydict"):
-        return data.to_pandas()
+        return from_arrow(data)
     if hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, Mapping):
@@ -131,4 +145,32 @@ def _from_polars(column: Any) -> Any:
     # polars' own to_pandas needs pyarrow, which its users may not have.
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_nested():
+        return _nested(len(column))
     return column.to_numpy()
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """An Arrow table for pandas, which cannot convert every nested type."""
+    nested = [place for place, field in enumerate(table.schema) if field.type.num_fields]
+    if not nested:
+        return table.to_pandas()
+    plain = [place for place in range(table.num_columns) if place not in nested]
+    frame = table.select(plain).replace_schema_metadata().to_pandas()
+    for place in nested:
+        frame.insert(place, table.schema[place].name, _nested(table.num_rows), allow_duplicates=True)
+    return frame
+
+
+def _nested(rows: int) -> Any:
+    """Stands for a column of lists or records, which is refused only if an analysis uses it."""
+    cells = np.empty(rows, dtype=object)
+    cells.fill([...])
+    return cells
+
+
+def _from_arrow_dictionary(column: pd.Series) -> pd.Series:
+    """A Categorical in the dictionary's order. Any other column is returned as it is."""
+    if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        return column
+    return pd.Series(column.array.__arrow_array__().to_pandas().array, index=column.index, name=column.name)

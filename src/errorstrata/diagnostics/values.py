@@ -1,12 +1,77 @@
 """Values in the columns of an analysis that are unlikely to be measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from errorstrata.arrays import Floats
 from errorstrata.data.table import Table
+from errorstrata.diagnostics.summaries import Labels, find_summary, named_summary
+from errorstrata.errors import DataError, WarningNote, listing
 from errorstrata.formula.expressions import Expression
 from errorstrata.strata.layout import Layout
+
+# What people and programs write for "no value".
+_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99_999, 999_999, 9_999_999, 888, 8888, 7777]
+_CODES = frozenset([*_NINES, *(-code for code in _NINES), -9, -9.9, -9.99, -88, -77, -777, -998, -997, -32_768])
 
 
 def value_notes(table: Table, expressions: Sequence[Expression], layout: Layout) -> list[str]:
     """Notes on the response and covariates. `layout` has a unit for each row of the table."""
-    return []
+    numbers = {name: table.numbers(name) for expression in expressions for name in expression.columns}
+    notes = list(_summary_rows(table, numbers, layout))
+    for name, values in numbers.items():
+        notes += missing_codes(table, name, values)
+        notes += _written_once(table, name, values)
+    return notes
+
+
+def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> Iterator[str]:
+    labels = [Labels(factor.stored, factor.levels) for factor in layout.factors.values()]
+    if not any(column.levels.dtype.kind == "O" for column in labels):
+        return
+    if summary := find_summary(labels, numbers):
+        message = summary.message(table.rows(summary.rows))
+        if summary.is_certain:
+            raise DataError(message)
+        yield WarningNote(f"{message} If the agreement is by chance, the analysis stands.")
+        return
+    for factor, column in zip(layout.factors.values(), labels, strict=True):
+        if (row := named_summary(column)) is not None:
+            yield WarningNote(
+                f"{factor.name} is {factor.label(row)!r} in {table.rows([row])} alone, which is analysed as a unit. "
+                "If it is a row of totals or another summary, remove it."
+            )
+
+
+def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
+    """A warning of values such as -999 that lie well apart from the rest of their column."""
+    if not {float(np.fmin.reduce(values)), float(np.fmax.reduce(values))} & _CODES:
+        return
+    is_code = np.isin(values, list(_CODES))
+    rest = values[~is_code & ~np.isnan(values)]
+    if len(rest) < 3:
+        return
+    low, high = rest.min(), rest.max()
+    reach = max(high - low, 0.1 * abs(high))
+    apart = is_code & ((values < low - reach) | (values > high + reach) | ((values <= -99) & (low >= 0)))
+    if apart.any():
+        codes = [f"{code:.10g}" for code in np.unique(values[apart])]
+        yield WarningNote(
+            f"{name} is {listing(codes)} in {table.rows(np.flatnonzero(apart))}, far from its other values "
+            f"({low:g} to {high:g}), and is analysed as a measurement. If it marks a missing value, empty the cell or "
+            f"read the file with missing=[{', '.join(codes)}] (--missing={','.join(codes)})."
+        )
+
+
+def _written_once(table: Table, name: str, values: Floats) -> Iterator[str]:
+    """A value on the first row of each group, and nothing on its other rows."""
+    if len(values) < 4 or np.isnan(values[0]) or not np.isnan(values[1]):
+        return
+    written = np.flatnonzero(~np.isnan(values))
+    if len(written) > 1 and np.array_equal(written, np.arange(0, len(values), written[1])):
+        yield WarningNote(
+            f"{name} is written only on the first of every {written[1]} rows, so the others count as missing, "
+            f"from {table.rows([1])} on. If it holds for its whole group, read the file with fill_down=[{name!r}] "
+            "(--fill-down)."
+        )

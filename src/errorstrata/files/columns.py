@@ -1,104 +1,179 @@
 """Cells to typed columns. A column becomes numbers only if no label loses its identity by that."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from errorstrata.data.table import MISSING_MARKS, NUMBER
+from errorstrata.arrays import Codes
+from errorstrata.data.table import DOUBTS
 from errorstrata.errors import DataError
-from errorstrata.files.grid import Grid
-from errorstrata.files.sheets import Stored
+from errorstrata.files.cells import Cells, Dated, Grid, Parsed, Stored, Uncalculated, looks_numeric
+from errorstrata.files.marks import Evidence, Missing, plain_number
 
-_GROUPED = {
-    mark: re.compile(
-        rf"([+-]?[1-9][0-9]{{0,2}}([{other} '’\u00a0\u202f])(?:[0-9]{{3}}\2)*[0-9]{{3}})((?:[{mark}][0-9]*)?)"
-    )
-    for mark, other in (".,", ",.")
-}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
-_WHOLE = re.compile(r"[+-]?[0-9]+")
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+_DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
 _MOSTLY = 0.8
+_SAMPLE = 2000
 
 
-class _Readings(NamedTuple):
-    """A column's distinct values as plain numbers, under each decimal mark that reads the most of them."""
-
-    by_mark: dict[str, dict[str, str]]
-    values: int
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return len(self.by_mark) == 2 and self.by_mark["."] != self.by_mark[","]
-
-
-def typed_columns(grid: Grid, decimal: str | None, delimiter: str, labels: Sequence[str]) -> dict[str, Any]:
-    readings = {name: _readings(cells, decimal) for name, cells in grid.columns.items() if name not in labels}
-    shown = {mark for own in readings.values() if len(own.by_mark) == 1 for mark in own.by_mark}
+def typed_frame(
+    grid: Grid, decimal: str | None, delimiter: str, labels: Sequence[str], missing: Missing
+) -> pd.DataFrame:
+    """The table, with the lines as its index. A column that is in doubt stays text, with the reason in `attrs`."""
+    evidence = {
+        name: found
+        for name, cells in grid.columns.items()
+        if name not in labels and isinstance(cells, Cells) and (found := _evidence(cells, missing))
+    }
+    shown = [cells.mark for cells in grid.columns.values() if isinstance(cells, Parsed)]
+    if any(found.doubtful for found in evidence.values()):
+        full = [name for name in evidence if grid.columns[name].empty.mean() < 0.5]
+        shown += [evidence[name].measured_mark(len(grid.lines)) for name in full]
+    measured = set(filter(None, shown))
     columns: dict[str, Any] = {}
+    doubts: dict[str, str] = {}
     for name, cells in grid.columns.items():
-        own = readings.get(name)
-        if own is None or not own.by_mark:
-            columns[name] = [str(cell) or None for cell in cells]
-            continue
-        mark = next(iter(own.by_mark))
-        if own.is_ambiguous:
-            mark = next(iter(shown)) if len(shown) == 1 else _usual_mark(grid, name, own, delimiter)
-        columns[name] = _column(cells, own.by_mark[mark], own.values)
-    return columns
+        if isinstance(cells, Parsed):
+            columns[name] = _parsed_column(cells, missing)
+        elif name in labels:
+            columns[name] = _text_column(cells.texts, cells.codes, Missing.of(None))
+        elif doubt := _uncalculated(cells):
+            columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
+        elif name not in evidence:
+            columns[name] = _dates_or_text(cells, missing)
+        elif mark := decimal or evidence[name].own_mark() or evidence[name].helped_mark(delimiter, measured):
+            columns[name] = _number_column(cells, evidence[name].readings[mark], missing)
+        else:
+            doubts[name] = _two_readings(name, cells, evidence[name], grid.lines)
+            # With no other measurement in the file, this is the column that will be analysed.
+            if not measured and cells.empty.mean() < 0.5:
+                raise DataError(doubts[name])
+            columns[name] = _text_column(cells.texts, cells.codes, missing)
+    frame = pd.DataFrame(columns, copy=len(grid.lines) < _SAMPLE or len(columns) > 50)
+    frame.index = pd.Index(grid.lines, name="line")
+    if doubts:
+        frame.attrs[DOUBTS] = doubts
+    return frame
 
 
-def _plain(cell: str, mark: str) -> str | None:
-    if isinstance(cell, Stored):
-        return cell
-    cell = cell.replace("\u2212", "-")
-    if grouped := _GROUPED[mark].fullmatch(cell):
-        cell = grouped[1].replace(grouped[2], "") + grouped[3]
-    if mark == ",":
-        if "." in cell:
-            return None
-        cell = cell.replace(",", ".")
-    return cell if NUMBER.fullmatch(cell) else None
+def may_be_codes(plain: Iterable[str]) -> bool:
+    """Whether 1.1 and 1.10 could be two labels among these numbers. Beside 0.5, 2 or 2.05 they are one quantity."""
+    texts = set(plain)
+    tenths = [text for text in texts if text.endswith(".10")]
+    counts_past_nine = any({f"{text[:-2]}{count}" for count in range(1, 10)} <= texts for text in tenths)
+    has_hundredths = any(re.search(r"\.0[0-9]", text) for text in texts)
+    return all(map(_DOTTED_CODE.fullmatch, texts)) or (counts_past_nine and not has_hundredths)
 
 
-def _readings(cells: list[str], decimal: str | None) -> _Readings:
-    values = [cell for cell in dict.fromkeys(cells) if cell.casefold() not in MISSING_MARKS]
-    found = {mark: {v: plain for v in values if (plain := _plain(v, mark))} for mark in decimal or ".,"}
-    most = max(map(len, found.values()))
-    if most < _MOSTLY * len(values):
-        return _Readings({}, len(values))
-    return _Readings({mark: own for mark, own in found.items() if len(own) == most}, len(values))
+def _evidence(cells: Cells, missing: Missing) -> Evidence | None:
+    """None for a column that is not mostly numbers."""
+    if len(cells.texts) > _SAMPLE and sum(map(looks_numeric, cells.texts[:: len(cells.texts) // 100])) < 50:
+        return None
+    values = [text for text in cells.texts if not missing.covers(text)]
+    found = Evidence.of(values)
+    return found if found.numbers >= _MOSTLY * len(values) else None
 
 
-def _usual_mark(grid: Grid, name: str, readings: _Readings, delimiter: str) -> str:
-    """Values such as 1.234, with nothing else to go by, are decimals unless the file suggests thousands."""
-    point, comma = readings.by_mark["."], readings.by_mark[","]
-    cells = grid.columns[name]
-    at = next(at for at, cell in enumerate(cells) if point.get(cell) != comma.get(cell))
-    hundreds = any(len(cell) == 3 and cell.isdigit() for cell in point) and max(map(float, point.values())) < 1000
-    if not any("," in cell for cell in cells) and delimiter != ";" and (delimiter == "," or not hundreds):
-        return "."
-    raise DataError(
-        f"{cells[at]!r} in column {name!r}, line {grid.lines[at]}, reads two ways: its mark may be a decimal mark or "
-        "may separate thousands. Give the decimal mark with decimal='.' or decimal=',' (--decimal)."
+def _two_readings(name: str, cells: Cells, evidence: Evidence, lines: Codes) -> str:
+    value = evidence.doubtful[0]
+    others = [other for shown in evidence.only.values() for other in shown[:1]]
+    mixed = f" The column also has {others[0]!r}; if one of them is mistyped, correct it instead." if others else ""
+    return (
+        f"{value!r} in column {name!r}, line {lines[cells.first_row(value)]}, reads two ways: its mark may be a "
+        "decimal mark or may separate thousands. Give the decimal mark with decimal='.' or decimal=',' "
+        f"(--decimal).{mixed}"
     )
 
 
-def _column(cells: list[str], plain: dict[str, str], values: int) -> Any:
-    if any(_LEADING_ZERO.fullmatch(text) for text in plain):
-        return [str(cell) or None for cell in cells]
-    numbers = {cell: float(text) for cell, text in plain.items()}
-    whole = all(_WHOLE.fullmatch(text) for text in plain.values())
-    if (
-        whole
-        and len(plain) == values
-        and all(len(text) <= 18 for text in plain.values())
-        and set(cells) <= plain.keys()
-    ):
-        return np.array([int(plain[cell]) for cell in cells], dtype=np.int64)
-    # 5 and 5.0 are one value, but 1.1 and 1.10 may be two plots.
-    spellings = {re.sub(r"^\+|\.0*$", "", text) for text in plain.values()}
-    if len(plain) == values and len(set(numbers.values())) == len(spellings):
-        return np.array([numbers.get(cell, np.nan) for cell in cells], dtype=float)
-    return [str(plain.get(cell, cell)) or None for cell in cells]
+def _uncalculated(cells: Cells) -> str | None:
+    """The complaint about formulas with no result. A column of nothing else may well go unused, so it can wait."""
+    if Uncalculated not in set(map(type, cells.texts)):
+        return None
+    formula = next(text for text in cells.texts if isinstance(text, Uncalculated))
+    message = (
+        f"Cell {formula[1:]} holds a formula that was never calculated. Open the workbook in a spreadsheet "
+        "program, recalculate it and save it."
+    )
+    if any(isinstance(text, Stored) for text in cells.texts):
+        raise DataError(message)
+    return message
+
+
+def _text_column(texts: Sequence[str], codes: Codes, missing: Missing) -> Any:
+    levels = [str(text) or None for text in texts]
+    if missing.texts:
+        levels = [None if _is_declared(text, missing) else level for text, level in zip(texts, levels, strict=True)]
+    return pd.Series(levels).array.take(codes)
+
+
+def _is_declared(text: str, missing: Missing) -> bool:
+    plain = plain_number(text, ".") if missing.values else None
+    return text.casefold() in missing.texts or (plain is not None and float(plain) in missing.values)
+
+
+def _dates_or_text(cells: Cells, missing: Missing) -> Any:
+    if all(isinstance(text, Dated) or missing.covers(text) for text in cells.texts):
+        with suppress(ValueError):  # A date may lie beyond pandas' range.
+            dates = [str(text) if isinstance(text, Dated) else None for text in cells.texts]
+            return pd.to_datetime(dates, format="ISO8601").array.take(cells.codes)
+    return _text_column(cells.texts, cells.codes, missing)
+
+
+def _parsed_column(cells: Parsed, missing: Missing) -> Any:
+    values = cells.values
+    if missing.values and (declared := np.isin(values, list(missing.values))).any():
+        values = np.where(declared, np.nan, values)
+    if cells.words:
+        values = values.astype(object)
+        values[list(cells.words)] = list(cells.words.values())
+    return values
+
+
+def _number_column(cells: Cells, readings: dict[str, str], missing: Missing) -> Any:
+    plain = {text: number for text, number in readings.items() if float(number) not in missing.values}
+    if any(map(_LEADING_ZERO.fullmatch, plain)) or _has_percent_labels(cells, plain):
+        return _text_column(cells.texts, cells.codes, missing)
+    if all(text in readings or missing.covers(text) for text in cells.texts) and not _merges_labels(plain):
+        _refuse_shares_among_percentages(plain)
+        if len(plain) == len(cells.texts) and all(map(_WHOLE.fullmatch, plain.values())):
+            return np.array([int(plain[text]) for text in cells.texts], dtype=np.int64)[cells.codes]
+        return np.array([float(plain.get(text, "nan")) for text in cells.texts])[cells.codes]
+    texts = [text if text.endswith("%") and "," not in text else readings.get(text, text) for text in cells.texts]
+    return _text_column(texts, cells.codes, missing)
+
+
+def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
+    """Evenly replicated doses such as 0%, 50% and 100% keep their names. As a response they still read as numbers."""
+    if not plain or not all(text.endswith("%") and text[:-1].rstrip().isdecimal() for text in cells.texts):
+        return False
+    counts = np.bincount(cells.codes)
+    return bool(counts.min() == counts.max() > 1)
+
+
+def _refuse_shares_among_percentages(plain: dict[str, str]) -> None:
+    percentages = [text for text in plain if text.endswith("%")]
+    if percentages and max(float(plain[text]) for text in percentages) > 1:
+        bare = {text: float(number) for text, number in plain.items() if not text.endswith("%") and float(number)}
+        if bare and max(bare.values()) <= 1:
+            raise DataError(
+                f"One column has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or a "
+                "percentage. Write all its values in one way, or name it in labels (--labels)."
+            )
+
+
+def _merges_labels(plain: dict[str, str]) -> bool:
+    """0.2 and 0.20 are one value. But 1.1 and 1.10 may be two plots, and 1e2 and 10e1 two breeding lines."""
+    spellings = {text.removeprefix("+") for text in plain.values()}
+    if len(set(map(float, spellings))) == len(spellings):
+        return False
+    decimals = {text for text in spellings if "." in text and "e" not in text.lower()}
+    others = spellings - decimals - {"-0"}
+    if len(set(map(float, others))) < len(others):
+        return True
+    fractions = {text for text in decimals if float(text) % 1}
+    return len(set(map(float, fractions))) < len(fractions) and may_be_codes(spellings)

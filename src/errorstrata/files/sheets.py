@@ -2,86 +2,74 @@
 
 import datetime
 import io
-import re
 import zipfile
+from collections.abc import Callable
 from typing import Any
-from xml.etree import ElementTree
 
 from errorstrata import limits
 from errorstrata.errors import DataError, InputError, listing, suggestion
-from errorstrata.files.delimited import Row
+from errorstrata.files.cells import Dated, Row, Stored, trimmed
+from errorstrata.files.survey import Survey, survey_ods, survey_xls, survey_xlsx
 
-_INDEX = ("workbook.xml", "_rels/workbook.xml.rels")
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_ERROR = re.compile(
-    rb'<c (?=[^>]*\bt="e")[^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>(?:<f[^<]*(?:</f>)?)?<v>([^<]*)'
-)
-_UNCALCULATED = re.compile(
-    rb'<c (?![^>]*\bt="str")[^>]*?r="([A-Z]{1,3}[0-9]{1,7})"[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
-)
-_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>')
-
-
-class Stored(str):
-    """A number that the workbook holds as a number, so that no decimal mark is in doubt."""
-
-    __slots__ = ()
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith((_ZIP, _OLD_EXCEL))
+_OTHER_ARCHIVES = {"word/": "a Word document", "ppt/": "a presentation", "Index/": "a Numbers document"}
 
 
 def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
+    """The rows that are not empty."""
     from python_calamine import CalamineWorkbook
 
     try:
-        if content.startswith(_ZIP):
-            _require_modest_size(content)
+        survey = _surveyor(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if sheet is None else [_chosen(book.sheet_names, sheet)]
-        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (InputError, KeyboardInterrupt):
+        sheets = {}
+        for name in names:
+            found = survey(book.sheet_names.index(name), name)
+            sheets[name] = _rows(book.get_sheet_by_name(name).to_python(skip_empty_area=False), found)
+    except (InputError, KeyboardInterrupt, ImportError):
         raise
     except BaseException as error:  # A damaged file can make the compiled reader panic, which is no Exception.
         raise DataError(f"The workbook cannot be read ({error}). Save it again as xlsx, with no password.") from None
-    tables = [name for name, grid in grids.items() if sum(len(row) - row.count("") > 1 for row in grid) > 2]
-    tables = tables or [name for name, grid in grids.items() if grid][:1]
+    tables = [name for name, rows in sheets.items() if sum(row.filled > 1 for row in rows) > 2]
     if len(tables) > 1:
         raise DataError(f"The sheets {listing(map(repr, tables))} all hold tables. Choose one with sheet (--sheet).")
-    rows = [Row(line, list(map(_text, row))) for name in tables for line, row in enumerate(grids[name], 1)]
-    if tables:
-        _restore_errors(rows, _sheet_xml(content, tables[0]))
-    return rows
+    return sheets[tables[0]] if tables else next(filter(None, sheets.values()), [])
 
 
-def _sheet_xml(content: bytes, name: str) -> bytes:
-    """An xlsx sheet's own text; nothing for other workbooks."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            book, links = (ElementTree.fromstring(archive.read(f"xl/{part}")) for part in _INDEX)
-            sheet = next(own for own in book.iterfind(".//{*}sheet") if own.get("name") == name)
-            link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
-            target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
-            return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-    except Exception:  # The reader has accepted the file, so only this second look is lost.
-        return b""
+def _surveyor(content: bytes) -> Callable[[int, str], Survey]:
+    """A function from a sheet's place and name to its survey. What would be unsafe to open is refused here."""
+    if content.startswith(b"PK"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        members = archive.namelist()
+        if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
+            raise DataError(f"The workbook unpacks to more than {limits.FILE_BYTES:,} bytes. Save the sheet as CSV.")
+        if "xl/workbook.xml" in members:
+            return lambda place, name: survey_xlsx(archive, name)
+        if "xl/workbook.bin" in members:
+            return lambda place, name: Survey()
+        if "content.xml" not in members:
+            for folder, kind in _OTHER_ARCHIVES.items():
+                if any(member.startswith(folder) for member in members):
+                    raise DataError(f"This is {kind}, which errorstrata does not read. Save the table as CSV or xlsx.")
+            raise DataError(
+                f"This is a zip archive, of {listing(map(repr, members), 3)}. Unpack it, and name the table."
+            )
+        surveys = survey_ods(archive)
+    else:
+        surveys = survey_xls(content)
+    return lambda place, name: surveys[place] if place < len(surveys) else Survey()
 
 
-def _restore_errors(rows: list[Row], xml: bytes) -> None:
-    """The reader gives these cells as empty, and they would pass for missing plots."""
-    if uncalculated := _UNCALCULATED.search(xml):
-        raise DataError(
-            f"Cell {uncalculated[1].decode()} holds a formula that was never calculated. Open the workbook in a "
-            "spreadsheet program and save it."
-        )
-    for letters, line, error in _ERROR.findall(xml):
-        if 0 < int(line) <= len(rows) and (column := _column_number(letters)) <= len(rows[int(line) - 1].cells):
-            rows[int(line) - 1].cells[column - 1] = error.decode(errors="replace")
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+def _rows(grid: list[list[Any]], survey: Survey) -> list[Row]:
+    rows = {line: list(map(_text, row)) for line, row in enumerate(grid, 1) if row.count("") < len(row)}
+    for (line, column), text in survey.repairs.items():
+        cells = rows.setdefault(line, [])
+        cells.extend("" for _ in range(len(cells), column))
+        cells[column - 1] = text
+    width = max(map(len, rows.values()), default=0)
+    for cells in rows.values():
+        cells.extend("" for _ in range(len(cells), width))
+    return [Row(line, cells) for line, cells in sorted(rows.items()) if any(cells)]
 
 
 def _chosen(names: list[str], sheet: str | int) -> str:
@@ -93,24 +81,11 @@ def _chosen(names: list[str], sheet: str | int) -> str:
     raise DataError(f"There is no sheet {sheet!r} (sheets count from 1). {suggestion(str(sheet), names)}")
 
 
-def _require_modest_size(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
-            raise DataError(f"The workbook unpacks to more than {limits.FILE_BYTES:,} bytes. Save the sheet as CSV.")
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
-            # One stray cell in a far corner would make the reader allocate everything before it.
-            cells = _CELL.findall(archive.read(name))
-            rows = max((int(row) for _, row in cells), default=0)
-            letters = max((column for column, _ in cells), key=lambda column: (len(column), column), default=b"")
-            if rows * _column_number(letters) > limits.DENSE_VALUES // 4:
-                raise DataError(f"A sheet reaches to cell {letters.decode()}{rows}. Delete the cells beyond the table.")
-
-
 def _text(cell: Any) -> str:
     if isinstance(cell, bool):
         return str(cell).upper()
     if isinstance(cell, int | float):
         return Stored(repr(cell).removesuffix(".0"))
-    if isinstance(cell, datetime.datetime):
-        return str(cell).removesuffix(" 00:00:00")
-    return str(cell).strip()
+    if isinstance(cell, datetime.date):
+        return Dated(str(cell).removesuffix(" 00:00:00"))
+    return trimmed(str(cell))

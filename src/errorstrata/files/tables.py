@@ -1,34 +1,31 @@
 """`read_table` and `load_example`."""
 
-import os
-import sys
-from collections.abc import Iterable, Sequence
-from fnmatch import fnmatchcase
-from importlib import resources
-from numbers import Real
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from errorstrata import limits
-from errorstrata.data.factor import label_text
-from errorstrata.data.names import free_name
-from errorstrata.data.table import NUMBER, SOURCE
-from errorstrata.errors import DataError, InputError, require_choice, suggestion
-from errorstrata.files.columns import typed_columns
-from errorstrata.files.delimited import read_delimited
-from errorstrata.files.grid import fill_gaps, find_table
-from errorstrata.files.sheets import is_workbook, read_sheet
+from errorstrata.data.table import SOURCE
+from errorstrata.errors import DataError, require_choice
+from errorstrata.files import bulk
+from errorstrata.files.cells import Grid
+from errorstrata.files.columns import typed_frame
+from errorstrata.files.delimited import as_utf8, find_delimiter, split_rows
+from errorstrata.files.grid import filled_down, grid_of
+from errorstrata.files.heading import find_heading
+from errorstrata.files.marks import Missing
+from errorstrata.files.shaping import chosen_columns, has_dated_names, ordered, refuse_summaries, stacked
+from errorstrata.files.sheets import read_sheet
+from errorstrata.files.source import EXAMPLE, Source, format_of, path_on_disk, read_bytes, unpacked
+from errorstrata.files.typed import read_typed, tidied
 from errorstrata.formula.model import as_texts
-from errorstrata.formula.tokens import Names
 
-_EXAMPLE = "example:"
+__all__ = ["load_example", "read_by_line", "read_bytes", "read_table"]
 
 
 def read_table(
-    path: str | os.PathLike[str] | IO[Any],
+    path: Source,
     *,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -39,35 +36,71 @@ def read_table(
     fill_down: Sequence[str] | None = None,
     stack: Sequence[str] | None = None,
     into: Sequence[str] = ("time", "value"),
+    missing: str | float | Sequence[str | float] | None = None,
+    order: Mapping[str, Sequence[Any]] | None = None,
 ) -> pd.DataFrame:
-    """A table from delimited text, xlsx, xls or ods. `path` may be an open file, or "-" for standard input.
+    """Read a table from delimited text, a workbook, or a file from SPSS, Stata, SAS or Parquet.
 
-    The format, `encoding`, `delimiter`, `decimal` mark and `header` line are found from the file. Where
-    it is ambiguous, the error names the option that settles it. `sheet` is a name or a number from 1.
-    Columns in `labels` stay text, and those in `fill_down` repeat a value into the empty cells below it.
-    `stack` turns its columns into rows, under the two names in `into`. These three lists of columns may
-    hold patterns, such as "Week*".
+    The format and the layout are found from the file's content. Titles, a row of units and empty rows are passed
+    over. Where the file reads two ways, the error names the option that settles it.
 
     Parameters
     ----------
-    path, sheet, encoding, delimiter, decimal, header, labels, fill_down, stack, into
-        As described above.
+    path : str, path or open file
+        The file, which may be packed with gzip, bzip2 or xz. "-" is standard input, and "example:NAME" is an
+        example. SPSS, SAS transport and Parquet files need the extra `errorstrata[formats]`.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by number from 1. By default it is the only one that holds a table.
+    encoding : str, optional
+        The text's encoding, such as "cp1251". Unicode is recognised; a code page is guessed, with a warning.
+    delimiter : str, optional
+        What separates the cells of a text file: a character, "tab" or "space".
+    decimal : {".", ","}, optional
+        The decimal mark. The other mark may then separate thousands.
+    header : int, optional
+        The line that holds the column names, counted from 1.
+    labels : list of str, optional
+        Columns to keep as text, just as they are written. This, `fill_down` and `stack` may hold patterns, such as
+        "Week*".
+    fill_down : list of str, optional
+        Columns that are written once for each group. An empty cell takes the value above it.
+    stack : list of str, optional
+        The columns of a wide table to turn into rows.
+    into : pair of str
+        Names for the two columns that `stack` makes: the factor, and the values.
+    missing : str, number or list of them, optional
+        Marks for a missing value, such as "n.d." or -999, beside the usual "", "NA", "*" and ".". They hold in
+        every column but those in `labels`.
+    order : dict, optional
+        For each factor named, all its levels in order. The column becomes an ordered Categorical.
 
     Returns
     -------
     DataFrame
+        One row for each unit. A column is numbers where it can be, with 27.8% as 27.8; a workbook's dates are times,
+        and value labels are the levels of a Categorical.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, reads two ways, or has a row of totals among its units.
 
     Examples
     --------
-    >>> es.read_table("example:oats").shape
-    (72, 4)
+    >>> import io
+    >>> file = io.StringIO("N;yield\\nhigh;6,1\\nnone;n.d.\\nlow;5,25\\n")
+    >>> data = es.read_table(file, missing="n.d.", order={"N": ["none", "low", "high"]})
+    >>> data["yield"].tolist()
+    [6.1, nan, 5.25]
+    >>> data["N"].cat.categories.tolist()
+    ['none', 'low', 'high']
     """
-    frame = read_by_line(path, sheet, encoding, delimiter, decimal, header, labels, fill_down, stack, into)
-    return frame.reset_index(drop=True)
+    layout = (sheet, encoding, delimiter, decimal, header)
+    return read_by_line(path, *layout, labels, fill_down, stack, into, missing, order).reset_index(drop=True)
 
 
 def read_by_line(
-    path: str | os.PathLike[str] | IO[Any],
+    path: Source,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -77,112 +110,99 @@ def read_by_line(
     fill_down: Sequence[str] | None = None,
     stack: Sequence[str] | None = None,
     into: Sequence[str] = ("time", "value"),
+    missing: str | float | Sequence[str | float] | None = None,
+    order: Mapping[str, Sequence[Any]] | None = None,
 ) -> pd.DataFrame:
     """`read_table` with the file's line numbers as the index, so that later messages can give them."""
     require_choice("decimal", decimal, (None, ".", ","))
-    content = read_bytes(path)
-    if is_workbook(content):
-        rows, delimiter = read_sheet(content, sheet), ""
-    elif sheet is not None:
-        raise DataError("This file is text, and has no sheets. Leave out the option sheet.")
+    if not isinstance(header, Integral | None):
+        raise DataError(f"header cannot be {header!r}. Give the number of the line that holds the column names.")
+    marks = Missing.of(missing)
+    content = unpacked(read_bytes(path))
+    kind = format_of(content)
+    if kind != "workbook" and sheet is not None:
+        raise DataError(f"This file is {kind}, and has no sheets. Leave out the option sheet.")
+    if kind in ("text", "workbook"):
+        if kind == "text":
+            content = as_utf8(content, encoding)
+            grid, delimiter = _text_grid(content, delimiter, header, decimal, marks, labels, fill_down)
+        else:
+            rows, delimiter = read_sheet(content, sheet), "sheet"
+            heading = find_heading(rows, header, delimiter, marks.texts)
+            grid = grid_of(heading, rows[heading.body :], by_blanks=False)
+        del content
+        names = list(grid.columns)
+        grid = filled_down(grid, chosen_columns("fill_down", fill_down, names))
+        frame = typed_frame(grid, decimal, delimiter, chosen_columns("labels", labels, names), marks)
     else:
-        rows, delimiter = read_delimited(content, encoding, delimiter)
-    grid = find_table(rows, header, by_blanks=delimiter == " ")
-    names = Names(grid.columns)
-    fill_gaps(grid, _columns("fill_down", fill_down, names))
-    columns = typed_columns(grid, decimal, delimiter, _columns("labels", labels, names))
-    frame = pd.DataFrame(columns, index=pd.Index(grid.lines, name="line"))
+        if (delimiter, decimal, header) != (None, None, None):
+            raise DataError(f"A file in {kind} format needs no delimiter, decimal or header. Leave them out.")
+        frame, value_labels = read_typed(content, kind, encoding, path_on_disk(path))
+        names = list(frame.columns)
+        as_text, to_fill = chosen_columns("labels", labels, names), chosen_columns("fill_down", fill_down, names)
+        frame = tidied(frame, value_labels, marks, as_text, to_fill)
+    frame.columns = [str(name) for name in names]
+    refuse_summaries(frame)
     if stack is not None:
-        frame = _stacked(frame, _columns("stack", stack, names), as_texts("into", into))
-    if isinstance(path, str | os.PathLike) and os.path.isfile(path):
-        frame.attrs[SOURCE] = os.path.abspath(path)
+        wide = chosen_columns("stack", stack, frame.columns)
+        frame = stacked(frame, wide, as_texts("into", into), has_dated_names(names, wide))
+        refuse_summaries(frame)
+    if order is not None:
+        frame = ordered(frame, order)
+    if source := path_on_disk(path):
+        frame.attrs[SOURCE] = source
     return frame
 
 
+def _text_grid(
+    content: bytes,
+    delimiter: str | None,
+    header: int | None,
+    decimal: str | None,
+    missing: Missing,
+    labels: Sequence[str] | None,
+    fill_down: Sequence[str] | None,
+) -> tuple[Grid, str]:
+    """The table in a text file, and its delimiter."""
+    delimiter, first_line = find_delimiter(content, delimiter)
+
+    def as_text(names: list[str]) -> list[str]:
+        return chosen_columns("labels", labels, names) + chosen_columns("fill_down", fill_down, names)
+
+    if len(content) > bulk.BULK_BYTES and delimiter.isascii():
+        return bulk.read_bulk(content, delimiter, first_line, header, decimal, missing, as_text), delimiter
+    rows = [row for row in split_rows(content.decode(), delimiter) if row.line >= first_line]
+    heading = find_heading(rows, header, delimiter, missing.texts)
+    return grid_of(heading, rows[heading.body :], by_blanks=delimiter == " "), delimiter
+
+
 def load_example(name: str) -> pd.DataFrame:
-    """One of the classic data sets that come with errorstrata, such as "oats".
+    """One of the classic data sets that come with errorstrata.
 
     Parameters
     ----------
     name : str
+        "oats" (a split plot in blocks), "npk" (a confounded factorial), "federer_split_plot" (a split plot with a
+        covariate), "winer_subjects" (subjects with a covariate), "repeated_measures" (two groups at three times),
+        "orthodont" (growth of children), "reading" (one-way, with a pre-test) or "cabbages" (a factorial with a
+        covariate). The manual's page on data gives their sources.
 
     Returns
     -------
     DataFrame
+        A fresh copy, with one row for each unit.
+
+    Raises
+    ------
+    DataError
+        If there is no example of that name.
 
     Examples
     --------
-    >>> es.load_example("oats").shape
+    >>> oats = es.load_example("oats")
+    >>> oats.shape
     (72, 4)
+    >>> oats["yield"].sum().item()
+    7486
     """
-    return read_table(f"{_EXAMPLE}{name}")
-
-
-def read_bytes(path: str | os.PathLike[str] | IO[Any]) -> bytes:
-    too_large = DataError(
-        f"The file is larger than the limit of {limits.FILE_BYTES:,} bytes. Read it with pandas or polars, and "
-        "pass the table in Python."
-    )
-    if isinstance(path, str) and path.startswith(_EXAMPLE):
-        return _example(path.removeprefix(_EXAMPLE))
-    try:
-        if path == "-" or hasattr(path, "read"):
-            stream: Any = getattr(sys.stdin, "buffer", sys.stdin) if path == "-" else path
-            content = _up_to_limit(stream)
-        elif os.path.getsize(path) > limits.FILE_BYTES:
-            raise too_large
-        else:
-            with open(path, "rb") as file:
-                content = _up_to_limit(file)
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError) as error:
-        raise DataError(
-            f"{path} cannot be read: {getattr(error, 'strerror', None) or error}. Check the path."
-        ) from None
-    if len(content) > limits.FILE_BYTES:
-        raise too_large
-    return content
-
-
-def _up_to_limit(stream: IO[Any]) -> bytes:
-    content = bytearray()
-    while len(content) <= limits.FILE_BYTES and (chunk := stream.read(1 << 20)):
-        content += chunk.encode(errors="replace") if isinstance(chunk, str) else chunk
-    return bytes(content)
-
-
-def _example(name: str) -> bytes:
-    folder = resources.files("errorstrata") / "examples"
-    known = sorted(Path(file.name).stem for file in folder.iterdir() if file.name.endswith(".csv"))
-    if name not in known:
-        raise DataError(f"There is no example {name!r}. {suggestion(name, known)}")
-    return (folder / f"{name}.csv").read_bytes()
-
-
-def _columns(option: str, given: Sequence[str] | None, names: Names) -> list[str]:
-    if isinstance(given, Iterable) and not isinstance(given, str):
-        given = [label_text(name) if isinstance(name, Real) else name for name in given]
-    found: list[str] = []
-    for name in as_texts(option, given):
-        matches = names.matches(name)
-        found += (own := matches or [column for column in names.names if fnmatchcase(column, name)])
-        if len(matches) > 1 or not own:
-            raise DataError(f"{option} names {name!r}, which is not a column. {suggestion(name, names.names)}")
-    return list(dict.fromkeys(found))
-
-
-def _stacked(frame: pd.DataFrame, stack: list[str], into: list[str]) -> pd.DataFrame:
-    rest = frame.drop(columns=stack)
-    if not stack or len(set(into)) != 2 or len(into) != 2 or set(into) & set(rest.columns):
-        raise DataError("stack needs some columns, and into two new names: one for the factor, one for the values.")
-    if rest.empty or rest.duplicated().any():
-        # Nothing else says which values came from one subject.
-        rest.insert(0, free_name("row", [*rest.columns, *into]), np.arange(1, len(rest) + 1))
-    long = rest.iloc[np.repeat(np.arange(len(rest)), len(stack))].copy()
-    levels: Any = stack
-    if all(map(NUMBER.fullmatch, stack)) and len(set(map(float, stack))) == len(stack):
-        levels = pd.to_numeric(pd.Series(stack))
-    long[into[0]] = pd.Categorical.from_codes(np.tile(np.arange(len(stack)), len(rest)), levels)
-    long[into[1]] = frame[stack].to_numpy().ravel()
-    return long
+    return read_table(f"{EXAMPLE}{name}")

@@ -4,6 +4,8 @@ import io
 import warnings
 from typing import TYPE_CHECKING
 
+from errorstrata.report.cells import printable_lines
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -22,11 +24,17 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def as_plain_text(figure: "Figure") -> "Figure":
-    """Keeps labels such as $x^$ from being read as mathematics."""
+    """Keeps labels such as $x^$ from being read as mathematics, and control characters out of the picture."""
     from matplotlib.text import Text
 
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        # Ticks get their text afresh at each drawing, so it must be changed at its source.
+        labels = [label.get_text() for label in axis.get_ticklabels()]
+        if labels != (cleaned := list(map(printable_lines, labels))):
+            axis.set_ticks(axis.get_ticklocs(), cleaned)
     for text in figure.findobj(Text):
         if text.get_text():
+            text.set_text(printable_lines(text.get_text()))
             text.set_parse_math(False)
             text.set_usetex(False)
     for axes in figure.axes:

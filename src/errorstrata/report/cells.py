@@ -15,6 +15,8 @@ _FREEDOM = re.compile(r"df|df_.*|.*_df")
 _STATISTIC = re.compile(r"t|F|F_.*|chi2")
 _SHARE = re.compile(r"efficiency|cov_ef|epsilon.*|power|wilks|pillai|mauchly_w")
 _ON_SCALE_OF_SE = {"mean", "unadjusted", "estimate", "difference", "lower", "upper", "se"}
+# Control characters, line separators, overrides of the writing direction, and what XML cannot hold.
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class Cells(NamedTuple):
@@ -23,6 +25,15 @@ class Cells(NamedTuple):
     header: list[str]
     is_number: list[bool]
     rows: list[list[str] | str]
+
+
+def printable(text: str) -> str:
+    """A label must not move the cursor, break a row or spoil a picture."""
+    return CONTROL.sub(" ", text)
+
+
+def printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def cells_of(grid: Grid) -> Cells:
@@ -42,10 +53,11 @@ def cells_of(grid: Grid) -> Cells:
     headings = frame[grid.by].tolist() if grid.by else []
     for at, row in enumerate(zip(*columns, strict=True)):
         if headings and (at == 0 or headings[at] != headings[at - 1]):
-            rows.append(f"{headings[at]} stratum" if grid.by == "stratum" and headings[at] else headings[at])
+            heading = printable(str(headings[at]))
+            rows.append(f"{heading} stratum" if grid.by == "stratum" and heading else heading)
         rows.append(list(row))
     is_number = [frame.dtypes.iloc[at].kind in "iuf" for at in places]
-    return Cells([str(frame.columns[at]) for at in places], is_number, rows)
+    return Cells([printable(str(frame.columns[at])) for at in places], is_number, rows)
 
 
 def decimals_for(values: Floats, digits: int) -> int | None:
@@ -63,7 +75,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def _column(name: str, column: pd.Series, decimals: int | None) -> list[str]:
     if column.dtype.kind != "f":
-        return ["" if pd.isna(value) else str(value) for value in column.tolist()]
+        return ["" if pd.isna(value) else printable(str(value)) for value in column.tolist()]
     values = column.to_numpy(float)
     if _PROBABILITY.fullmatch(name):
         return ["" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]

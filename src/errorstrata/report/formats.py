@@ -5,6 +5,8 @@ import io
 import json
 import math
 import re
+import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ import pandas as pd
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import InputError
-from errorstrata.report.cells import cells_of
+from errorstrata.report.cells import CONTROL, cells_of, printable
 from errorstrata.report.document import Document, Grid, Section, is_visible
 from errorstrata.version import __version__
 
 JSON_FORMAT = 1
+# The document property by which a workbook is known for a report.
+SHEETS_PROPERTY = "errorstrata sheets"
 _MARKUP = re.compile(r"([\\`*\[\]<>|$&~#]|(?<!\w)_|_(?!\w))")
 _SHEET_ROWS = 1_048_576
 
@@ -45,7 +49,9 @@ def as_json(document: Document) -> str:
             whole.setdefault(kind, {})[term] = records
         else:
             whole[kind] = records
-    return json.dumps(whole, indent=1, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(whole, indent=1, ensure_ascii=False, allow_nan=False)
+    # json escapes only the first 32 control characters, and a terminal obeys others too.
+    return CONTROL.sub(lambda found: found[0] if found[0] == "\n" else f"\\u{ord(found[0]):04x}", text)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -71,7 +77,7 @@ def as_markdown(document: Document) -> str:
 
 
 def _escaped(text: str) -> str:
-    return _MARKUP.sub(r"\\\1", " ".join(text.split()))
+    return _MARKUP.sub(r"\\\1", " ".join(printable(text).split()))
 
 
 def _markdown_section(section: Section) -> list[str]:
@@ -118,12 +124,18 @@ def as_workbook(document: Document) -> bytes:
                     sheet.write(number, column, value)
         sheet.freeze_panes(1, 0)
         sheet.autofit()
+    book.set_custom_property(SHEETS_PROPERTY, sheets_digest([sheet.name for sheet in book.worksheets()]))
     book.close()
     return content.getvalue()
 
 
+def sheets_digest(names: Sequence[str]) -> str:
+    """A short text that changes when a sheet is added, removed or renamed."""
+    return f"crc32 {zlib.crc32('/'.join(sorted(names)).encode(errors='replace')):08x}"
+
+
 def _sheet_name(key: str, taken: set[str]) -> str:
-    stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", key)
+    stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", printable(key))
     name, number = stem[:31], 1
     while name.lower() in taken:
         number += 1

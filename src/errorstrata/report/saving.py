@@ -1,32 +1,134 @@
 """Files are written whole or not at all, and never over the data."""
 
 import os
+import re
 import secrets
-from collections.abc import Sequence
+import stat
+import zipfile
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
+from errorstrata.report.formats import SHEETS_PROPERTY, sheets_digest
+
+_HEAD_BYTES = 65_536
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _is_workbook_report(path: Path) -> bool:
+    """A report to which someone has added a sheet is their workbook now."""
+    with zipfile.ZipFile(path) as archive:
+
+        def part(name: str) -> bytes:
+            if name not in archive.namelist():
+                return b""
+            with archive.open(name) as member:
+                return member.read(16 * _HEAD_BYTES)
+
+        book = ElementTree.fromstring(part("xl/workbook.xml"))
+        sheets = [sheet.attrib["name"] for sheet in book.iterfind(".//{*}sheet")]
+        properties = part("docProps/custom.xml")
+        if SHEETS_PROPERTY.encode() in properties:
+            return sheets_digest(sheets).encode() in properties
+        # The first release left no property. Its reports end with the sheet "about", whose words are stored last.
+        words = part("xl/sharedStrings.xml")
+        return sheets[-1:] == ["about"] and b"<t>item</t></si><si><t>text</t></si><si><t>Title</t>" in words
+
+
+def _is_text_report(path: Path) -> bool:
+    """An underlined title or our JSON. A line or two cannot be a table of data, so they may go too."""
+    head = _head(path)
+    return bool(re.match(rb'[^\n]*\n=+\r?\n|\{\s*"format": \d+,\s*"errorstrata"', head)) or len(head.splitlines()) < 3
+
+
+def _is_csv_report(path: Path) -> bool:
+    return _head(path).removeprefix(b"\xef\xbb\xbf").startswith(b"response,stratum,source,")
+
+
+def _is_plain_text(path: Path) -> bool:
+    return b"\x00" not in _head(path)
+
+
+# For each ending that people also give their own work: is an existing file a report of ours? A test that
+# raises has said no. With any other ending, a file may be replaced only if it is plain text.
+REPORT_TESTS: dict[str, Callable[[Path], bool]] = {
+    ".xlsx": _is_workbook_report,
+    ".txt": _is_text_report,
+    ".tsv": _is_text_report,
+    ".dat": _is_text_report,
+    ".csv": _is_csv_report,
+}
 
 
 def refuse_input(target: Path, sources: Sequence[str | Path]) -> None:
-    if any(os.path.exists(target) and os.path.exists(source) and target.samefile(source) for source in sources):
-        raise InputError(f"{target} is the input, and would be lost. Write to another file.")
+    written = os.path.expanduser(target)
+    for source in map(os.path.expanduser, sources):
+        if os.path.exists(written) and os.path.exists(source) and os.path.samefile(written, source):
+            raise InputError(f"{target} is the input, and would be lost. Write to another file.")
 
 
 def write_whole(target: Path, content: bytes) -> None:
-    temporary = target.parent / f".errorstrata-{secrets.token_hex(6)}.tmp"
+    """Writes through a link, keeps an existing file's mode, and replaces nothing but a report."""
     try:
-        with temporary.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(target)
+        named = Path(os.path.expanduser(target))
+        if named.is_fifo() or named.is_char_device():
+            named.write_bytes(content)
+            return
+        real = Path(os.path.realpath(named))
+        mode = None
+        if real.is_file():
+            _refuse_other_work(target, real)
+            mode = stat.S_IMODE(real.stat().st_mode)
+        _replace(real, content, mode)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
             f"{target} cannot be written: {reason}. Check the folder, and close the file if it is open."
         ) from None
+
+
+def _refuse_other_work(target: Path, real: Path) -> None:
+    if not os.access(real, os.W_OK) or not real.stat().st_mode & 0o222:
+        raise InputError(f"{target} is read-only. Write to another file, or allow writing to it.")
+    is_report = REPORT_TESTS.get(real.suffix.lower()) or REPORT_TESTS.get(target.suffix.lower(), _is_plain_text)
+    with suppress(Exception):  # A damaged or foreign file can fail in any way, and is then no report.
+        if real.stat().st_size == 0 or is_report(real):
+            return
+    raise InputError(
+        f"{target} exists and is not a report from errorstrata, so it may hold data or other work. "
+        "Write to another file, or remove it first."
+    )
+
+
+def _replace(real: Path, content: bytes, mode: int | None) -> None:
+    temporary = real.parent / f".errorstrata-{secrets.token_hex(6)}.tmp"
+    try:
+        with temporary.open("xb") as file:
+            if mode is not None:
+                # Before the content goes in, so that a private report is never open to others.
+                _copy_access(real, temporary, mode)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(real)
     finally:
         with suppress(OSError, ValueError):
             temporary.unlink()
+
+
+def _copy_access(real: Path, temporary: Path, mode: int) -> None:
+    # Some file systems have neither owners nor modes, and only root may give a file away.
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, real.stat().st_gid), (real.stat().st_uid, -1)):
+            with suppress(OSError):
+                os.chown(temporary, owner, group)
+    with suppress(OSError):
+        temporary.chmod(mode)

@@ -1,20 +1,18 @@
 """A document as aligned plain text."""
 
-import re
 import textwrap
 
-from errorstrata.report.cells import cells_of
+from errorstrata.report.cells import cells_of, printable
 from errorstrata.report.document import Document, Grid, Section, is_visible
 
 _WIDTH = 96
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def as_text(document: Document) -> str:
     lines = _heading(document.title, "=")
     margin = max((len(label) for label, _ in document.facts), default=0) + 2
     for label, text in document.facts:
-        lines += _wrapped(text, label.ljust(margin))
+        lines += _wrapped(text, printable(label).ljust(margin))
     for section in filter(is_visible, document.sections):
         lines += _section(section)
     if document.notes:
@@ -46,7 +44,7 @@ def _section(section: Section) -> list[str]:
 def _grid(grid: Grid) -> list[str]:
     header, is_number, rows = cells_of(grid)
     indent = "  " if grid.by else ""
-    body = [row if isinstance(row, str) else [_clean(cell) for cell in row] for row in [header, *rows]]
+    body = [header, *rows]
     table = [row for row in body if not isinstance(row, str)]
     widths = [max(map(_width, column)) for column in zip(*table, strict=True)]
 
@@ -54,29 +52,22 @@ def _grid(grid: Grid) -> list[str]:
         room = " " * (width - _width(cell))
         return room + cell if right else cell + room
 
-    return [
-        _clean(row) if isinstance(row, str) else indent + "  ".join(map(padded, row, widths, is_number)) for row in body
-    ]
+    return [row if isinstance(row, str) else indent + "  ".join(map(padded, row, widths, is_number)) for row in body]
 
 
 def _heading(title: str, rule: str) -> list[str]:
-    return [_clean(title), rule * _width(_clean(title))]
+    return [printable(title), rule * _width(printable(title))]
 
 
 def _wrapped(text: str, first: str) -> list[str]:
     return textwrap.wrap(
-        _clean(text),
+        printable(text),
         _WIDTH,
         initial_indent=first,
         subsequent_indent=" " * len(first),
         break_long_words=False,
         break_on_hyphens=False,
     )
-
-
-def _clean(text: str) -> str:
-    """A label must not move the cursor or break a row."""
-    return _CONTROL.sub(" ", text)
 
 
 def _width(text: str) -> int:

@@ -1,0 +1,272 @@
+"""Rows of totals, means and the like among the units, known by their arithmetic.
+
+A summary row has a label of its own, such as "Gesamt", and its numbers are a statistic of the rows above it: of
+all of them, of the last group, or of those that share another of its labels. So the first row of each of the last
+few labels to appear is tried, and then that label's other rows.
+
+A unit can equal such a statistic by luck. Each agreement is given the chance of that luck, from the rounding and the
+spread of the numbers, and the chances are multiplied. A label that is odd in itself needs less arithmetic against it.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.arrays import Codes, Floats
+from errorstrata.data.table import NUMBER
+from errorstrata.errors import listing
+
+_WORDS = (
+    r"(?:sub|zwischen|gesamt|eind)?-?(?:tota(?:l|ls|le|les|is|ux|al|lt)|sum(?:s|a|me|ma)?|som(?:a|me|ma)?|ergebnis)"
+    r"|gesamt|insgesamt|razem|celkem|yhteensä|összesen|toplam|jumlah|итого?|всего|сумма"
+    r"|σύνολο|合计|总计|小计|合計|小計|총계|합계"
+    r"|means?|averages?|avg|mittel(?:wert)?|durchschnitt|moyennes?|m[eé]dias?|promedio|gemiddelde|medel"
+    r"|średnia|průměr|ortalama|rata-rata|среднее|平均[值値]?|평균|median"
+    r"|s\.?d\.?|st\.? ?dev|std|s\.?e\.?[md]?\.?|l\.?s\.?d\.?|c\.?v\.?|count"
+)
+_HAS_WORD = re.compile(rf"(?<!\w)(?:{_WORDS})(?!\w)", re.I)
+_IS_WORD = re.compile(rf"(?:grand |overall )?(?:{_WORDS})[\W\d]*", re.I)
+
+# How much less often a sound table has such a label than a plain one.
+_PLAIN, _LONE, _NAMED = 1.0, 5e-4, 2e-5
+_CERTAIN, _SUSPECT = 1e-5, 2e-4
+# Labels are sought in this many rows at each end, and this many labels, rows, groupings and columns are tried.
+_EDGE, _LABELS, _ROWS, _GROUPINGS, _COLUMNS = 2_000, 6, 12, 6, 12
+
+
+def _deviation(values: Floats) -> float:
+    centred = values - values.sum() / len(values)
+    return math.sqrt(centred @ centred / (len(values) - 1))
+
+
+_STATISTICS: dict[str, Callable[[Floats], Any]] = {
+    "total": lambda values: values.sum(),
+    "mean": lambda values: values.sum() / len(values),
+    "standard deviation": _deviation,
+    "number": len,
+}
+_RARER_STATISTICS: dict[str, Callable[[Floats], Any]] = {
+    "standard error": lambda values: _deviation(values) / math.sqrt(len(values)),
+    "standard deviation (over n)": np.std,
+    "variance": lambda values: _deviation(values) ** 2,
+    "median": np.median,
+}
+
+
+class Labels(NamedTuple):
+    """A column that groups the rows. A code of -1 is an empty cell."""
+
+    codes: Any
+    levels: Any
+
+    def text(self, code: int) -> str | None:
+        """The label, if it is one that a summary could have: a word or nothing, but no number or date."""
+        level = "" if code < 0 else self.levels[code]
+        return level if isinstance(level, str) and not NUMBER.fullmatch(level) else None
+
+
+class Summary(NamedTuple):
+    """Rows that are a statistic of others. `luck` is the chance that units would look so."""
+
+    rows: list[int]
+    label: str
+    statistic: str
+    columns: list[str]
+    luck: float
+
+    @property
+    def is_certain(self) -> bool:
+        return self.luck < _CERTAIN
+
+    def message(self, place: str) -> str:
+        """`place` names the rows, as in 'line 8'."""
+        verb = "look like rows" if place.partition(" ")[0].endswith("s") else "looks like a row"
+        label = f" ({self.label!r})" if self.label else ""
+        return (
+            f"{place[0].upper()}{place[1:]} {verb} of totals or means{label}, not a unit: in {listing(self.columns)} "
+            f"it has the {self.statistic} of other rows. Remove every such summary from the table."
+        )
+
+
+class _Suspect(NamedTuple):
+    """The rows that bear a label, and how odd that label is."""
+
+    label: str
+    rows: list[int]
+    oddness: float
+
+
+# The rows that a given row may summarize.
+_Scope = Callable[[int], Codes]
+
+
+def find_summary(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Summary | None:
+    """The most convincing summary among the rows, below its units or above them."""
+    numbers = dict(list(numbers.items())[:_COLUMNS])
+    if not numbers or not labels:
+        return None
+    with np.errstate(all="ignore"):
+        found = list(_summaries(labels, numbers, _LABELS))
+        last = len(labels[0].codes) - 1
+        upturned = [Labels(column.codes[::-1], column.levels) for column in labels]
+        for summary in _summaries(upturned, {name: values[::-1] for name, values in numbers.items()}, 1):
+            found.append(summary._replace(rows=sorted(last - row for row in summary.rows)))
+    return min((summary for summary in found if summary.luck < _SUSPECT), key=lambda s: s.luck, default=None)
+
+
+def named_summary(column: Labels) -> int | None:
+    """One of the last rows that is called a total or the like, whatever its numbers, among repeated labels."""
+    codes = column.codes[-_EDGE:].tolist()
+    for back, code in enumerate(codes[: -_LABELS - 1 : -1], 1):
+        if _IS_WORD.fullmatch(column.text(code) or "") and codes.count(code) == 1 and 2 * len(set(codes)) <= len(codes):
+            return len(column.codes) - back
+    return None
+
+
+def _summaries(labels: Sequence[Labels], numbers: dict[str, Floats], tried: int) -> Iterator[Summary]:
+    for column in labels[: 2 * _GROUPINGS]:
+        others = [other for other in labels if other is not column][:_GROUPINGS]
+        for suspect in _suspects(column, tried):
+            for scope in _scopes(column, others, suspect):
+                yield from _agreements(suspect, scope, numbers)
+
+
+def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
+    codes = column.codes
+    if column.levels.dtype.kind != "O" and min(codes[:_EDGE].min(), codes[-_EDGE:].min()) >= 0:
+        return
+    head = codes[:_EDGE].tolist()
+    tail = head if len(codes) <= _EDGE else codes[-_EDGE:].tolist()
+    counts = Counter(tail)
+    latest = list(dict.fromkeys(head))[-tried:]
+    lone = [code for code, count in counts.items() if count == 1]
+    # Where most rows share their label with others, a label that stands alone is odd.
+    if len(lone) > min(len(tail) / 3, len(counts) - len(lone) + _LABELS) or len(lone) == len(counts):
+        lone = []
+    named = [code for code in list(counts)[-100:] if _HAS_WORD.search(column.text(code) or "")][:tried]
+    ending = [code for code in tail[-tried:] if counts[code] == 1 and (code in lone or code == tail[-1])]
+    for code in dict.fromkeys([*named, *([-1] if -1 in counts else []), *ending, *latest]):
+        label = column.text(code)
+        if label is None:
+            continue
+        # A label that is common near the start is judged there, so that a large table costs no more.
+        searched = codes if code in ending or code in named or code < 0 else codes[:_EDGE]
+        rows = np.flatnonzero(searched == code)[:_ROWS].tolist()
+        closes = len(rows) == 1 and rows[0] >= len(codes) - _LABELS
+        among_numbers = code >= 0 and column.text(head[0]) is None
+        if code in named:
+            yield _Suspect(label, rows, _NAMED)
+        elif closes and (code in lone or code < 0 or among_numbers):
+            yield _Suspect(label, rows, _LONE)
+        elif code in lone and len(lone) > 1 and tail is head:
+            yield _Suspect(label, [head.index(other) for other in lone][:-1][:_ROWS], _PLAIN)
+        elif len(rows) > 1 or closes:
+            yield _Suspect(label, rows, math.sqrt(_LONE) if among_numbers or code < 0 else _PLAIN)
+
+
+def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator[_Scope]:
+    """Each way in which the suspect's rows may summarize rows above them."""
+    first, codes = suspect.rows[0], column.codes
+    if first < 2:
+        return
+    # Labels that first appear later may be further summaries, such as an s.d. below each mean.
+    known = np.zeros(len(column.levels) + 1, dtype=bool)
+    known[codes[:first]] = True
+
+    def units(start: int, row: int) -> Codes:
+        return start + np.flatnonzero(known[codes[start:row]])
+
+    def since_the_last(row: int) -> Codes:
+        return units(max((earlier for earlier in suspect.rows if earlier < row), default=0), row)
+
+    def sharing(groupings: list[Labels]) -> _Scope:
+        def scope(row: int) -> Codes:
+            same = known[codes[:row]]
+            for grouping in groupings:
+                same &= grouping.codes[:row] == grouping.codes[row]
+            return np.flatnonzero(same)
+
+        return scope
+
+    def last_group(grouping: Labels) -> _Scope:
+        def scope(row: int) -> Codes:
+            changes = np.flatnonzero(grouping.codes[:row] != grouping.codes[row - 1])
+            return np.arange(changes[-1] + 1 if len(changes) else 0, row)
+
+        return scope
+
+    yield since_the_last
+    yield from (sharing([other]) for other in others)
+    if len(others) > 1:
+        yield sharing(others)
+    if suspect.oddness < _PLAIN or codes[first] != codes[suspect.rows[-1]]:
+        yield from map(last_group, [column, *others])
+
+
+def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) -> Iterator[Summary]:
+    """A summary for each statistic that holds in all the suspect's rows, in at least half of the columns."""
+    scopes = {suspect.rows[0]: scope(suspect.rows[0])}
+    if len(scopes[suspect.rows[0]]) < 2:
+        return
+    statistics = _STATISTICS if suspect.oddness > _LONE else _STATISTICS | _RARER_STATISTICS
+    chances: dict[str, dict[str, float]] = {}
+    tested = 0
+    for name, values in numbers.items():
+        # The chances by the value in the row, since a value that recurs is no fresh evidence.
+        holding: dict[str, dict[float, float]] = {statistic: {} for statistic in statistics}
+        for row in suspect.rows:
+            if row not in scopes:
+                scopes[row] = scope(row)
+            value, units = float(values[row]), values[scopes[row]]
+            units = units[np.isfinite(units)]
+            if len(units) < 2 or not math.isfinite(value) or (units == value).all():
+                continue
+            for statistic in list(holding):
+                chance = _chance(value, float(statistics[statistic](units)), units, statistic, suspect.oddness)
+                if chance is not None:
+                    holding[statistic][value] = chance
+                elif row != suspect.rows[-1] or len(holding[statistic]) < 2:  # The last may be a grand total.
+                    del holding[statistic]
+            if not holding:
+                break
+        tested += len(holding) < len(statistics) or any(holding.values())
+        for statistic, found in holding.items():
+            if found:
+                chances.setdefault(statistic, {})[name] = math.prod(found.values())
+    for statistic, columns in chances.items():
+        if 2 * len(columns) >= tested:
+            luck = suspect.oddness * math.prod(columns.values()) * math.comb(tested, len(columns))
+            yield Summary(suspect.rows, suspect.label, statistic, list(columns), luck)
+
+
+def _chance(value: float, exact: float, units: Floats, statistic: str, oddness: float) -> float | None:
+    """The chance that a unit would come as near to the statistic as `value` does; None if it is not near."""
+    gap = abs(value - exact)
+    if not gap < 1 + tolerances.COARSE * abs(value):
+        return None
+    step = _last_digit(value)
+    unit_step = min(map(_last_digit, units[:20].tolist()))
+    # Under a word such as "Mean", a figure that was cut short will do as well as a rounded one.
+    allowed = step * (0.99 if oddness == _NAMED else 0.5)
+    if statistic == "total" and unit_step < 1:
+        allowed = max(allowed, unit_step * math.sqrt(len(units)) / 2)  # The units may have been rounded since.
+    if gap > allowed + tolerances.ACCUMULATED * abs(value) or (statistic == "number" and gap):
+        return None
+    spread = max(_deviation(units), unit_step)
+    width = max(min(step, unit_step), 2 * gap)
+    if oddness > _LONE and ((units == value).any() or (gap and width > spread / 2)):
+        return 1.0
+    # Cauchy's density, since a real treatment can lie far from the others.
+    distance = (value - float(units.mean())) / spread
+    return min(1.0, width / (math.pi * spread * (1 + distance * distance)))
+
+
+def _last_digit(value: float) -> float:
+    """The place of the last decimal that is written: 0.01 for 6.44, and 1 for a whole number."""
+    digits, _, exponent = f"{value:.11e}".partition("e")
+    return 10.0 ** max(-300, min(0, int(exponent) - len(digits.partition(".")[2].rstrip("0"))))

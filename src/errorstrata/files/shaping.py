@@ -1,0 +1,148 @@
+"""What is done to a table once it is read: stacking, ordering levels, and refusing rows of totals."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.arrays import Floats
+from errorstrata.data.factor import label_text
+from errorstrata.data.names import free_name
+from errorstrata.data.table import DOUBTS, LABELLED, NUMBER, as_number, name_rows
+from errorstrata.diagnostics.summaries import Labels, find_summary
+from errorstrata.errors import DataError, listing, suggestion
+from errorstrata.files.cells import Dated
+from errorstrata.formula.model import as_texts
+from errorstrata.formula.tokens import Names
+
+# In a larger table, only the columns that an analysis uses are searched for totals.
+_SEARCHED_ROWS, _SEARCHED_COLUMNS = 50_000, 30
+
+
+def chosen_columns(option: str, given: Sequence[str] | None, columns: Iterable[str]) -> list[str]:
+    """The columns that an option names, by name or by a pattern."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        given = [label_text(name) if isinstance(name, Real) else name for name in given]
+    names = Names(columns)
+    found: list[str] = []
+    for name in as_texts(option, given):
+        exact = names.matches(name)
+        matches = exact or [column for column in names.names if fnmatchcase(column, name)]
+        if len(exact) > 1 or not matches:
+            raise DataError(f"{option} names {name!r}, which is not a column. {suggestion(name, names.names)}")
+        found += matches
+    return list(dict.fromkeys(found))
+
+
+def stacked(frame: pd.DataFrame, stack: list[str], into: list[str], dated: bool) -> pd.DataFrame:
+    """`dated` says that the columns' names are a workbook's dates."""
+    rest = frame.drop(columns=stack)
+    if not stack or len(set(into)) != 2 or len(into) != 2 or set(into) & set(rest.columns):
+        raise DataError("stack needs some columns, and into two new names: one for the factor, one for the values.")
+    for name in stack:
+        if doubt := frame.attrs.get(DOUBTS, {}).get(name):
+            raise DataError(doubt)
+    if rest.empty or _has_equal_rows(rest):
+        # Nothing else says which values came from one subject.
+        rest.insert(0, free_name("row", [*rest.columns, *into]), np.arange(1, len(rest) + 1))
+    long = rest.iloc[np.repeat(np.arange(len(rest)), len(stack))].copy()
+    levels: Any = stack
+    if dated:
+        with suppress(ValueError):  # A date may lie beyond pandas' range.
+            levels = pd.to_datetime(stack, format="ISO8601")
+    elif all(map(NUMBER.fullmatch, stack)) and len(set(map(float, stack))) == len(stack):
+        levels = pd.to_numeric(pd.Series(stack))
+    long[into[0]] = pd.Categorical.from_codes(np.tile(np.arange(len(stack)), len(rest)), levels)
+    # A scale that is labelled in one column may have unlabelled points in another, so its numbers are stacked.
+    behind = frame.attrs.get(LABELLED, {})
+    values = [frame[name].astype(object).map(behind[name]) if name in behind else frame[name] for name in stack]
+    long[into[1]] = pd.concat(values, axis=1).to_numpy().ravel()
+    return long
+
+
+def _has_equal_rows(frame: pd.DataFrame) -> bool:
+    try:
+        return bool(frame.duplicated().any())
+    except TypeError:  # A column of lists cannot be compared.
+        return True
+
+
+def ordered(frame: pd.DataFrame, order: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+    """With each column of `order` as an ordered Categorical."""
+    if not isinstance(order, Mapping):
+        raise DataError("order must give each factor's levels, as in order={'N': ['none', 'low', 'high']}.")
+    frame = frame.copy(deep=False)
+    for key, levels in order.items():
+        if isinstance(levels, str | bytes | Mapping | set) or not isinstance(levels, Iterable):
+            raise DataError(f"order needs a list of the levels of {key!r}, such as ['none', 'low', 'high'].")
+        levels = list(levels)
+        for name in chosen_columns("order", [key], frame.columns):
+            frame[name] = _in_order(frame[name], name, levels)
+    return frame
+
+
+def _in_order(column: pd.Series, name: str, levels: list[Any]) -> pd.Categorical:
+    """A level that no row has is left out. A label that is not listed is refused, since it would be lost."""
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:
+        raise DataError(f"Column {name!r} holds lists or the like, which have no order.") from None
+    present = list(found)
+    by_text = {label_text(level): code for code, level in enumerate(present)}
+    by_value = {as_number(level): code for code, level in enumerate(present) if isinstance(level, Real)}
+    listed = [by_text.get(label_text(level).strip(), by_value.get(as_number(level))) for level in levels]
+    used = [code for code in listed if code is not None]
+    if len(set(used)) < len(used):
+        twice = next(code for code in used if used.count(code) > 1)
+        raise DataError(f"order lists the level {label_text(present[twice])!r} of {name} twice. Give each level once.")
+    if unlisted := sorted(set(range(len(present))) - set(used)):
+        texts = [label_text(present[code]) for code in unlisted]
+        unused = [label_text(level) for level, code in zip(levels, listed, strict=True) if code is None]
+        hint = f" It lists {listing(map(repr, unused))}, which no row has." if unused else ""
+        raise DataError(
+            f"order does not list {listing(map(repr, texts))}, which {name} has in "
+            f"{name_rows(column.index, np.flatnonzero(np.isin(codes, unlisted)))}.{hint} List every level, or "
+            "correct the label."
+        )
+    ranks = np.full(len(present) + 1, -1)
+    ranks[used] = np.arange(len(used))
+    return pd.Categorical.from_codes(ranks[codes], [present[code] for code in used], ordered=True)
+
+
+def refuse_summaries(frame: pd.DataFrame) -> None:
+    """Here every column can give evidence, even one such as the replicate that an analysis leaves out."""
+    if len(frame) > _SEARCHED_ROWS:
+        return
+    labels: list[Labels] = []
+    numbers: dict[str, Floats] = {}
+    for name in frame.columns[:_SEARCHED_COLUMNS]:
+        column = frame[name]
+        is_numeric = column.dtype.kind in "iuf"
+        with suppress(TypeError):  # A column of lists has no levels.
+            codes, levels = pd.factorize(column)
+            if _groups_rows(codes, np.asarray(levels), is_first=not numbers):
+                labels.append(Labels(codes, np.asarray(levels)))
+            elif is_numeric:
+                numbers[name] = column.to_numpy(float, na_value=np.nan)
+    summary = find_summary(labels, numbers)
+    if summary is not None and summary.is_certain:
+        raise DataError(summary.message(name_rows(frame.index, summary.rows)))
+
+
+def _groups_rows(codes: Any, levels: Any, is_first: bool) -> bool:
+    """Whether a column looks like a factor or the rows' names, and not like a remark or a measurement."""
+    counts = np.bincount(codes + 1)
+    if counts.max() > 0.6 * len(codes) or not len(levels):
+        return False
+    if levels.dtype.kind in "iuf":
+        return is_first and bool(counts[1:].min() > 1 and counts[1:].max() <= counts[1:].min() + 1)
+    fractions = sum(isinstance(level, str) and "." in level and bool(NUMBER.fullmatch(level)) for level in levels)
+    return is_first or fractions <= len(levels) / 2
+
+
+def has_dated_names(names: Iterable[str], chosen: Sequence[str]) -> bool:
+    return set(chosen) <= {name for name in names if isinstance(name, Dated)}
