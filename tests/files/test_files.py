@@ -76,6 +76,12 @@ def test_an_ordinary_file_gives_the_clean_table(name):
     pd.testing.assert_frame_equal(read(VARIANTS[name]), CLEAN)
 
 
+@pytest.mark.parametrize("name", VARIANTS)
+def test_an_ordinary_file_gives_the_same_when_it_is_read_as_a_large_one(name):
+    with mock.patch("errorstrata.files.bulk.BULK_BYTES", 0):
+        pd.testing.assert_frame_equal(read(VARIANTS[name]), CLEAN)
+
+
 def test_ods_and_xls_are_read(tmp_path):
     CLEAN.to_excel(tmp_path / "trial.ods", index=False)
     book = xlwt.Workbook()

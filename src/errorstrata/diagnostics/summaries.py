@@ -33,10 +33,12 @@ _HAS_WORD = re.compile(rf"(?<!\w)(?:{_WORDS})(?!\w)", re.I)
 _IS_WORD = re.compile(rf"(?:grand |overall )?(?:{_WORDS})[\W\d]*", re.I)
 
 # How much less often a sound table has such a label than a plain one.
-_PLAIN, _LONE, _NAMED = 1.0, 5e-4, 2e-5
-_CERTAIN, _SUSPECT = 1e-5, 2e-4
+_PLAIN, _LONE, _NAMED = 1.0, 2e-3, 2e-5
+_CERTAIN, _SUSPECT = 1e-5, 5e-5
 # Labels are sought in this many rows at each end, and this many labels, rows, groupings and columns are tried.
 _EDGE, _LABELS, _ROWS, _GROUPINGS, _COLUMNS = 2_000, 6, 12, 6, 12
+# Of the labels with nothing odd about them, only this many are tried.
+_PLAIN_LABELS = 3
 
 
 def _deviation(values: Floats) -> float:
@@ -132,6 +134,8 @@ def _summaries(labels: Sequence[Labels], numbers: dict[str, Floats], tried: int)
     for column in labels[: 2 * _GROUPINGS]:
         others = [other for other in labels if other is not column][:_GROUPINGS]
         for suspect in _suspects(column, tried):
+            if suspect.rows[0] < 2:
+                continue
             for scope in _scopes(column, others, suspect):
                 yield from _agreements(suspect, scope, numbers)
 
@@ -143,7 +147,7 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
     head = codes[:_EDGE].tolist()
     tail = head if len(codes) <= _EDGE else codes[-_EDGE:].tolist()
     counts = Counter(tail)
-    latest = list(dict.fromkeys(head))[-tried:]
+    latest = list(dict.fromkeys(head))[-min(tried, _PLAIN_LABELS) :]
     lone = [code for code, count in counts.items() if count == 1]
     # Where most rows share their label with others, a label that stands alone is odd.
     if len(lone) > min(len(tail) / 3, len(counts) - len(lone) + _LABELS) or len(lone) == len(counts):
@@ -157,11 +161,12 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
         # A label that is common near the start is judged there, so that a large table costs no more.
         searched = codes if code in ending or code in named or code < 0 else codes[:_EDGE]
         rows = np.flatnonzero(searched == code)[:_ROWS].tolist()
-        closes = len(rows) == 1 and rows[0] >= len(codes) - _LABELS
+        below = len(codes) - rows[0]
+        closes = below <= tried and all(counts[other] == 1 for other in tail[-below:])
         among_numbers = code >= 0 and column.text(head[0]) is None
         if code in named:
             yield _Suspect(label, rows, _NAMED)
-        elif closes and (code in lone or code < 0 or among_numbers):
+        elif closes and ((code in lone and len(lone) <= _LABELS) or code < 0 or among_numbers):
             yield _Suspect(label, rows, _LONE)
         elif code in lone and len(lone) > 1 and tail is head:
             yield _Suspect(label, [head.index(other) for other in lone][:-1][:_ROWS], _PLAIN)
@@ -172,14 +177,15 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
 def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator[_Scope]:
     """Each way in which the suspect's rows may summarize rows above them."""
     first, codes = suspect.rows[0], column.codes
-    if first < 2:
-        return
     # Labels that first appear later may be further summaries, such as an s.d. below each mean.
     known = np.zeros(len(column.levels) + 1, dtype=bool)
     known[codes[:first]] = True
 
     def units(start: int, row: int) -> Codes:
         return start + np.flatnonzero(known[codes[start:row]])
+
+    def above(end: int) -> _Scope:
+        return lambda row: np.arange(end)
 
     def since_the_last(row: int) -> Codes:
         return units(max((earlier for earlier in suspect.rows if earlier < row), default=0), row)
@@ -204,6 +210,9 @@ def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator
     yield from (sharing([other]) for other in others)
     if len(others) > 1:
         yield sharing(others)
+    if suspect.oddness == _NAMED and len(suspect.rows) == 1:
+        # Other summaries, such as n or the least value, may stand between it and the units.
+        yield from (above(first - between) for between in range(1, _LABELS))
     if suspect.oddness < _PLAIN or codes[first] != codes[suspect.rows[-1]]:
         yield from map(last_group, [column, *others])
 
@@ -213,7 +222,11 @@ def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) ->
     scopes = {suspect.rows[0]: scope(suspect.rows[0])}
     if len(scopes[suspect.rows[0]]) < 2:
         return
-    statistics = _STATISTICS if suspect.oddness > _LONE else _STATISTICS | _RARER_STATISTICS
+    if suspect.oddness == _PLAIN and len(suspect.rows) > 1:
+        first = suspect.rows[0]
+        if not any(_is_near(float(values[first]), values[scopes[first]].tolist()) for values in numbers.values()):
+            return
+    statistics = _STATISTICS | _RARER_STATISTICS if suspect.oddness == _NAMED else _STATISTICS
     chances: dict[str, dict[str, float]] = {}
     tested = 0
     for name, values in numbers.items():
@@ -244,6 +257,15 @@ def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) ->
             yield Summary(suspect.rows, suspect.label, statistic, list(columns), luck)
 
 
+def _is_near(value: float, units: list[float]) -> bool:
+    """A quick first test for a total or a mean, which spares a sound table nearly all the work."""
+    present = [unit for unit in units if unit == unit]
+    if not present or not math.isfinite(value):
+        return False
+    total, step = sum(present), _last_digit(value)
+    return abs(value - total) <= step * len(present) or abs(value - total / len(present)) <= step
+
+
 def _chance(value: float, exact: float, units: Floats, statistic: str, oddness: float) -> float | None:
     """The chance that a unit would come as near to the statistic as `value` does; None if it is not near."""
     gap = abs(value - exact)
@@ -263,7 +285,9 @@ def _chance(value: float, exact: float, units: Floats, statistic: str, oddness: 
         return 1.0
     # Cauchy's density, since a real treatment can lie far from the others.
     distance = (value - float(units.mean())) / spread
-    return min(1.0, width / (math.pi * spread * (1 + distance * distance)))
+    chance = min(1.0, width / (math.pi * spread * (1 + distance * distance)))
+    # A figure with more decimals than any of many units was worked out, not measured.
+    return chance / 20 if step < unit_step and len(units) > 5 else chance
 
 
 def _last_digit(value: float) -> float:

@@ -16,7 +16,7 @@ import pandas as pd
 from errorstrata.arrays import Flags
 from errorstrata.data.table import MISSING_MARKS, NUMBER
 from errorstrata.errors import DataError
-from errorstrata.files.cells import Cells, Grid, Parsed, Row, looks_numeric, trimmed, unescaped
+from errorstrata.files.cells import Cells, Grid, Parsed, Row, looks_numeric, trimmed
 from errorstrata.files.columns import may_be_codes
 from errorstrata.files.delimited import split_rows
 from errorstrata.files.grid import named, warn_of_short_lines, without_footnotes, wrong_width
@@ -27,6 +27,9 @@ from errorstrata.files.records import Records, find_records
 # A smaller file is read as fast without pandas.
 BULK_BYTES = 200_000
 _SAMPLE_ROWS, _SAMPLE_CELLS = 400, 50_000
+_END_BYTES = 200_000
+# What `trimmed` and `unescaped` may take off, beside spaces.
+_UNTIDY = "'\r\u200b\ufeff"
 _MOST_SPARE_CELLS = 100
 # pandas' quick conversion is exact up to this many characters.
 _EXACT_LENGTH = 16
@@ -45,7 +48,7 @@ def read_bulk(
     starts = _first_lines(content, header)
     rows = list(split_rows(content[starts[first_line - 1] : starts[-1]].decode(), delimiter, first_line))
     # The cut may have fallen within a quoted cell.
-    rows = rows[:-1] if len(rows) > 20 else rows
+    rows = rows[:-1] if starts[-1] < len(content) else rows
     heading = find_heading(rows, header, delimiter, missing.texts)
     line = rows[heading.body].line
     records = _without_ending(content, find_records(content, starts[line - 1], line, delimiter), delimiter, heading)
@@ -64,14 +67,16 @@ def read_bulk(
         for place, name in enumerate(names)
         if name not in kept and (mark := _plain_mark(samples[place], delimiter, decimal, missing, records)) is not None
     }
-    columns = _columns(content, records, delimiter, samples, marks, missing)
+    # The titles of the columns whose text no option needs.
+    free = {place: heading.titles[place] for place, name in enumerate(names) if name not in kept}
+    columns = _columns(content, records, delimiter, samples, marks, missing, free)
     return _checked(content, records, delimiter, heading, columns, marks)
 
 
 def _first_lines(content: bytes, header: int | None) -> list[int]:
     """Where each of the first lines starts, and where the last of them ends."""
     starts, filled = [0], 0
-    while starts[-1] < len(content) and filled < HEAD_ROWS and (filled < 40 or starts[-1] < BULK_BYTES):
+    while starts[-1] < len(content) and filled < HEAD_ROWS and (filled < 40 or starts[-1] < _END_BYTES):
         starts.append(content.find(b"\n", starts[-1]) + 1 or len(content))
         filled += len(starts) > (header or 0) and bool(content[starts[-2] : starts[-1]].strip(b" \t\r\n,;"))
     return starts
@@ -86,9 +91,9 @@ def _rows(content: bytes, records: Records, place: int, delimiter: str) -> list[
 def _without_ending(content: bytes, records: Records, delimiter: str, heading: Heading) -> Records:
     """Less the empty lines and the remarks below the table."""
     end = len(content)
-    while not (tail := content[max(0, end - BULK_BYTES) : end].rstrip(b" \t\r\n" + delimiter.encode())) and end > 0:
-        end -= BULK_BYTES
-    count = max(1, int(np.searchsorted(records.bounds[:-1], max(0, end - BULK_BYTES) + len(tail))))
+    while not (tail := content[max(0, end - _END_BYTES) : end].rstrip(b" \t\r\n" + delimiter.encode())) and end > 0:
+        end -= _END_BYTES
+    count = max(1, int(np.searchsorted(records.bounds[:-1], max(0, end - _END_BYTES) + len(tail))))
     last = [row for place in range(max(0, count - 30), count) for row in _rows(content, records, place, delimiter)]
     if last:
         count = int(np.searchsorted(records.lines, without_footnotes(heading, last)[-1].line, side="right"))
@@ -112,14 +117,19 @@ def _plain_mark(
     if mark is None or mark == delimiter or (mark == "," and any("." in value for value in numbers)):
         return None
     plain = [value.replace(mark, ".") for value in numbers]
-    # A few repeated values are levels, whose spelling counts.
-    if not all(map(NUMBER.fullmatch, plain)) or may_be_codes(plain) or 10 * len(numbers) < len(sample):
+    if not all(map(NUMBER.fullmatch, plain)) or may_be_codes(plain):
         return None
     return mark
 
 
 def _columns(
-    content: bytes, records: Records, delimiter: str, samples: list[list[str]], marks: dict[int, str], missing: Missing
+    content: bytes,
+    records: Records,
+    delimiter: str,
+    samples: list[list[str]],
+    marks: dict[int, str],
+    missing: Missing,
+    free: dict[int, str],
 ) -> list[Cells | Parsed]:
     usual = next(iter(Counter(filter(None, marks.values())).most_common(1)), (".", 0))[0]
     numeric = {place for place, mark in marks.items() if mark in ("", usual)}
@@ -127,9 +137,13 @@ def _columns(
         text for mark in MISSING_MARKS | missing.texts if not looks_numeric(mark) for text in (mark, mark.upper())
     ]
     is_long = any(len(cell) > _EXACT_LENGTH for place in numeric for cell in samples[place])
+    precision = {"float_precision": "round_trip"} if is_long and _pandas_loses_digits() else {}
+
+    # pandas is quickest on words when it is left to find their type, though it may then find numbers among them.
+    words = {place for place, cells in enumerate(samples) if place not in marks and not any(map(looks_numeric, cells))}
 
     def parse(as_numbers: set[int]) -> pd.DataFrame:
-        texts = [place for place in range(len(samples)) if place not in as_numbers]
+        texts = [place for place in range(len(samples)) if place not in as_numbers and place not in words]
         stream = io.BytesIO(content)
         stream.seek(records.bounds[0])
         try:
@@ -141,14 +155,14 @@ def _columns(
                     names=range(len(samples)),
                     index_col=False,
                     nrows=len(records.lines),
-                    dtype={place: "category" if _repeats(samples[place]) else object for place in texts},
+                    dtype=dict.fromkeys(texts, str),
                     decimal=usual,
                     keep_default_na=False,
                     na_values=dict.fromkeys(as_numbers, [*blanks, "NaN"]),
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    float_precision="round_trip" if is_long else None,
                     engine="c",
+                    **precision,
                 )
         except (ValueError, OverflowError) as error:
             raise _unpaired_quotes(content, records, f" ({str(error).strip()})") from None
@@ -161,19 +175,26 @@ def _columns(
         frame = parse(numeric)
         for place in [place for place in range(len(samples)) if place not in columns]:
             column = frame[place]
-            found = _numbers(column, marks[place], usual, missing) if place in numeric else _cells(column)
-            if found is not None:
-                columns[place] = found
+            if place in words and pd.api.types.infer_dtype(column) != "string":
+                continue
+            if place not in numeric:
+                names = _names(column, samples[place], free[place], missing) if place in free else None
+                columns[place] = names or _cells(column)
+            elif parsed := _numbers(column, marks[place], usual, missing):
+                columns[place] = parsed
         if len(columns) == len(samples):
             break
         # Some column held a number in a form that its sample did not show, so its text is needed after all.
         numeric &= columns.keys()
+        words &= columns.keys()
         del frame
     return [columns[place] for place in range(len(samples))]
 
 
-def _repeats(sample: list[str]) -> bool:
-    return len(set(sample)) < 0.9 * len(sample)
+def _pandas_loses_digits() -> bool:
+    """Before version 3.1, it reads only 17 digits unless it is asked for more, and counts the leading zeros."""
+    number = "0.00012345678901234567"
+    return bool(pd.read_csv(io.StringIO(number), header=None).iat[0, 0] != float(number))
 
 
 def _unpaired_quotes(content: bytes, records: Records, reason: str) -> DataError:
@@ -182,18 +203,28 @@ def _unpaired_quotes(content: bytes, records: Records, reason: str) -> DataError
     return DataError(f"Line {line} cannot be split into cells{reason}. Check its quotation marks.")
 
 
+def _names(column: pd.Series, sample: list[str], title: str, missing: Missing) -> Parsed | None:
+    """A name for each plot or subject. If none needs tidying, they need not be looked at one by one."""
+    if len(set(sample)) < len(sample) or sum(map(looks_numeric, sample)) > len(sample) / 10:
+        return None
+    if (
+        column.hasnans
+        or column.str.contains(_UNTIDY).any()
+        or column.str.lower().isin(["", *map(str.lower, marks)]).any()
+    ):
+        return None
+    return Parsed(column.array, None, {})
+
+
 def _cells(column: pd.Series) -> Cells:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, found = column.array.codes, column.dtype.categories
-    else:
-        codes, found = pd.factorize(column.to_numpy())
+    codes, found = pd.factorize(column)
     written = found.tolist()
     if codes.min() < 0:
-        codes, written = codes.astype(np.intp) + 1, ["", *written]
-    texts = list(map(trimmed, written))
-    if texts == written and texts.count("") < 2 and not any(mark in "".join(texts) for mark in "'\r"):
-        return Cells(texts, codes)
-    merged = Cells.of(unescaped(text.replace("\r\n", "\n")) for text in texts)
+        codes, written = codes + 1, ["", *written]
+    joined = "".join(written)
+    if not any(mark in joined for mark in _UNTIDY) and list(map(str.strip, written)) == written:
+        return Cells(written, codes)
+    merged = Cells.of(trimmed(text).replace("\r\n", "\n") for text in written)
     return Cells(merged.texts, merged.codes[codes])
 
 
@@ -235,7 +266,7 @@ def _checked(
     """The table without its empty rows, once every row is known to fit under the names."""
     width = len(heading.titles)
     blank: Flags = np.ones(len(records.lines), dtype=bool)
-    for cells in columns:
+    for cells in sorted(columns, key=lambda cells: isinstance(cells, Cells)):
         blank &= cells.empty
         if not blank.any():
             break
@@ -258,7 +289,7 @@ def _without_rows(cells: Cells | Parsed, dropped: Flags, is_whole: bool) -> Cell
     if isinstance(cells, Cells):
         return cells.take(~dropped)
     values: Any = cells.values[~dropped]
-    if is_whole and not np.isnan(values).any():
+    if is_whole and values.dtype.kind == "f" and not np.isnan(values).any():
         values = values.astype(np.int64)
     before = np.cumsum(dropped)
     return Parsed(values, cells.mark, {row - int(before[row]): word for row, word in cells.words.items()})

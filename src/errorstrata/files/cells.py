@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from errorstrata.arrays import Codes, Flags
 
@@ -51,7 +52,7 @@ class Row(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A column as its distinct texts and a code for each row, so that each text is judged only once."""
+    """A column as texts and a code for each row, so that a text that recurs is judged only once."""
 
     texts: list[str]
     codes: Codes
@@ -64,7 +65,7 @@ class Cells(NamedTuple):
 
     @property
     def empty(self) -> Flags:
-        return np.array([not text for text in self.texts], dtype=bool)[self.codes]
+        return np.asarray(np.array(self.texts, dtype=object) == "")[self.codes]
 
     def take(self, rows: Codes | Flags) -> "Cells":
         """Some of the rows, without the texts that they do not use."""
@@ -76,9 +77,10 @@ class Cells(NamedTuple):
 
 
 class Parsed(NamedTuple):
-    """A column of a large file that pandas has read as numbers. `mark` is its decimal mark, if it shows one.
+    """A column of a large file that pandas has read in full: numbers, or a name for each row.
 
-    `words` holds the few cells that are no numbers, by row. `values` is NaN there.
+    `mark` is its decimal mark, if it shows one. `words` holds the few cells among numbers that are none, by
+    row; `values` is NaN there.
     """
 
     values: Any
@@ -87,7 +89,7 @@ class Parsed(NamedTuple):
 
     @property
     def empty(self) -> Flags:
-        empty: Flags = np.isnan(self.values)
+        empty: Flags = np.array(pd.isna(self.values))
         empty[list(self.words)] = False
         return empty
 

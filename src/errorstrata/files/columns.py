@@ -24,7 +24,10 @@ _SAMPLE = 2000
 def typed_frame(
     grid: Grid, decimal: str | None, delimiter: str, labels: Sequence[str], missing: Missing
 ) -> pd.DataFrame:
-    """The table, with the lines as its index. A column that is in doubt stays text, with the reason in `attrs`."""
+    """The table, with the lines as its index. A column that is in doubt stays text, with the reason in `attrs`.
+
+    A workbook's `delimiter` is "".
+    """
     evidence = {
         name: found
         for name, cells in grid.columns.items()
@@ -42,7 +45,7 @@ def typed_frame(
             columns[name] = _parsed_column(cells, missing)
         elif name in labels:
             columns[name] = _text_column(cells.texts, cells.codes, Missing.of(None))
-        elif doubt := _uncalculated(cells):
+        elif not delimiter and (doubt := _uncalculated(cells)):
             columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
         elif name not in evidence:
             columns[name] = _dates_or_text(cells, missing)
@@ -126,7 +129,7 @@ def _dates_or_text(cells: Cells, missing: Missing) -> Any:
 
 def _parsed_column(cells: Parsed, missing: Missing) -> Any:
     values = cells.values
-    if missing.values and (declared := np.isin(values, list(missing.values))).any():
+    if values.dtype.kind in "if" and missing.values and (declared := np.isin(values, list(missing.values))).any():
         values = np.where(declared, np.nan, values)
     if cells.words:
         values = values.astype(object)

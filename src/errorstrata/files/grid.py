@@ -37,9 +37,9 @@ def without_footnotes(heading: Heading, body: list[Row]) -> list[Row]:
     while end and body[end - 1].filled == 1 and heading.row.filled > 2 and not body[end - 1].numbers:
         end -= 1
     if 0 < end < len(body) and (body[end].line > body[end - 1].line + 1 or body[end].cells[0].startswith("#")):
-        if not any(row.fault for row in body[end:]):
-            warn(f"The text from line {body[end].line} on was taken as a remark below the table, and passed over.")
-            return body[:end]
+        require_split(body[end:])
+        warn(f"The text from line {body[end].line} on was taken as a remark below the table, and passed over.")
+        return body[:end]
     return body
 
 
@@ -60,7 +60,7 @@ def _refuse_second_heading(heading: Heading, columns: Sequence[Cells | Parsed], 
     words = [(title, cells) for title, cells in zip(heading.titles, columns, strict=True) if title]
     words = [(title, cells) for title, cells in words if not looks_numeric(title)]
     matches = np.zeros(len(lines), dtype=np.intp)
-    for title, cells in words:
+    for title, cells in sorted(words, key=lambda word: isinstance(word[1], Cells)):
         if isinstance(cells, Parsed) and title in cells.words.values():
             matches[[row for row, word in cells.words.items() if word == title]] += 1
         elif isinstance(cells, Cells) and title in cells.texts:
@@ -95,9 +95,11 @@ def _refuse_labels_written_once(grid: Grid) -> None:
     if cells.texts[cells.codes[1]] or any(looks_numeric(text) and not text.isdecimal() for text in cells.texts):
         return
     written = np.flatnonzero(~cells.empty)
-    if len(written) > 1 and len(written) * written[1] == len(grid.lines):
-        if np.array_equal(written, np.arange(0, len(grid.lines), written[1])):
-            raise DataError(
-                f"Column {name!r} is written only on the first row of each group; line {grid.lines[1]} has "
-                f"nothing. Fill it down in the file, or use fill_down=[{name!r}] (--fill-down)."
-            )
+    if len(written) > 1 and np.array_equal(written, np.arange(0, len(grid.lines), written[1])):
+        # Two remarks always lie at even steps, so with only two the groups must also be of one size.
+        if len(written) == 2 and 2 * written[1] != len(grid.lines):
+            return
+        raise DataError(
+            f"Column {name!r} is written only on the first row of each group; line {grid.lines[1]} has "
+            f"nothing. Fill it down in the file, or use fill_down=[{name!r}] (--fill-down)."
+        )

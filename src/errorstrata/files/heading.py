@@ -86,11 +86,11 @@ def _header_place(rows: list[Row], missing: frozenset[str]) -> int:
         if like_the_data and (
             _has_empty_corner(above, rows[place]) or (nearly_full and rows[place].numbers > above.numbers)
         ):
-            has_names = place > 1 and rows[place - 2].filled >= max(2, usual - 1)
+            has_names = place > 1 and _has_empty_corner(rows[place - 2], rows[place]) and usual > 2
             return place - 2 if has_names and _holds_units(above, rows[place:], missing) else place - 1
-        if like_the_data and place > 1 and rows[place - 2].filled == usual - 1 > 1:
-            if _holds_units(above, rows[place:], missing):
-                return place - 2
+        has_corner = place > 1 and _has_empty_corner(rows[place - 2], rows[place])
+        if has_corner and _holds_units(above, rows[place:], missing):
+            return place - 2
     following = rows[place + 1 : place + 12]
     if len(following) > 2 and following[0].filled >= usual and all(row.numbers for row in following[1:]):
         second, later = following[0], rows[place + 2 :]
@@ -146,7 +146,7 @@ def _has_row_names(head: Row, body: list[Row], delimiter: str) -> bool:
         # Plots numbered from 1, with a stray delimiter at the end of each row, look much the same.
         return any(row.cells[-1] for row in body)
     # Only R's other habits tell this from a decimal comma that has split a cell in every row.
-    like_r = all(row.quoted for row in [head, *body]) or (delimiter in " \t" and all(map(str.isdecimal, firsts)))
+    like_r = all(row.quoted for row in [head, *body]) or (delimiter in (" ", "\t") and all(map(str.isdecimal, firsts)))
     return like_r and len(set(firsts)) == len(firsts) and any(row.cells[-1] for row in body)
 
 

@@ -20,10 +20,10 @@ from errorstrata.files.cells import Uncalculated
 _FREE_SPAN, _LEAST_SHARE = 2_000_000, 0.05
 
 _PLACE = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,3})([0-9]{1,10})["'][^>]*(?<!/)>""")
-_BARE_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["']([0-9]{1,10})["'][^>]*(?<!/)>\s*<(?:\w+:)?c(?![^>]*\br=)""")
+_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["']([0-9]{1,10})["'][^>]*(?<!/)>\s*<(?:\w+:)?c(?![^>]*\br=)""")
 _ERROR = re.compile(
-    rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>(?:<(?:\w+:)?f[^<]*(?:</(?:\w+:)?f>)?)?'
-    rb"<(?:\w+:)?v>([^<]*)"
+    rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>'
+    rb"(?:<(?:\w+:)?f[^<]*(?:</(?:\w+:)?f>)?)?<(?:\w+:)?v>([^<]*)"
 )
 _FORMULA = re.compile(
     rb'<(?:\w+:)?c ([^>]*?\br="([A-Z]{1,3})([0-9]{1,7})"[^>]*)(?<!/)>\s*<(?:\w+:)?f\b[^<]*(?:</(?:\w+:)?f>)?'
@@ -78,7 +78,7 @@ def survey_xlsx(archive: zipfile.ZipFile, name: str) -> Survey:
         letters.add(found[1])
         survey.add(int(found[2]), 1)
     survey.columns = max(map(_column_number, letters), default=0)
-    for found in _BARE_ROW.finditer(xml):
+    for found in _ROW.finditer(xml):
         survey.add(int(found[1]), 20)  # Its cells give no places, so a usual width is assumed.
     survey.require_compact(repr(name))
 

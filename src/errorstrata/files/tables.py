@@ -127,7 +127,7 @@ def read_by_line(
             content = as_utf8(content, encoding)
             grid, delimiter = _text_grid(content, delimiter, header, decimal, marks, labels, fill_down)
         else:
-            rows, delimiter = read_sheet(content, sheet), "sheet"
+            rows, delimiter = read_sheet(content, sheet), ""
             heading = find_heading(rows, header, delimiter, marks.texts)
             grid = grid_of(heading, rows[heading.body :], by_blanks=False)
         del content

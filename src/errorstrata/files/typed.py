@@ -97,7 +97,7 @@ def _without_marks(column: pd.Series, missing: Missing, labels: Mapping[Any, str
 
 
 def _level_names(column: pd.Series, labels: Mapping[Any, str]) -> dict[Any, str]:
-    """A name for each value, in the values' order. A measurement with only a few labels has none."""
+    """A name for each value, in order. A measurement with only a few labels gets none."""
     values = sorted(column.dropna().unique().tolist())
     if not all(labels.get(value, "").strip() for value in values):
         return {}
@@ -119,7 +119,7 @@ def _library(name: str, kind: str) -> Any:
 def _require_modest_size(kind: str, size: int) -> None:
     if size > 2 * limits.FILE_BYTES:
         raise DataError(
-            f"The {kind} file unpacks to {size:,} bytes, more than twice the limit of {limits.FILE_BYTES:,} for a file. "
+            f"The {kind} file unpacks to {size:,} bytes, more than twice the limit of {limits.FILE_BYTES:,}. "
             "Read the columns that you need with pandas or polars, and pass the table in Python."
         )
 

@@ -1,0 +1,160 @@
+"""Tables with notes, units and row names are read as they are; rows of totals are not."""
+
+import io
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import errorstrata as es
+
+YIELDS = [5, 7, 11, 6, 9, 11, 7, 8, 11]
+PLOTS = [f"{b},{t},{y}" for (b, t), y in zip(itertools.product("123", "ABC"), YIELDS, strict=True)]
+BODY = "\n".join(PLOTS)
+PLAIN = f"block,trt,y\n{BODY}\n"
+
+
+def read(text, **options):
+    return es.read_table(io.StringIO(text), **options)
+
+
+def with_columns(names, cells):
+    return "\n".join([f"block,trt,y,{names}", *(f"{plot},{cell}" for plot, cell in zip(PLOTS, cells, strict=True))])
+
+
+GOOD = {
+    "two remarks": with_columns("notes,height", ["edge,50", *[",51"] * 4, "birds,52", *[",53"] * 3]),
+    "a remark that starts with total": with_columns("notes", [*[""] * 8, "total loss"]),
+    "a remark on a plot that equals the mean": with_columns("notes", [*["ok"] * 7, "average", "ok"]),
+    "a mean for each block": with_columns("block mean,height", ["7.67,50", ",51", ",52"] * 3),
+    "a quoted title": f'"Oats" trial\n\n{PLAIN}',
+    "a title with an open quote": f'"Oats trial\n{PLAIN}',
+    "a quoted word in a remark": with_columns("notes", ['"wet" corner', *[""] * 8]),
+    "units": f"block,trt,y\n,,kg/plot\n{BODY}",
+    "units in every column": f"block,trt,y\nno.,(name),t ha-1\n{BODY}",
+    "units and dashes": f"Trial\nblock,trt,y\n-,-,%\n{BODY}",
+    "write.table after sorting": '"block" "trt" "y"\n'
+    + "\n".join(f'"{7 * at % 11 + 20}" ' + plot.replace(",", " ") for at, plot in enumerate(PLOTS)),
+    "write.table with commas": '"block","trt","y"\n'
+    + "\n".join(f'"p{9 - at}",{plot}' for at, plot in enumerate(PLOTS)),
+    "write.table with no quotes": "block\ttrt\ty\n"
+    + "\n".join(f"{30 - at},{plot}".replace(",", "\t") for at, plot in enumerate(PLOTS)),
+}
+
+
+@pytest.mark.parametrize("name", GOOD)
+def test_a_good_table_is_read_with_no_complaint(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        means = es.anova("y ~ trt", read(GOOD[name]), blocks="block").means("trt")
+    assert means["mean"].tolist() == pytest.approx([6, 8, 11])
+
+
+def test_a_lost_first_plot_is_not_a_row_of_units():
+    assert read("trt,y\nA,lost\nB,4\nA,5\nB,6\nA,7\n").y.tolist() == ["lost", "4", "5", "6", "7"]
+    assert len(read("trt,y,z\nA,n.d.,n.d.\nB,4,1\nC,5,3\nD,6,8\nE,8,3\n", missing="n.d.")) == 5
+
+
+def test_a_decimal_comma_that_splits_every_row_is_not_taken_for_row_names():
+    with pytest.raises(es.DataError, match="Line 2 has 3 cells"):
+        read("trt,y\nA,4,5\nB,6,25\nC,7,1\n")
+
+
+@pytest.mark.parametrize("top", [",0,10,20\n", "Yields\n\n,0,10,20\n", ",0,10,20\n,kg,kg,kg\n"])
+def test_a_wide_table_with_an_empty_corner_keeps_its_first_row(top):
+    data = read(top + "A,1.5,2.5,3.5\nB,2.5,3.1,4.1\nC,1.1,2.2,3.3\nD,1.2,2.3,3.4\n")
+    assert data.columns.tolist() == ["column 1", "0", "10", "20"] and data["0"].tolist() == [1.5, 2.5, 1.1, 1.2]
+
+
+@pytest.mark.parametrize("columns", [["N", "P", "K", "y"], ["N", "P", "K"]])
+def test_factors_may_have_their_own_names_as_levels(columns):
+    data = pd.DataFrame(itertools.product("0N", "0P", "0K"), columns=list("NPK")).assign(y=np.arange(8) ** 2)[columns]
+    assert read(data.to_csv(index=False)).astype(str).equals(data.astype(str))
+
+
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    (tmp_path / "trial.csv").write_text(PLAIN)
+    (tmp_path / "specs").mkdir()
+    (tmp_path / "specs/spec.toml").write_text('format = 1\nformula = "y ~ trt"\ndata = "~/trial.csv"')
+    assert es.read_table("~/trial.csv").y.tolist() == YIELDS
+    es.write_report(es.run_spec("~/specs/spec.toml"), "~/report.md")
+    assert "trt" in (tmp_path / "report.md").read_text()
+
+
+def test_a_measurement_written_once_for_each_group_gets_a_warning_when_it_is_used():
+    data = read(with_columns("soil,height", ["6.5,50", ",51", ",52", "7,50", ",51", ",52", "9,50", ",51", ",52"]))
+    with pytest.warns(es.AnalysisWarning, match="soil is written only on the first of every 3 rows"):
+        es.anova("soil ~ site", data.assign(site=list("aaaaaabbb")))
+
+
+WIDE = "trt,R1,R2,R3\nA,4,5,6\nB,7,8,9.5\nC,5,6.5,8\nD,3,6,7\n"
+ONE_WAY = "trt,y\n" + "".join(f"{plot[2:]}\n" for plot in PLOTS)
+STACK = {"stack": "R*", "into": ["rep", "y"]}
+
+
+def in_blocks(*rows):
+    return "block,trt,y\n" + "".join("\n".join([*PLOTS[3 * at : 3 * at + 3], row, ""]) for at, row in enumerate(rows))
+
+
+# The yields have the total 75, the mean 8.33 and the s.d. 2.29; the blocks have the totals 23, 26 and 26.
+SUMMARIES = {
+    "a total": (ONE_WAY + "Gesamt,75\n", {}, "11"),
+    "a total in an unknown tongue": (ONE_WAY + "Cyfanswm,75\n", {}, "11"),
+    "a mean in an unknown tongue": (ONE_WAY + "Cymedr,8.33\n", {}, "11"),
+    "a rounded mean": (ONE_WAY + "Moyenne,8\n", {}, "11"),
+    "an s.d.": (ONE_WAY + "Écart-type,2.29\n", {}, "11"),
+    "n and then a mean": (ONE_WAY + "n,9\nMean,8.3\n", {}, "12"),
+    "a total on top": (ONE_WAY.replace("y\n", "y\nIomlán,75\n"), {}, "2"),
+    "a total with no label": (PLAIN + ",,75\n", {}, "11"),
+    "a total among doses": ("dose,y\n0,4\n0,5\n10,7\n10,9\nJami,25\n", {}, "6"),
+    "subtotals": (in_blocks("1,Kopā,23", "2,Kopā,26", "3,Kopā,26"), {}, "5, 9 and 13"),
+    "means of blocks": (in_blocks("1,Vid,7.67", "2,Vid,8.67", "3,Vid,8.67"), {}, "5, 9 and 13"),
+    "subtotals with their own names": (in_blocks("1 Ergebnis,,23", "2 Ergebnis,,26", "3 Ergebnis,,26"), {}, "\\d+"),
+    "totals of treatments below": (PLAIN + "alle,A,18\nalle,B,24\nalle,C,33\n", {}, "11, 12 and 13"),
+    "wide totals": (WIDE + "Viso,19,25.5,30.5\n", STACK, "6"),
+    "wide means": (WIDE + "Keskiarvo,4.75,6.38,7.63\n", STACK, "6"),
+    "wide n": (WIDE.replace(",", ",1").replace(",1R", ",R") + "n,4,4,4\n", STACK, "6"),
+    "a stacked column of totals": (
+        "trt,R1,R2,RT\nA,4,5,9\nB,7,8,15\nC,5,6.5,11.5\nD,3,7,10\n",
+        STACK,
+        "2, 3, 4 and 5",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SUMMARIES)
+def test_a_summary_row_is_known_by_its_arithmetic(name):
+    text, options, lines = SUMMARIES[name]
+    with pytest.raises(es.DataError, match=f"Lines? {lines}.* of totals or means"):
+        read(text, **options)
+
+
+@pytest.mark.parametrize("name", ["a total", "a mean in an unknown tongue", "subtotals", "means of blocks"])
+def test_a_summary_row_is_refused_however_the_data_were_read(name):
+    with pytest.raises(es.DataError, match="totals or means"):
+        es.anova("y ~ trt", pd.read_csv(io.StringIO(SUMMARIES[name][0])))
+
+
+def test_a_total_that_no_longer_adds_up_gets_a_warning():
+    with pytest.warns(es.AnalysisWarning, match="trt is 'Total' in row 9 alone"):
+        es.anova("y ~ trt", read(ONE_WAY + "Total,81\n"))
+
+
+def test_a_treatment_may_be_called_total():
+    data = read(PLAIN.replace("C", "Total"))
+    assert es.anova("y ~ trt", data, blocks="block").notes == ()
+
+
+def test_sound_trials_are_never_refused_and_seldom_doubted():
+    generator, doubted = np.random.default_rng(5), 0
+    for _ in range(150):
+        blocks, treatments = generator.integers(2, 6), generator.integers(3, 8)
+        data = pd.DataFrame(itertools.product("UVWXY"[:blocks], "ABCDEFG"[:treatments]), columns=["block", "trt"])
+        effects = np.tile(generator.gamma(2, size=treatments), blocks)
+        data["y"] = generator.poisson(effects) if blocks % 2 else generator.normal(5 * effects).round(1)
+        doubted += any("totals" in note for note in es.anova("y ~ trt", read(data.to_csv(index=False))).notes)
+    assert doubted <= 0.01 * 150

@@ -1,0 +1,78 @@
+"""Writing a report harms no file, and no label controls a terminal."""
+
+import io
+import json
+import os
+import re
+from xml.etree import ElementTree
+
+import openpyxl
+import pytest
+from click.testing import CliRunner
+
+import errorstrata as es
+from errorstrata.cli import main
+
+CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
+LABEL = "V\x1b[31m\x9b\x07\u202e"
+
+
+@pytest.mark.parametrize("name", ["trial.xlsx", "trial.txt"])
+def test_a_report_never_replaces_data_however_they_were_read(oats, oats_fit, tmp_path, name):
+    path = tmp_path / name
+    oats.to_excel(path, index=False) if name.endswith("xlsx") else oats.to_csv(path, index=False)
+    before = path.read_bytes()
+    with pytest.raises(es.InputError, match="is not a report"):
+        es.write_report(oats_fit, path)
+    assert path.read_bytes() == before and os.listdir(tmp_path) == [name]
+
+
+def test_a_workbook_report_is_replaced_until_someone_adds_a_sheet(oats_fit, tmp_path):
+    es.write_report(oats_fit, path := tmp_path / "report.xlsx")
+    es.write_report(oats_fit, path, title="Second")
+    book = openpyxl.load_workbook(path)
+    assert book["about"]["B2"].value == "Second"
+    book.create_sheet("raw data", 0)
+    book.save(path)
+    with pytest.raises(es.InputError, match="is not a report"):
+        es.write_report(oats_fit, path)
+
+
+def test_a_text_report_is_replaced(oats_fit, tmp_path):
+    for title in ("First", "Second"):
+        assert es.write_report(oats_fit, tmp_path / "report.txt", title=title).read_text().startswith(title)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes and links")
+def test_rewriting_keeps_the_mode_and_follows_a_link_but_not_to_data(oats, oats_fit, tmp_path):
+    real, link = es.write_report(oats_fit, tmp_path / "real.md"), tmp_path / "link.md"
+    real.chmod(0o640)
+    link.symlink_to("real.md")
+    es.write_report(oats_fit, link, title="Second")
+    assert link.is_symlink() and real.read_text().startswith("# Second") and real.stat().st_mode & 0o777 == 0o640
+    real.chmod(0o440)
+    with pytest.raises(es.InputError, match="read-only"):
+        es.write_report(oats_fit, real)
+    oats.to_excel(tmp_path / "trial.xlsx")
+    (tmp_path / "trap.html").symlink_to("trial.xlsx")
+    with pytest.raises(es.InputError, match="is not a report"):
+        es.write_report(oats_fit, tmp_path / "trap.html")
+
+
+def test_control_characters_reach_no_markdown_or_picture(oats, tmp_path):
+    data = oats.replace({"Victory": LABEL}).rename(columns={"block": "b\x07"})
+    fit = es.anova("yield ~ variety*nitrogen", data, blocks="`b\x07`/variety")
+    assert not CONTROL.search(es.write_report(fit, tmp_path / "report.md", title=LABEL).read_text("utf-8") + str(fit))
+    for figure in (es.plot_means(fit, "variety"), es.plot_means(fit, "variety.nitrogen"), es.plot_residuals(fit)):
+        figure.savefig(svg := io.StringIO(), format="svg")
+        assert not CONTROL.search(svg.getvalue()) and ElementTree.fromstring(svg.getvalue()).tag.endswith("svg")
+
+
+def test_control_characters_reach_no_terminal():
+    text = f"trt,y\n{LABEL},1\n{LABEL},2\nB,4\nB,7\n"
+    shown = [
+        CliRunner().invoke(main, ["anova", "-", formula, *more], input=text, color=True).output
+        for formula, *more in (["y ~ trt"], ["y ~ trt", "--format", "json"], [f"y ~ {LABEL}"])
+    ]
+    assert not CONTROL.search("".join(shown)) and "Error" in shown[2]
+    assert LABEL in [row["trt"] for row in json.loads(shown[1])["means"]["trt"]]
