@@ -49,6 +49,8 @@ def files(rows: int) -> Iterator[tuple[str, str, dict[str, Any]]]:
     named = data[: rows * 3 // 4].assign(plot=lambda part: "P" + part.index.astype(str))
     yield "a name for each plot", named.to_csv(index=False), {}
     yield "17 digits", data[: rows * 3 // 4].assign(height=lambda part: part["yield"] / 7).to_csv(index=False), {}
+    wide = pd.DataFrame(np.random.default_rng(2).normal(size=(rows // 2000, 10_000)).round(3)).add_prefix("gene")
+    yield "10,000 columns", wide.to_csv(index=False), {}
 
 
 def kilobytes(field: str) -> int:

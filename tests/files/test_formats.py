@@ -152,6 +152,18 @@ def test_transport_files_keep_their_zeros(write, tmp_path):
     np.testing.assert_allclose(read((tmp_path / "t").read_bytes()), CODED, rtol=1e-12, atol=0)
 
 
+def test_sas_takes_value_labels_from_a_catalogue_beside_the_file(tmp_path):
+    # No free library writes these two formats, so the reader's answers are stood in for.
+    (tmp_path / "trial.sas7bdat").write_bytes(bytes(12) + b"\xc2\xea\x81\x60")
+    (tmp_path / "formats.sas7bcat").touch()
+    about = mock.Mock(number_rows=6, number_columns=3, original_variable_types={"N": "RATE", "y": "BEST12"})
+    with (
+        mock.patch("pyreadstat.read_sas7bdat", return_value=(CODED.copy(), about)),
+        mock.patch("pyreadstat.read_sas7bcat", return_value=(None, mock.Mock(value_labels={"RATE": NAMES}))),
+    ):
+        check_labelled(es.read_table(tmp_path / "trial.sas7bdat"))
+
+
 def test_parquet_keeps_its_levels_index_and_dates():
     pytest.importorskip("pyarrow")
     levels = pd.Categorical(CODED.N.map(NAMES), NAMES.values())

@@ -34,6 +34,7 @@ GOOD = {
     "a quoted word in a remark": with_columns("notes", ['"wet" corner', *[""] * 8]),
     "units": f"block,trt,y\n,,kg/plot\n{BODY}",
     "units in every column": f"block,trt,y\nno.,(name),t ha-1\n{BODY}",
+    "only dashes": f"block,trt,y\n-,,-\n{BODY}",
     "units and dashes": f"Trial\nblock,trt,y\n-,-,%\n{BODY}",
     "write.table after sorting": '"block" "trt" "y"\n'
     + "\n".join(f'"{7 * at % 11 + 20}" ' + plot.replace(",", " ") for at, plot in enumerate(PLOTS)),
@@ -113,6 +114,8 @@ SUMMARIES = {
     "a total among doses": ("dose,y\n0,4\n0,5\n10,7\n10,9\nJami,25\n", {}, "6"),
     "subtotals": (in_blocks("1,Kopā,23", "2,Kopā,26", "3,Kopā,26"), {}, "5, 9 and 13"),
     "means of blocks": (in_blocks("1,Vid,7.67", "2,Vid,8.67", "3,Vid,8.67"), {}, "5, 9 and 13"),
+    "s.d. of blocks": (in_blocks("1,Sb,3.06", "2,Sb,2.52", "3,Sb,2.08"), {}, "5, 9 and 13"),
+    "a rounded mean with no block": (PLAIN + ",Cymedr,8.3\n", {}, "11"),
     "subtotals with their own names": (in_blocks("1 Ergebnis,,23", "2 Ergebnis,,26", "3 Ergebnis,,26"), {}, "\\d+"),
     "totals of treatments below": (PLAIN + "alle,A,18\nalle,B,24\nalle,C,33\n", {}, "11, 12 and 13"),
     "wide totals": (WIDE + "Viso,19,25.5,30.5\n", STACK, "6"),

@@ -151,6 +151,12 @@ def test_labels_that_pandas_would_convert_keep_their_spelling():
     assert read("trt,y\n" + "".join(f"{label},1\n" for label in labels), False).trt.tolist() == labels
 
 
+def test_empty_lines_by_the_million_are_passed_over_unless_a_cell_follows():
+    assert len(read(TEXT + ",,\n" * 1_000_000, False)) == 6
+    with pytest.raises(es.DataError, match="Line 1000008 has a cell far below"):
+        read(TEXT + ",,\n" * 1_000_000 + ",,x\n", False)
+
+
 def test_every_digit_of_a_large_file_is_kept():
     table = pd.DataFrame(
         {"plot": [f"P{n}" for n in range(20_000)], "y": np.random.default_rng(1).lognormal(-5, 3, 20_000)}

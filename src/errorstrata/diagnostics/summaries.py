@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.table import NUMBER
+from errorstrata.diagnostics.luck import LONE, NAMED, PLAIN, RARER_STATISTICS, STATISTICS, chance_of, is_near
 from errorstrata.errors import listing
 
 _WORDS = (
@@ -26,38 +26,17 @@ _WORDS = (
     r"|gesamt|insgesamt|razem|celkem|yhteensä|összesen|toplam|jumlah|итого?|всего|сумма"
     r"|σύνολο|合计|总计|小计|合計|小計|총계|합계"
     r"|means?|averages?|avg|mittel(?:wert)?|durchschnitt|moyennes?|m[eé]dias?|promedio|gemiddelde|medel"
-    r"|średnia|průměr|ortalama|rata-rata|среднее|平均[值値]?|평균|median"
+    r"|átlag|keskiarvo|gennemsnit|średnia|průměr|ortalama|rata-rata|среднее|平均[值値]?|평균|median"
     r"|s\.?d\.?|st\.? ?dev|std|s\.?e\.?[md]?\.?|l\.?s\.?d\.?|c\.?v\.?|count"
 )
 _HAS_WORD = re.compile(rf"(?<!\w)(?:{_WORDS})(?!\w)", re.I)
 _IS_WORD = re.compile(rf"(?:grand |overall )?(?:{_WORDS})[\W\d]*", re.I)
 
-# How much less often a sound table has such a label than a plain one.
-_PLAIN, _LONE, _NAMED = 1.0, 2e-3, 2e-5
 _CERTAIN, _SUSPECT = 1e-5, 5e-5
 # Labels are sought in this many rows at each end, and this many labels, rows, groupings and columns are tried.
 _EDGE, _LABELS, _ROWS, _GROUPINGS, _COLUMNS = 2_000, 6, 12, 6, 12
 # Of the labels with nothing odd about them, only this many are tried.
 _PLAIN_LABELS = 3
-
-
-def _deviation(values: Floats) -> float:
-    centred = values - values.sum() / len(values)
-    return math.sqrt(centred @ centred / (len(values) - 1))
-
-
-_STATISTICS: dict[str, Callable[[Floats], Any]] = {
-    "total": lambda values: values.sum(),
-    "mean": lambda values: values.sum() / len(values),
-    "standard deviation": _deviation,
-    "number": len,
-}
-_RARER_STATISTICS: dict[str, Callable[[Floats], Any]] = {
-    "standard error": lambda values: _deviation(values) / math.sqrt(len(values)),
-    "standard deviation (over n)": np.std,
-    "variance": lambda values: _deviation(values) ** 2,
-    "median": np.median,
-}
 
 
 class Labels(NamedTuple):
@@ -136,6 +115,8 @@ def _summaries(labels: Sequence[Labels], numbers: dict[str, Floats], tried: int)
         for suspect in _suspects(column, tried):
             if suspect.rows[0] < 2:
                 continue
+            if suspect.oddness == LONE and any(other.codes[suspect.rows[0]] < 0 for other in others):
+                suspect = suspect._replace(oddness=NAMED)  # It also lacks a label that the units have.
             for scope in _scopes(column, others, suspect):
                 yield from _agreements(suspect, scope, numbers)
 
@@ -165,13 +146,13 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
         closes = below <= tried and all(counts[other] == 1 for other in tail[-below:])
         among_numbers = code >= 0 and column.text(head[0]) is None
         if code in named:
-            yield _Suspect(label, rows, _NAMED)
+            yield _Suspect(label, rows, NAMED)
         elif closes and ((code in lone and len(lone) <= _LABELS) or code < 0 or among_numbers):
-            yield _Suspect(label, rows, _LONE)
+            yield _Suspect(label, rows, LONE)
         elif code in lone and len(lone) > 1 and tail is head:
-            yield _Suspect(label, [head.index(other) for other in lone][:-1][:_ROWS], _PLAIN)
+            yield _Suspect(label, [head.index(other) for other in lone][:-1][:_ROWS], PLAIN)
         elif len(rows) > 1 or closes:
-            yield _Suspect(label, rows, math.sqrt(_LONE) if among_numbers or code < 0 else _PLAIN)
+            yield _Suspect(label, rows, math.sqrt(LONE) if among_numbers or code < 0 else PLAIN)
 
 
 def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator[_Scope]:
@@ -210,10 +191,10 @@ def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator
     yield from (sharing([other]) for other in others)
     if len(others) > 1:
         yield sharing(others)
-    if suspect.oddness == _NAMED and len(suspect.rows) == 1:
+    if suspect.oddness == NAMED and len(suspect.rows) == 1:
         # Other summaries, such as n or the least value, may stand between it and the units.
         yield from (above(first - between) for between in range(1, _LABELS))
-    if suspect.oddness < _PLAIN or codes[first] != codes[suspect.rows[-1]]:
+    if suspect.oddness < PLAIN or codes[first] != codes[suspect.rows[-1]]:
         yield from map(last_group, [column, *others])
 
 
@@ -222,11 +203,11 @@ def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) ->
     scopes = {suspect.rows[0]: scope(suspect.rows[0])}
     if len(scopes[suspect.rows[0]]) < 2:
         return
-    if suspect.oddness == _PLAIN and len(suspect.rows) > 1:
+    if suspect.oddness == PLAIN and len(suspect.rows) > 1:
         first = suspect.rows[0]
-        if not any(_is_near(float(values[first]), values[scopes[first]].tolist()) for values in numbers.values()):
+        if not any(is_near(float(values[first]), values[scopes[first]].tolist()) for values in numbers.values()):
             return
-    statistics = _STATISTICS | _RARER_STATISTICS if suspect.oddness == _NAMED else _STATISTICS
+    statistics = STATISTICS | RARER_STATISTICS if suspect.oddness == NAMED else STATISTICS
     chances: dict[str, dict[str, float]] = {}
     tested = 0
     for name, values in numbers.items():
@@ -240,7 +221,7 @@ def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) ->
             if len(units) < 2 or not math.isfinite(value) or (units == value).all():
                 continue
             for statistic in list(holding):
-                chance = _chance(value, float(statistics[statistic](units)), units, statistic, suspect.oddness)
+                chance = chance_of(value, float(statistics[statistic](units)), units, statistic, suspect.oddness)
                 if chance is not None:
                     holding[statistic][value] = chance
                 elif row != suspect.rows[-1] or len(holding[statistic]) < 2:  # The last may be a grand total.
@@ -255,42 +236,3 @@ def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) ->
         if 2 * len(columns) >= tested:
             luck = suspect.oddness * math.prod(columns.values()) * math.comb(tested, len(columns))
             yield Summary(suspect.rows, suspect.label, statistic, list(columns), luck)
-
-
-def _is_near(value: float, units: list[float]) -> bool:
-    """A quick first test for a total or a mean, which spares a sound table nearly all the work."""
-    present = [unit for unit in units if unit == unit]
-    if not present or not math.isfinite(value):
-        return False
-    total, step = sum(present), _last_digit(value)
-    return abs(value - total) <= step * len(present) or abs(value - total / len(present)) <= step
-
-
-def _chance(value: float, exact: float, units: Floats, statistic: str, oddness: float) -> float | None:
-    """The chance that a unit would come as near to the statistic as `value` does; None if it is not near."""
-    gap = abs(value - exact)
-    if not gap < 1 + tolerances.COARSE * abs(value):
-        return None
-    step = _last_digit(value)
-    unit_step = min(map(_last_digit, units[:20].tolist()))
-    # Under a word such as "Mean", a figure that was cut short will do as well as a rounded one.
-    allowed = step * (0.99 if oddness == _NAMED else 0.5)
-    if statistic == "total" and unit_step < 1:
-        allowed = max(allowed, unit_step * math.sqrt(len(units)) / 2)  # The units may have been rounded since.
-    if gap > allowed + tolerances.ACCUMULATED * abs(value) or (statistic == "number" and gap):
-        return None
-    spread = max(_deviation(units), unit_step)
-    width = max(min(step, unit_step), 2 * gap)
-    if oddness > _LONE and ((units == value).any() or (gap and width > spread / 2)):
-        return 1.0
-    # Cauchy's density, since a real treatment can lie far from the others.
-    distance = (value - float(units.mean())) / spread
-    chance = min(1.0, width / (math.pi * spread * (1 + distance * distance)))
-    # A figure with more decimals than any of many units was worked out, not measured.
-    return chance / 20 if step < unit_step and len(units) > 5 else chance
-
-
-def _last_digit(value: float) -> float:
-    """The place of the last decimal that is written: 0.01 for 6.44, and 1 for a whole number."""
-    digits, _, exponent = f"{value:.11e}".partition("e")
-    return 10.0 ** max(-300, min(0, int(exponent) - len(digits.partition(".")[2].rstrip("0"))))

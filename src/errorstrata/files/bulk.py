@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from errorstrata.arrays import Flags
+from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Grid, Parsed, Row
 from errorstrata.files.delimited import split_rows
 from errorstrata.files.grid import named, warn_of_short_lines, without_footnotes, wrong_width
 from errorstrata.files.heading import HEAD_ROWS, Heading, find_heading
 from errorstrata.files.marks import Missing
 from errorstrata.files.parsing import parsed_columns, plain_mark
-from errorstrata.files.records import Records, find_records
+from errorstrata.files.records import BLANKS, Records, find_records
 
 # A smaller file is read as fast without pandas.
 BULK_BYTES = 200_000
 _SAMPLE_ROWS, _SAMPLE_CELLS = 400, 50_000
-_END_BYTES = 200_000
-_MOST_SPARE_CELLS = 100
+_END_BYTES, _LAST_ROWS = 200_000, 30
+_MOST_SPARE_CELLS, _MOST_LINES_ABOVE = 100, 100_000
 
 
 def read_bulk(
@@ -34,7 +35,9 @@ def read_bulk(
     starts = _first_lines(content, header)
     rows = list(split_rows(content[starts[first_line - 1] : starts[-1]].decode(), delimiter, first_line))
     # The cut may have fallen within a quoted cell.
-    rows = rows[:-1] if starts[-1] < len(content) else rows
+    rows = rows[:-1] if starts[-1] < len(content) and len(rows) > 20 else rows
+    if not rows and content.strip(BLANKS + b",;"):
+        raise DataError(f"The first {len(starts) - 1:,} lines are empty. Delete the lines above the table.")
     heading = find_heading(rows, header, delimiter, missing.texts)
     line = rows[heading.body].line
     records = _without_ending(content, find_records(content, starts[line - 1], line, delimiter), delimiter, heading)
@@ -62,7 +65,12 @@ def read_bulk(
 def _first_lines(content: bytes, header: int | None) -> list[int]:
     """Where each of the first lines starts, and where the last of them ends."""
     starts, filled = [0], 0
-    while starts[-1] < len(content) and filled < HEAD_ROWS and (filled < 40 or starts[-1] < _END_BYTES):
+    while (
+        len(starts) < _MOST_LINES_ABOVE
+        and starts[-1] < len(content)
+        and filled < HEAD_ROWS
+        and (filled < 25 or starts[-1] < _END_BYTES)
+    ):
         starts.append(content.find(b"\n", starts[-1]) + 1 or len(content))
         filled += len(starts) > (header or 0) and bool(content[starts[-2] : starts[-1]].strip(b" \t\r\n,;"))
     return starts
@@ -75,12 +83,11 @@ def _rows(content: bytes, records: Records, place: int, delimiter: str) -> list[
 
 
 def _without_ending(content: bytes, records: Records, delimiter: str, heading: Heading) -> Records:
-    """Less the empty lines and the remarks below the table."""
-    end = len(content)
-    while not (tail := content[max(0, end - _END_BYTES) : end].rstrip(b" \t\r\n" + delimiter.encode())) and end > 0:
-        end -= _END_BYTES
-    count = max(1, int(np.searchsorted(records.bounds[:-1], max(0, end - _END_BYTES) + len(tail))))
-    last = [row for place in range(max(0, count - 30), count) for row in _rows(content, records, place, delimiter)]
+    """Less the remarks below the table."""
+    count = len(records.lines)
+    last = [
+        row for place in range(max(0, count - _LAST_ROWS), count) for row in _rows(content, records, place, delimiter)
+    ]
     if last:
         count = int(np.searchsorted(records.lines, without_footnotes(heading, last)[-1].line, side="right"))
     return records._replace(
@@ -103,8 +110,9 @@ def _checked(
         blank &= cells.empty
         if not blank.any():
             break
-    for row in np.flatnonzero(blank):  # pandas gives NA and nothing alike.
-        blank[row] = not content[records.bounds[row] : records.bounds[row + 1]].strip(b' \t\r\n"' + delimiter.encode())
+    # pandas gives NA and nothing alike, so a line with more than its delimiters needs a look.
+    for row in np.flatnonzero(blank & (np.diff(records.bounds) > records.widths)):
+        blank[row] = not content[records.bounds[row] : records.bounds[row + 1]].strip(BLANKS + f'"{delimiter}'.encode())
     short = (records.widths < width) & ~blank
     misfit = short.copy() if delimiter == " " else np.zeros_like(short)
     for cells in columns[width:]:

@@ -11,7 +11,7 @@ from errorstrata.files.cells import Dated, Row, looks_numeric, unescaped
 # So many rows show what the table is like.
 HEAD_ROWS = 1000
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[%°‰²³].*|\w+\.? ?/ ?\w.*|[^\W\d].*[a-z]\^?[-\u2212⁻][123¹]"
+    r"[-=_]+|[(\[].*[)\]]|.*[%°‰²³].*|\w+\.? ?/ ?\w.*|[^\W\d].*[a-z]\^?[-\u2212⁻][123¹]"
     r"|(?:[kmµμndc]?[gmlst]|[kmc]?m[23]|ha|h|min"
     r"|sec|d|days?|da[spt]|weeks?|years?|yrs?|lbs?|oz|in|ft|bu|cwt|q|pp[mb]|[km]?pa|k?n|k?j|k?w|v|hz|rpm|m?mol|no\.?|nr\.?"
     r"|count|number|score|units?|pcs|plants|grams?|tonnes?|deg ?c?)",
@@ -117,7 +117,7 @@ def _has_empty_corner(above: Row, first: Row) -> bool:
 def _numeric_places(rows: list[Row]) -> set[int]:
     """The columns in which most of the first values are numbers."""
     votes: Counter[int] = Counter()
-    for row in rows[:20]:
+    for row in rows[: 20 if len(rows[0].cells) < 1000 else 5]:
         for place, cell in enumerate(row.cells):
             if cell.casefold() not in MISSING_MARKS:
                 votes[place] += 1 if looks_numeric(cell) else -1
@@ -128,6 +128,8 @@ def _holds_units(row: Row, later: list[Row], missing: frozenset[str]) -> bool:
     """A row with words above the numbers, which cannot be a lost plot since it has no label of one."""
     if row.fault or not later or row.numbers:
         return False
+    if not any(cell.strip("-–—=_") for cell in row.cells) and row.filled > 1:
+        return True  # A rule below the names, or a dash for each column that has no unit.
     numeric = _numeric_places(later)
     written = {place: cell for place, cell in enumerate(row.cells) if cell.casefold() not in MISSING_MARKS | missing}
     units = [cell for place, cell in written.items() if place in numeric]

@@ -34,8 +34,7 @@ def plain_mark(
         return None
     if all(value.removeprefix("-").isdecimal() for value in numbers):
         return None if records.has_leading_zeros or max(map(len, numbers)) >= _EXACT_LENGTH else ""
-    evidence = Evidence.of(numbers[:50])
-    mark = decimal or evidence.own_mark() or ("." if delimiter == "," else None)
+    mark = decimal or ("." if delimiter == "," else Evidence.of(numbers[:50]).own_mark())
     if mark is None or mark == delimiter or (mark == "," and any("." in value for value in numbers)):
         return None
     plain = [value.replace(mark, ".") for value in numbers]

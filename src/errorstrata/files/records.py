@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from errorstrata.arrays import Codes
+from errorstrata.errors import DataError
 
 _PIECE = 1 << 18
+# So many bytes with no cell in them part the table from a stray cell.
+_LONGEST_GAP = 200_000
+BLANKS = b" \t\r\n"
 _NEWLINE, _QUOTE, _SPACE, _ZERO = b'\n" 0'
 
 
@@ -32,8 +36,12 @@ def find_records(content: bytes, start: int, first_line: int, delimiter: str) ->
 def _scan(content: bytes, start: int, first_line: int, delimiter: str, quoted: bool) -> Records | None:
     bounds, widths, breaks = [np.array([start], dtype=np.int32)], [], []
     has_leading_zeros, rows = False, 0
-    while start < len(content):
-        end = _end_of_piece(content, start, quoted)
+    stop = _end_of_cells(content, start, delimiter)
+    while start < stop:
+        end = min(stop, _end_of_piece(content, start, quoted))
+        if end - start > _LONGEST_GAP and not content[start:end].strip(BLANKS + delimiter.encode()):
+            line = content.count(b"\n", 0, stop - 1) + 1
+            raise DataError(f"Line {line} has a cell far below the table. Delete it, or the empty lines above it.")
         # With a line feed before and after, every cell has a neighbour on each side.
         piece = np.frombuffer(b"\n" + content[start:end].removesuffix(b"\n") + b"\n", dtype=np.uint8)
         ends, separates = piece == _NEWLINE, piece == ord(delimiter)
@@ -61,6 +69,15 @@ def _scan(content: bytes, start: int, first_line: int, delimiter: str, quoted: b
     if any(map(len, breaks)):
         lines += np.cumsum(np.bincount(np.concatenate(breaks), minlength=rows + 1))[:rows]
     return Records(np.concatenate(bounds), np.concatenate(widths), lines, has_leading_zeros)
+
+
+def _end_of_cells(content: bytes, start: int, delimiter: str) -> int:
+    """The end of the last line that is not empty."""
+    for end in range(len(content), start, -_PIECE):
+        begin = max(start, end - _PIECE)
+        if kept := content[begin:end].rstrip(BLANKS + delimiter.encode()):
+            return content.find(b"\n", begin + len(kept)) + 1 or len(content)
+    return len(content)
 
 
 def _end_of_piece(content: bytes, start: int, quoted: bool) -> int:
