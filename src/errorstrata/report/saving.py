@@ -12,6 +12,8 @@ from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
 from errorstrata.report.formats import SHEETS_PROPERTY, sheets_digest
+from errorstrata.report.latex import is_untouched_latex
+from errorstrata.report.word import is_untouched_word
 
 _HEAD_BYTES = 65_536
 
@@ -59,6 +61,8 @@ def _is_plain_text(path: Path) -> bool:
 # raises has said no. With any other ending, a file may be replaced only if it is plain text.
 REPORT_TESTS: dict[str, Callable[[Path], bool]] = {
     ".xlsx": _is_workbook_report,
+    ".docx": is_untouched_word,
+    ".tex": is_untouched_latex,
     ".txt": _is_text_report,
     ".tsv": _is_text_report,
     ".dat": _is_text_report,
