@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import errorstrata as es
 from errorstrata.cli import main
+from errorstrata.report.saving import write_whole
 
 CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
 LABEL = "V\x1b[31m\x9b\x07\u202e"
@@ -36,6 +37,15 @@ def test_a_workbook_report_is_replaced_until_someone_adds_a_sheet(oats_fit, tmp_
     book.save(path)
     with pytest.raises(es.InputError, match="is not a report"):
         es.write_report(oats_fit, path)
+
+
+@pytest.mark.parametrize("name", ["map.png", "map.pdf"])
+def test_a_drawing_is_replaced_but_a_scan_is_not(oats_fit, tmp_path, name):
+    es.plot_means(oats_fit, "variety").savefig(path := tmp_path / name)
+    write_whole(path, b"a scan")
+    with pytest.raises(es.InputError, match="is not a report"):
+        write_whole(path, b"new")
+    assert path.read_bytes() == b"a scan"
 
 
 def test_a_text_report_is_replaced(oats_fit, tmp_path):

@@ -9,18 +9,28 @@ import click
 from errorstrata.cli.options import assignments, given, option, option_group, split
 from errorstrata.errors import InputError
 
-reading_flags = option_group(
+# For a command that has an --order of its own.
+reading_flags_without_order = option_group(
     option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
     option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251."),
     option("--delimiter", metavar="CHARACTER", help="What separates cells: a character, tab or space."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     option("--header", type=int, metavar="LINE", help="The line that holds the column names."),
     option("--missing", metavar="MARKS", multiple=True, help="Further marks for a missing value, such as n.d.,-999."),
-    option("--order", metavar="FACTOR=LEVELS", multiple=True, help="A factor's levels in order: N=none,low,high."),
     option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
     option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
     option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3 or 'T*'."),
     option("--into", metavar="FACTOR,VALUE", help="Names for the stacked columns.  [default: time,value]"),
+)
+reading_flags = option_group(
+    reading_flags_without_order,
+    option(
+        "--order",
+        "level_order",
+        metavar="FACTOR=LEVELS",
+        multiple=True,
+        help="A factor's levels in order: N=none,low,high.",
+    ),
 )
 _LISTS = ("labels", "fill_down", "stack", "into")
 
@@ -30,8 +40,8 @@ def read_options(values: dict[str, Any]) -> dict[str, Any]:
     options = {**given(values, ("sheet", "encoding", "delimiter", "decimal", "header")), **lists}
     if values.get("missing"):
         options["missing"] = [mark for text in values["missing"] for mark in _items("--missing", text)]
-    if values.get("order"):
-        orders = assignments("--order", values["order"], "N=none,low,high")
+    if values.get("level_order"):
+        orders = assignments("--order", values["level_order"], "N=none,low,high")
         options["order"] = {name: _items("--order", text) for name, text in orders.items()}
     return options
 

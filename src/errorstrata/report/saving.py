@@ -53,6 +53,13 @@ def _is_csv_report(path: Path) -> bool:
     return _head(path).removeprefix(b"\xef\xbb\xbf").startswith(b"response,stratum,source,")
 
 
+def _is_drawing(path: Path) -> bool:
+    """A picture from our drawing library, which signs a PNG at its start and a PDF at its end."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 16 * _HEAD_BYTES))
+        return re.search(rb"Software\x00Matplotlib|/Producer \(Matplotlib", _head(path) + file.read()) is not None
+
+
 def _is_plain_text(path: Path) -> bool:
     return b"\x00" not in _head(path)
 
@@ -63,6 +70,8 @@ REPORT_TESTS: dict[str, Callable[[Path], bool]] = {
     ".xlsx": _is_workbook_report,
     ".docx": is_untouched_word,
     ".tex": is_untouched_latex,
+    ".png": _is_drawing,
+    ".pdf": _is_drawing,
     ".txt": _is_text_report,
     ".tsv": _is_text_report,
     ".dat": _is_text_report,
