@@ -1,6 +1,7 @@
 """Refusals, and the notes that qualify a result."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,10 @@ from types import FrameType
 
 class InputError(ValueError):
     """Anything that errorstrata refuses. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        # A label in the message must not control the terminal.
+        return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", super().__str__())
 
 
 class FormulaError(InputError):
@@ -45,7 +50,8 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(str(message), AnalysisWarning, stacklevel=level)
+    # A label in the message must not control the terminal.
+    warnings.warn(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", message), AnalysisWarning, stacklevel=level)
 
 
 def announce(notes: Iterable[str]) -> tuple[str, ...]:

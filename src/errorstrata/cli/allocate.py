@@ -12,7 +12,7 @@ import click
 
 from errorstrata.cli.options import assignments, given, option, split
 from errorstrata.cli.output import Output, reporting
-from errorstrata.cli.reading import read_options, reading_flags
+from errorstrata.cli.reading import read_options, reading_flags_without_order
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import DataError, InputError, listing, warn
@@ -42,7 +42,7 @@ _PATH = click.Path(path_type=Path)
 @option("--order", type=click.Choice(ORDERS), help="How plot numbers run.  [default: plain]")
 @option("--responses", metavar="COLUMNS", help="Empty columns, separated by commas.  [default: yield]")
 @option("--map", "picture", type=_PATH, help="Draw the plan in a .pdf, .png or .svg file.")
-@reading_flags
+@reading_flags_without_order
 @option("--format", "kind", type=click.Choice(["text", "json"]), help="The form of the output.  [default: text]")
 @option("--output", "-o", type=_PATH, help="A new field book, .csv or .xlsx; or a report, .html, .md, .json or .txt.")
 def allocate_command(
