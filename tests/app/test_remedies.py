@@ -61,10 +61,12 @@ def rng():
 
 @pytest.fixture
 def grid():
-    return pd.MultiIndex.from_product([range(8), "abc", "wxyz"], names=["Block", "A", "B"]).to_frame(index=False)
+    return pd.MultiIndex.from_product([range(8), list("abc"), list("wxyz")], names=["Block", "A", "B"]).to_frame(
+        index=False
+    )
 
 
-@pytest.mark.parametrize("label", ["Use the block structure Block + Block.A", "Use the block structure A.Block"])
+@pytest.mark.parametrize("label", ["Use the block structure Block/A", "Use the block structure A.Block"])
 def test_a_missing_stratum(grid, rng, label):
     grid["y"] = np.repeat(rng.normal(0, 5, 24), 4) + rng.normal(size=96)
     assert_mends(choices_for(grid, "A*B", "Block"), "stratum seems to be missing", label)

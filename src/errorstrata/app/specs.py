@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import pandas as pd
 from errorstrata.app.choices import Choices
 from errorstrata.app.nesting import quoted
 from errorstrata.app.questions import Interview, treatment_formula
+from errorstrata.app.recipes import as_toml
 from errorstrata.app.relations import Relations
 from errorstrata.app.source import cautions, source_of
 from errorstrata.errors import InputError, require_choice
@@ -89,11 +91,13 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
     }
     unused = _arguments_of_others(method)
     # An empty table is how a spec asks for a check.
-    return {
+    used = {
         key: value
         for key, value in spec.items()
         if key not in unused and value not in ("", []) and (value != {} or key in OPTIONS)
     }
+    # By way of its text, so that what runs is exactly what is saved, with its tables in the same order.
+    return tomllib.loads(as_toml(used))
 
 
 def _arguments_of_others(method: str) -> set[str]:

@@ -61,7 +61,7 @@ def _faults(formulas: Formulas, choices: Choices, names: Names) -> dict[str, str
     response, treatments = formulas.response, formulas.treatments.strip() or "1"
     blocks, random = (formulas.blocks or "").strip(), choices.options.get("random")
     readers: dict[str, Callable[[], object]] = {
-        "response": lambda: response.strip() and parse_expression(response, tokenize(response, names)[:-1], 0),
+        "response": lambda: response.strip() and parse_expression(response, tokenize(response, names)[:-1], 0, names),
         "treatments": lambda: read_structure(treatments, names, None, None),
         "blocks": lambda: read_structure("1", names, blocks, None),
         "covariates": lambda: read_covariates(formulas.covariates, names),
