@@ -10,6 +10,7 @@ if (arguments[2] != "aov") suppressMessages(library(lmerTest))
 work <- switch(arguments[2],
   aov = function() summary(aov(formula, data)),
   lmer = function() lme4::lmer(formula, data),
+  glmer = function() lme4::glmer(formula, data, family = poisson),
   lmerTest = function() anova(lmer(formula, data), ddf = "Kenward-Roger")
 )
 times <- c()
@@ -29,6 +30,6 @@ if (arguments[2] == "aov") {
 } else if (arguments[2] == "lmer") {
   components <- as.data.frame(VarCorr(result))
   show(components$grp, components$vcov)
-} else {
+} else if (arguments[2] == "lmerTest") {
   show(rownames(result), result$`F value`)
 }

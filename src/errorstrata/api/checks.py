@@ -3,11 +3,15 @@
 In the examples, `adjusted` is the analysis of `federer_split_plot`, which has a covariate.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.api.anova import Fit
-from errorstrata.api.reml import RemlFit
+from errorstrata.api.inference import Inference
 from errorstrata.api.results import Result, record_of, require_record
 from errorstrata.checks.covariates import (
     among_within_table,
@@ -18,6 +22,9 @@ from errorstrata.checks.covariates import (
 )
 from errorstrata.checks.repeated import Sphericity, judge_sphericity
 from errorstrata.errors import InputError, require_alpha
+
+if TYPE_CHECKING:
+    from errorstrata.api.reml import RemlFit
 
 
 def _with_covariates(fit: object, function: str) -> StratumAnalysis:
@@ -120,7 +127,7 @@ def slope_homogeneity(fit: Fit | RemlFit) -> pd.DataFrame:
     >>> es.slope_homogeneity(cabbages)[["df", "den_df"]].to_numpy().tolist()
     [[2, 54]]
     """
-    if isinstance(fit, RemlFit) and record_of(fit).covariates:
+    if isinstance(fit, Inference) and not isinstance(fit, Fit) and record_of(fit).covariates:
         return mixed_slope_homogeneity(record_of(fit))
     return slope_homogeneity_table(_with_covariates(fit, "slope_homogeneity"))
 

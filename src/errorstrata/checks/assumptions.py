@@ -9,7 +9,7 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.arrays import Codes, Floats, ratio
-from errorstrata.checks.screen import Screen
+from errorstrata.checks.screen import Screen, screen_of
 from errorstrata.errors import WarningNote
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.inference.analysis import Analysis
@@ -44,9 +44,9 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
     if analysis.family != "normal":
         # Counts are not meant to be normal or equally variable; only the effects of larger units are.
         strata = [stratum for stratum in strata if stratum != analysis.strata.lowest]
-    screens = [Screen(analysis, s, analysis.layout, None, analysis.errors_at(s, None)) for s in strata]
+    screens = [screen_of(analysis, s, analysis.error_df[s], analysis.layout, None) for s in strata]
     for screen in screens:
-        name, units = analysis.strata.names[screen.stratum], _own_units(screen)
+        name, units = analysis.strata.names[screen.stratum], screen.places
         values = screen.residuals[units]
         statistic, p = shapiro(values[:: -(-len(values) // _MOST_FOR_SHAPIRO)] / values.std())
         rows.append((name, "normality", statistic, np.nan, np.nan, p))
@@ -66,13 +66,6 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
                     "Try a transformation, such as log or sqrt, or add the interaction that is missing."
                 )
     return pd.DataFrame(rows, columns=_COLUMNS), [*unequal_variances(screens), *map(WarningNote, notes)]
-
-
-def _own_units(screen: Screen) -> Codes:
-    """One unit for each of the stratum's own, less the missing plots."""
-    if screen.mask == UNITS:
-        return np.flatnonzero(~np.isnan(screen.response))
-    return screen.layout.partition(screen.mask).members
 
 
 def _groups(screen: Screen, term: Term, units: Codes) -> Codes | None:
@@ -105,18 +98,19 @@ def _bartlett(variances: Floats, df: Floats) -> float:
 def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
     """Looks at each factor, and at the last term, in each stratum."""
     for screen in screens:
-        terms, units = screen.analysis.margins.terms, _own_units(screen)
+        terms, units = screen.analysis.margins.terms, screen.places
         candidates = dict.fromkeys([*((name,) for name in factors_of(terms)), *terms[-1:]])
         values = screen.residuals[units]
+        squares = values**2
         for term in candidates:
             if (groups := _groups(screen, term, units)) is None:
                 continue
             counts = np.bincount(groups)
-            df = counts[counts >= 3] * screen.df / len(units)
-            variances = np.bincount(groups, values**2)[counts >= 3] / df
-            variances = np.maximum(variances, tolerances.ROUNDING * variances.max())
-            if variances.max() <= _HARMFUL_RATIO * variances.min():
+            df = np.asarray(counts[counts >= 3] * (screen.df / len(units)), float)
+            variances = np.bincount(groups, squares)[counts >= 3] / df
+            if (largest := variances.max()) <= _HARMFUL_RATIO * variances.min():
                 continue
+            variances = np.maximum(variances, tolerances.ROUNDING * largest)
             # Bartlett's test is misled by long tails, and Brown and Forsythe's by small groups, so both must agree.
             level = _CLEAR / len(candidates) / len(screens)
             if _bartlett(variances, df) < level and _brown_forsythe(values, groups).p < 4 * _CLEAR:

@@ -1,20 +1,22 @@
 """Warnings that every fit gets from its own residuals: a missing stratum, unequal variances, counts."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes
+from errorstrata.arrays import Codes, ratio
 from errorstrata.checks.assumptions import unequal_variances
 from errorstrata.checks.missing_stratum import missing_stratum
-from errorstrata.checks.screen import Screen
+from errorstrata.checks.screen import Screen, screen_of
 from errorstrata.errors import WarningNote
+from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.strata.layout import UNITS
 
-# A larger trial is screened on about so many of its units.
-_SCREENED_UNITS = 20_000
+# A trial with more than twice as many units is screened on about so many.
+_SCREENED_UNITS = 2_500
 # Only the lowest strata are screened in a design that has many.
 _SCREENED_STRATA = 4
 # Counts are small if a tenth of them are no larger than this.
@@ -22,14 +24,19 @@ _SMALL_COUNT = 10
 
 
 def residual_notes(analysis: Analysis) -> list[str]:
-    tested = analysis.error_df
-    strata = [stratum for stratum in sorted(tested, reverse=True) if tested[stratum] >= 3][:_SCREENED_STRATA]
-    if not strata or not analysis.margins.terms or analysis.has_correlated_errors:
+    df, layout = analysis.error_df, analysis.layout
+    factors = [layout.bits[name] for name in factors_of(analysis.margins.terms)]
+    masks = analysis.strata.masks
+    treated = (
+        s for s in sorted(df, reverse=True) if df[s] >= 3 and any(layout.nests(bit, masks[s]) for bit in factors)
+    )
+    strata = list(islice(treated, _SCREENED_STRATA))
+    if not strata or analysis.has_correlated_errors:
         return []
-    units, layout = _sample(analysis), analysis.layout
+    units = _sample(analysis)
     if units is not None:
         layout = layout.take(units)
-    screens = [Screen(analysis, stratum, layout, units, analysis.errors_at(stratum, units)) for stratum in strata]
+    screens = [screen_of(analysis, stratum, df[stratum], layout, units) for stratum in strata]
     # A missing stratum distorts the other checks, so it is told alone.
     notes = list(missing_stratum(screens))
     if notes or analysis.family != "normal":
@@ -40,7 +47,7 @@ def residual_notes(analysis: Analysis) -> list[str]:
 def _sample(analysis: Analysis) -> Codes | None:
     """Whole blocks, so that the structure within them is kept; None for all the units."""
     layout, blocks = analysis.layout, analysis.model.structure.groupings
-    if layout.units <= _SCREENED_UNITS:
+    if layout.units <= 2 * _SCREENED_UNITS:
         return None
     if not blocks:
         return np.random.default_rng(0).choice(layout.units, _SCREENED_UNITS, replace=False)
@@ -53,12 +60,19 @@ def count_notes(screen: Screen) -> Iterator[str]:
     """Small counts or proportions whose variance follows their mean."""
     if screen.mask != UNITS or screen.analysis.origin.scale.is_curved:
         return
-    seen = ~np.isnan(screen.response)
-    values, residuals = screen.response[seen], screen.residuals[seen]
+    values = screen.response[screen.places]
     top = values.max()
-    if values.min() < -tolerances.NEGLIGIBLE or np.quantile(values, 0.1) > _SMALL_COUNT:
+    if values.min() < -tolerances.NEGLIGIBLE or np.count_nonzero(values <= _SMALL_COUNT) < len(values) / 10:
         return
-    fitted, is_whole = values - residuals, np.allclose(values, np.rint(values), rtol=0, atol=tolerances.NEGLIGIBLE)
+    is_whole = np.abs(values - np.rint(values)).max() < tolerances.NEGLIGIBLE
+    if not is_whole and top > 1 + tolerances.NEGLIGIBLE and abs(top - 100) > tolerances.NEGLIGIBLE:
+        return
+    residuals = screen.residuals[screen.places]
+    cells = screen.layout.partition(screen.layout.mask(factors_of(screen.analysis.margins.terms))).at(screen.places)
+    if cells.max() < len(cells) / 2:
+        # Block effects would spread one treatment's errors over the others' residuals.
+        residuals = values - ratio(np.bincount(cells, values), np.bincount(cells))[cells]
+    fitted = values - residuals
     whole_of = 1 if top <= 1 + tolerances.NEGLIGIBLE else 100
     at_an_end = np.isclose(values, 0) | np.isclose(values, whole_of)
     if (

@@ -5,7 +5,7 @@ blocks are one mistake: the crossing of a block term with a treatment term is a 
 more than its share of the error line in which it was pooled.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ class _Crossing(NamedTuple):
 
 
 def missing_stratum(screens: Sequence[Screen]) -> Iterator[str]:
-    crossings = list(islice((found for screen in screens for found in _crossings(screen)), _MOST_CROSSINGS))
+    crossings = [found for found in islice(_crossings(screens), _MOST_CROSSINGS) if found.share]
     level = _FALSE_ALARMS / max(len(crossings), 1)
     suspects = sorted(
         (found for found in crossings if found.p < 5 * level), key=lambda found: (found.p, -found.statistic)
@@ -57,45 +57,49 @@ def missing_stratum(screens: Sequence[Screen]) -> Iterator[str]:
             return
 
 
-def _crossings(screen: Screen) -> Iterator[_Crossing]:
-    analysis, layout, stratum = screen.analysis, screen.layout, screen.mask
-    structure, terms = analysis.model.structure, analysis.margins.terms
+def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
+    """Every crossing that is no term yet, lowest stratum first. Those with no df on the line have no share."""
+    analysis, layout = screens[0].analysis, screens[0].layout
+    groupings, terms = analysis.model.structure.groupings, analysis.margins.terms
+    masks = {term: layout.mask(term) for term in ((), *groupings, *terms)}
+    # Each distinct partition's closure and size, coarse to fine.
+    sizes = dict(
+        sorted({layout.closure(mask): layout.size(mask) for mask in masks.values()}.items(), key=lambda pair: pair[1])
+    )
     interacting = factors_of(term for term in terms if len(term) > 1)
     # Blocks are often written among the treatments, where they interact with nothing.
-    blocks = [*structure.groupings, *(term for term in terms if term[0] not in interacting)]
-    blocks = [term for term in blocks if layout.nests(layout.mask(term), stratum)][:_MOST_CROSSINGS]
-    treatments = [*(term for term in terms if len(term) <= 2), *terms[-1:]][:_MOST_CROSSINGS]
-    seen = {layout.closure(layout.mask(term)) for term in (*structure.groupings, *terms)} | {layout.closure(stratum)}
-    for treatment, block in product(treatments, blocks):
-        mask = layout.mask(block + treatment)
-        if not layout.nests(mask, stratum) or layout.closure(mask) in seen:
-            continue
-        seen.add(layout.closure(mask))
-        df = _orthogonal_df(screen, mask)
-        if 0.5 < df < screen.df - 0.5 and (total := screen.residuals @ screen.residuals):
-            classes = layout.partition(mask)
-            sums = np.bincount(classes.codes, screen.residuals, classes.size)
-            yield _Crossing(screen, block, treatment, df, float(sums**2 @ (1 / classes.counts) / total))
+    blocks = [*groupings, *(term for term in terms if term[0] not in interacting)]
+    treatments = [*(term for term in terms if len(term) <= 2), *terms[-1:]]
+    for screen in screens:
+        within = layout.closure(screen.mask)
+        seen, total = {*sizes, within}, screen.residuals @ screen.residuals
+        held = ([term for term in side if not masks[term] & ~within][:_MOST_CROSSINGS] for side in (treatments, blocks))
+        for treatment, block in product(*held):
+            mask = masks[treatment] | masks[block]
+            if (closure := layout.closure(mask)) in seen:
+                continue
+            seen.add(closure)
+            df, share = _orthogonal_df(layout.size(mask), closure, sizes), 0.0
+            if 0.5 < df < screen.df - 0.5 and total:
+                classes = layout.partition(mask)
+                share = float(
+                    np.bincount(classes.codes, screen.residuals, classes.size) ** 2 @ (1 / classes.counts) / total
+                )
+            yield _Crossing(screen, block, treatment, df, share)
 
 
-def _orthogonal_df(screen: Screen, mask: int) -> float:
+def _orthogonal_df(size: int, closure: int, sizes: Mapping[int, int]) -> int:
     """The df of a grouping on the error line, if all terms are orthogonal: what no coarser term explains."""
-    layout, structure = screen.layout, screen.analysis.model.structure
-    masks = (layout.mask(term) for term in ((), *structure.groupings, *screen.analysis.margins.terms))
-    closed = layout.closure(mask)
-    coarser = sorted(
-        {layout.closure(m): m for m in masks if m & closed == m}.items(), key=lambda pair: layout.size(pair[1])
-    )
     df: dict[int, int] = {}
-    for closure, term in coarser:
-        df[closure] = layout.size(term) - sum(count for other, count in df.items() if other & closure == other)
-    return layout.size(mask) - sum(df.values())
+    for term in (term for term in sizes if term & closure == term):
+        df[term] = sizes[term] - sum(count for other, count in df.items() if other & term == other)
+    return size - sum(df.values())
 
 
 def _with_exact_df(found: _Crossing) -> _Crossing:
     """The trace of the product of the two projectors, which allows for lost plots, covariates and unequal cells."""
     screen = found.screen
-    if screen.units is not None:
+    if screen.layout is not screen.analysis.layout:
         return found
     classes = screen.layout.partition(screen.layout.mask(found.block + found.treatment))
     columns = np.eye(classes.size) if classes.size <= _PROBES else None

@@ -1,6 +1,8 @@
-"""The residuals that the guards look at."""
+"""The residuals that the checks of a fit look at."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from errorstrata.arrays import Codes, Floats
 from errorstrata.inference.analysis import Analysis
@@ -8,24 +10,27 @@ from errorstrata.strata.layout import UNITS, Layout
 
 
 class Screen(NamedTuple):
-    """A stratum's `residuals` on `units` of the analysis (all, if None), whose factors are in `layout`."""
+    """A stratum's `residuals`, with their `df`, on all of an analysis's units or on a sample of them.
+
+    `layout` has the factors of those units, and `mask` those of the stratum. `places` has one unit for each of the
+    stratum's own, less the missing plots.
+    """
 
     analysis: Analysis
     stratum: int
     layout: Layout
-    units: Codes | None
+    mask: int
+    df: float
     residuals: Floats
+    response: Floats
+    places: Codes
 
-    @property
-    def df(self) -> float:
-        return self.analysis.error_df[self.stratum] * self.layout.units / self.analysis.layout.units
 
-    @property
-    def response(self) -> Floats:
-        return self.analysis.response if self.units is None else self.analysis.response[self.units]
-
-    @property
-    def mask(self) -> int:
-        """The stratum's factors. A grouping that no factors describe counts as the mean."""
-        strata = self.analysis.strata
-        return UNITS if self.stratum == strata.lowest else self.layout.mask(strata.terms[self.stratum])
+def screen_of(analysis: Analysis, stratum: int, df: float, layout: Layout, units: Codes | None) -> Screen:
+    """`layout` is that of the `units`, which are None for all."""
+    strata, response = analysis.strata, analysis.response if units is None else analysis.response[units]
+    # A grouping that no factors describe counts as the mean.
+    mask = UNITS if stratum == strata.lowest else layout.mask(strata.terms[stratum])
+    places = np.flatnonzero(~np.isnan(response)) if mask == UNITS else layout.partition(mask).members
+    df *= layout.units / analysis.layout.units
+    return Screen(analysis, stratum, layout, mask, df, analysis.errors_at(stratum, units), response, places)

@@ -1,12 +1,14 @@
 """The command `allocate`."""
 
+from __future__ import annotations
+
 import io
 import secrets
 import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,12 +20,14 @@ from errorstrata.data.table import NUMBER
 from errorstrata.errors import DataError, InputError, listing, warn
 from errorstrata.files.tables import read_by_line
 from errorstrata.formula.tokens import Names
-from errorstrata.jobs.allocation import PlanJob
 from errorstrata.planning.positions import ORDERS
 from errorstrata.report.book import BOOK_FORMATS, require_new, write_new
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Picture, Section
 from errorstrata.report.saving import refuse_input, write_whole
+
+if TYPE_CHECKING:
+    from errorstrata.jobs.allocation import PlanJob
 
 _PICTURES = (".pdf", ".png", ".svg")
 _MOST_PIXELS = 8_000
@@ -56,6 +60,8 @@ def allocate_command(
     \b
     errorstrata allocate -t Entry=24 -u Rep=3 -u Block=6 -u Plot=4 -b Rep/Block/Plot -o book.csv
     """
+    from errorstrata.jobs.allocation import PlanJob
+
     with reporting(kind, output, [], csv=True) as out:
         treatments = assignments("--treatment", values["treatment"], "Entry=24")
         if not treatments or (data is None) == (not values["unit"]):

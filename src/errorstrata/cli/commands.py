@@ -19,10 +19,8 @@ from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.cli.table import table_command
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
-from errorstrata.jobs.allocation import PlanJob
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.requests import CHECKS
-from errorstrata.jobs.spec import read_spec
 from errorstrata.report.document import Document, Grid, Section
 from errorstrata.version import __version__
 
@@ -152,6 +150,9 @@ main.add_command(allocate_command)
 @options.output
 def run_command(spec: Path, kind: str | None, output: Path | None) -> None:
     """Run the analysis in a SPEC file, and check its expected values."""
+    from errorstrata.jobs.allocation import PlanJob
+    from errorstrata.jobs.spec import read_spec
+
     with reporting(kind, output, [spec], csv=True) as out:
         job = read_spec(spec)
         if isinstance(job, PlanJob):

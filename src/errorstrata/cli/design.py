@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.api.design import Design
-from errorstrata.api.planning import randomize
 from errorstrata.cli import options
 from errorstrata.cli.options import assignments, given, numbers, option, split
 from errorstrata.cli.output import Output, reporting
@@ -18,7 +17,6 @@ from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.requests import Request
-from errorstrata.planning.levels import from_levels
 from errorstrata.report.book import require_new
 
 
@@ -44,6 +42,8 @@ def design_command(arguments: tuple[str, ...], kind: str | None, output: Path | 
     With -o FILE.csv it writes a randomized field book, which anova reads once it is filled in;
     "yield ~ A*B" names the book's empty column.
     """
+    from errorstrata.api.planning import randomize
+
     with reporting(kind, output, arguments[:-1], csv=True) as out:
         frame, formula = _layout(arguments, values), arguments[-1]
         design = Design(formula, frame, **given(values, ("blocks", "random")))
@@ -71,6 +71,8 @@ def design_command(arguments: tuple[str, ...], kind: str | None, output: Path | 
 
 
 def _layout(arguments: tuple[str, ...], values: dict[str, Any]) -> pd.DataFrame:
+    from errorstrata.planning.levels import from_levels
+
     if len(arguments) == 2 and not given(values, ("factor", "key", "replicates")):
         return read_by_line(arguments[0], **read_options(values))
     if len(arguments) != 1 or not values["factor"]:

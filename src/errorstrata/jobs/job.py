@@ -1,16 +1,17 @@
 """A job: a fit or design, and what is to be shown of it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
 from errorstrata.api.manuscript import ManuscriptTable
-from errorstrata.api.reml import RemlFit
 from errorstrata.api.reports import subject_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs.expected import check_expected
@@ -20,6 +21,9 @@ from errorstrata.report.document import Document
 from errorstrata.report.documents import document_of
 from errorstrata.report.write import files_of
 from errorstrata.treatments.skeleton import PlannedAnalysis
+
+if TYPE_CHECKING:
+    from errorstrata.api.reml import RemlFit
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from errorstrata.api.anova import anova
-from errorstrata.api.design import Design
-from errorstrata.api.glmm import glmm
-from errorstrata.api.reml import reml
 from errorstrata.data.table import NUMBER, as_number
 from errorstrata.errors import DataError, InputError
 from errorstrata.jobs.keys import TEXTS
@@ -21,17 +18,17 @@ _GLMM = {**_REML, **dict.fromkeys(["family", "exposure", "link", "dispersion"], 
 
 
 class Method(NamedTuple):
-    """A function, and the type of each of its options."""
+    """The name of a function in the module of the same name, and the type of each of its options."""
 
-    function: Callable[..., Any]
+    function: str
     arguments: dict[str, Any]
 
 
 METHODS = {
-    "design": Method(Design, _DESIGN),
-    "anova": Method(anova, _ANOVA),
-    "reml": Method(reml, _REML),
-    "glmm": Method(glmm, _GLMM),
+    "design": Method("Design", _DESIGN),
+    "anova": Method("anova", _ANOVA),
+    "reml": Method("reml", _REML),
+    "glmm": Method("glmm", _GLMM),
 }
 
 
@@ -47,7 +44,7 @@ def fitter(
         if not all(isinstance(path, str) for path in arguments["known"].values()):
             raise InputError('known gives a file for each factor, as in known = { gen = "kinship.csv" }.')
         arguments["known"] = {name: _as_matrix(read(path), path) for name, path in arguments["known"].items()}
-    return partial(function, data=data, **arguments)
+    return partial(getattr(import_module(f"errorstrata.api.{method}"), function), data=data, **arguments)
 
 
 def _as_matrix(table: pd.DataFrame, path: str) -> pd.DataFrame:

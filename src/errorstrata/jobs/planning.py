@@ -6,12 +6,9 @@ from typing import Any
 import pandas as pd
 
 from errorstrata.api.design import Design
-from errorstrata.api.planning import randomize
-from errorstrata.api.power import power
 from errorstrata.errors import InputError
 from errorstrata.formula.model import as_texts
 from errorstrata.jobs.keys import TEXTS, check_keys
-from errorstrata.planning.levels import from_levels
 from errorstrata.report.document import Grid, Section
 from errorstrata.report.means import labelled
 
@@ -25,6 +22,8 @@ PLANNING_OPTIONS: dict[str, dict[str, Any]] = {
 
 def planned_layout(spec: Mapping[str, Any], name: str) -> pd.DataFrame:
     """The layout of a design that has no data."""
+    from errorstrata.planning.levels import from_levels
+
     if "factors" not in spec:
         raise InputError(f"{name} lacks the key 'factors'. Add it.")
     check_keys(spec["factors"], dict.fromkeys(spec["factors"], (int, list)), "[factors]", [])
@@ -33,6 +32,9 @@ def planned_layout(spec: Mapping[str, Any], name: str) -> pd.DataFrame:
 
 
 def planning_section(design: Design, data: pd.DataFrame, kind: str, options: dict[str, Any]) -> Section:
+    from errorstrata.api.planning import randomize
+    from errorstrata.api.power import power
+
     if kind == "randomize":
         plan = randomize(design, **options)
         return Section(f"Field plan (seed {options['seed']})", [Grid("plan", plan, labelled(plan, plan.columns[1:]))])

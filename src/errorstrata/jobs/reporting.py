@@ -9,7 +9,6 @@ import pandas as pd
 
 from errorstrata.api.anova import Fit
 from errorstrata.api.inference import Inference
-from errorstrata.api.reml import RemlFit, compare_fits
 from errorstrata.api.reporting import assumptions, effect_sizes, permutation_test
 from errorstrata.api.results import record_of
 from errorstrata.errors import AnalysisWarning, InputError, listing
@@ -17,7 +16,6 @@ from errorstrata.report.anova import informative_columns
 from errorstrata.report.document import Grid, Section
 from errorstrata.report.documents import REPORTED_MEANS
 from errorstrata.report.means import labelled
-from errorstrata.report.reml import predictions_section
 from errorstrata.report.write import assumptions_section
 
 REPORTING = (
@@ -52,6 +50,9 @@ def with_details(title: str, options: Mapping[str, Any]) -> str:
 
 
 def reporting_section(fit: object, kind: str, options: dict[str, Any], refit: Callable[..., Any] | None) -> Section:
+    from errorstrata.api.reml import RemlFit, compare_fits
+    from errorstrata.report.reml import predictions_section
+
     if not isinstance(fit, Inference):
         raise InputError(f"{kind} needs a response. Ask for it with anova, reml or glmm.")
     match kind:

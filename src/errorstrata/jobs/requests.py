@@ -10,7 +10,6 @@ from errorstrata.api.anova import Fit
 from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference
-from errorstrata.api.reml import RemlFit
 from errorstrata.api.results import record_of
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError
@@ -90,7 +89,7 @@ def extended(
             more = document_of(record_of(repeated_measures(_anova_fit(subject, kind), **options)))
             sections, notes = [*sections, *more.sections], [*notes, *more.notes]
         elif kind in CHECKS:
-            is_mixed = kind == "slope_homogeneity" and isinstance(subject, RemlFit)
+            is_mixed = kind == "slope_homogeneity" and not isinstance(subject, Design)
             sections.append(_check(subject if is_mixed else _anova_fit(subject, kind), kind))
         elif kind in REPORTING:
             sections.append(reporting_section(subject, kind, dict(options), refit))

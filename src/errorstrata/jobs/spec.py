@@ -13,7 +13,7 @@ from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
 from errorstrata.api.reml import RemlFit
 from errorstrata.errors import InputError, require_choice
-from errorstrata.files.tables import read_bytes
+from errorstrata.files.source import read_bytes
 from errorstrata.formula.model import as_texts
 from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.job import Job

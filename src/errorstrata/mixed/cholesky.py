@@ -36,9 +36,9 @@ class _Rows(NamedTuple):
 class Pattern:
     """Where each entry of a symmetric matrix, or of its factor, is stored. `graph` marks the matrix's entries."""
 
-    def __init__(self, graph: Matrix) -> None:
+    def __init__(self, graph: Matrix, together: Codes | None = None) -> None:
         self.order = graph.shape[0]
-        rounds, root = elimination_rounds(graph)
+        rounds, root = elimination_rounds(graph, together)
         rounds = [_by_shape(step) for step in rounds]
         self.equations = np.concatenate([*(step.pivots.indices for step in rounds), root]).astype(np.intp)
         self.ranks = np.argsort(self.equations)

@@ -16,7 +16,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Flags, Floats, Matrix, indicator, ratio, sparse
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, ratio, sparse
 from errorstrata.mixed.cholesky import Cholesky, Pattern
 from errorstrata.mixed.covariance.term import Covariance, RandomTerm
 
@@ -64,7 +64,7 @@ class Equations:
         )
         self.cells = [slice(first, first + term.cells) for first, term in zip(firsts, self.terms, strict=False)]
         self._list_entries()
-        self.pattern = pattern or Pattern(self._graph())
+        self.pattern = pattern or Pattern(self._graph(), self._dense_blocks())
         self._map_entries()
 
     def _list_entries(self) -> None:
@@ -91,6 +91,14 @@ class Equations:
         rows, columns, _ = (array[: self._in_random] for array in self.entries)
         linked = abs(self.transposed) @ (self._precision @ abs(self.matrix))
         return (linked + sparse(1.0, rows, columns, linked.shape)).astype(bool)
+
+    def _dense_blocks(self) -> Codes:
+        """A number for each equation, shared within each group of a term whose inverse has no zeros there."""
+        numbers = np.arange(self.order)
+        for term, cells in zip(self.random, self.cells, strict=False):
+            if term.groups.size > 1 and all(len(s.pattern[0]) == s.size**2 for s in term.correlated):
+                numbers[cells] -= np.arange(term.cells) % (term.cells // term.groups.size)
+        return np.asarray(np.cumsum(np.diff(numbers, prepend=numbers[0]) > 0))
 
     def _map_entries(self) -> None:
         """`assembly` takes the distinct entries to those of C, and `adjoint` takes a symmetric matrix back."""

@@ -14,7 +14,7 @@ from errorstrata.arrays import Codes, Flags, Matrix, indicator
 from errorstrata.errors import DesignError
 
 # So few equations are quicker to factor as one dense matrix than to sort.
-_SMALL_ROOT = 200
+_SMALL_ROOT = 300
 # One scattered update costs as much as this many dense multiplications.
 _SCATTER_COST = 400
 
@@ -26,14 +26,20 @@ class Round(NamedTuple):
     boundaries: Matrix
 
 
-def elimination_rounds(graph: Matrix) -> tuple[list[Round], Codes]:
-    """The rounds and the root, for a symmetric boolean pattern that includes its diagonal."""
+def elimination_rounds(graph: Matrix, together: Codes | None = None) -> tuple[list[Round], Codes]:
+    """The rounds and the root, for a symmetric boolean pattern that includes its diagonal.
+
+    Equations that have the same number in `together` start as one front.
+    """
     size = graph.shape[0]
     rounds: list[Round] = []
     if size <= _SMALL_ROOT:
         return rounds, np.arange(size)
     random, updates = np.random.default_rng(0), 0.0
     members = indicator(np.arange(size), size)
+    if together is not None and together.max() + 1 < size:
+        members = indicator(together, together.max() + 1).T.tocsr()
+        graph = (members @ graph @ members.T).astype(bool)
     while members.nnz > _SMALL_ROOT:
         graph, members = _merged(graph, members, random)
         sizes, left = np.diff(members.indptr), members.nnz

@@ -9,14 +9,12 @@ from errorstrata.checks.repeated import Sphericity
 from errorstrata.data.table import name_rows
 from errorstrata.formula.terms import Term
 from errorstrata.inference.analysis import Analysis
-from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.anova import anova_sections, anova_title
 from errorstrata.report.design import design_document, layout_facts
 from errorstrata.report.document import Document, Grid, Section
 from errorstrata.report.manuscript import manuscript_document
 from errorstrata.report.manuscript_parts import Manuscript
 from errorstrata.report.means import means_sections
-from errorstrata.report.reml import mixed_facts, mixed_title, reml_sections
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 # The most means in a table that is given unasked: on a screen, and in a file.
@@ -34,10 +32,13 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
         return manuscript_document(record)
     if isinstance(record, Sphericity):
         return sphericity_document(record)
-    assert isinstance(record, StratumAnalysis | MixedAnalysis)
     if isinstance(record, StratumAnalysis):
         title, sections, facts, notes = anova_title(record), anova_sections(record), [], record.notes
     else:
+        from errorstrata.mixed.analysis import MixedAnalysis
+        from errorstrata.report.reml import mixed_facts, mixed_title, reml_sections
+
+        assert isinstance(record, MixedAnalysis)
         title, facts, notes = mixed_title(record), mixed_facts(record), (*record.notes, *record.test_notes)
         sections = reml_sections(record, _PRINTED_PREDICTIONS if most == PRINTED_MEANS else most)
     model = record.model

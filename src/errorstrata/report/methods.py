@@ -1,17 +1,23 @@
 """A paragraph for the methods section of a paper."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.errors import listing
 from errorstrata.formula.model import Model
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.inference.analysis import Analysis
-from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.glmm import CountAnalysis
-from errorstrata.report.reml import variance_in_words
 from errorstrata.version import __version__
+
+if TYPE_CHECKING:
+    from errorstrata.mixed.analysis import MixedAnalysis
 
 
 def methods_paragraph(analysis: Analysis) -> str:
+    from errorstrata.mixed.analysis import MixedAnalysis
+
     if isinstance(analysis, StratumAnalysis):
         plan = analysis.ancova.plan
         strata = [name for name, df in zip(plan.strata.names, plan.strata.df, strict=True) if df]
@@ -48,6 +54,9 @@ def _anova_method(model: Model, strata: list[str], ss_type: int | None, missing:
 
 
 def _mixed_method(analysis: MixedAnalysis) -> str:
+    from errorstrata.mixed.glmm import CountAnalysis
+    from errorstrata.report.reml import variance_in_words
+
     model, call, components = analysis.model, analysis.origin.call, analysis.fitted.components
     random = [component.label.name for component in components[:-1]]
     effects = f"random effects for {listing(random, 20)}" if random else "no random effect but the residual"

@@ -13,7 +13,6 @@ from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
-from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Document, Grid, Picture, Section
 from errorstrata.report.formats import as_json, as_markdown, as_workbook
@@ -22,7 +21,6 @@ from errorstrata.report.html import as_page
 from errorstrata.report.latex import as_latex, is_untouched_latex
 from errorstrata.report.methods import methods_paragraph
 from errorstrata.report.plots import means_figure, residuals_figure
-from errorstrata.report.spatial import field_pictures
 from errorstrata.report.text import as_text
 from errorstrata.report.word import as_word, is_untouched_word
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -74,9 +72,8 @@ def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str)
         with suppress(InputError):
             picture = Picture("Residuals in each stratum.", as_svg(residuals_figure(subject)))
             closing.append(Section("Residuals", [picture]))
-    if kind == "html" and isinstance(subject, MixedAnalysis):
-        with suppress(InputError):
-            closing += [Section("The field", pictures)] if (pictures := list(field_pictures(subject))) else []
+    if kind == "html":
+        closing += _field_sections(subject)
     if kind != "text" and isinstance(subject, Analysis) and "assumptions" not in dict(document.data()):
         table, failures = assumption_tests(subject)
         sections.append(assumptions_section(table))
@@ -86,6 +83,17 @@ def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str)
     if kind != "text":
         closing.append(Section("Made with", [f"errorstrata {__version__}{_call_text(document.call)}"]))
     return replace(document, sections=sections, closing=closing)
+
+
+def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
+    from errorstrata.mixed.analysis import MixedAnalysis
+    from errorstrata.report.spatial import field_pictures
+
+    pictures = []
+    if isinstance(subject, MixedAnalysis):
+        with suppress(InputError):
+            pictures = list(field_pictures(subject))
+    return [Section("The field", pictures)] if pictures else []
 
 
 def assumptions_section(table: pd.DataFrame) -> Section:
