@@ -25,11 +25,13 @@ const settled = async () => {
 (async () => {
   const start = performance.now();
   %s
+  while (!document.querySelector("main").innerText.includes(wanted)) await frame();
+  await frame();
+  const legible = performance.now() - start;
   await settled();
   await Promise.all([...document.images].map((image) => image.decode()));
   await frame();
-  const seconds = (performance.now() - start) / 1000;
-  done(document.querySelector("main").innerText.includes(wanted) ? seconds : null);
+  done([legible / 1000, (performance.now() - start) / 1000]);
 })();
 """
 OATS_TO_REPORT = """
@@ -45,10 +47,9 @@ CHANGE_OF_FORMULA = """
 """
 
 
-def on_the_page(user: User, action: str, wanted: str) -> float:
-    seconds = user.driver.execute_async_script(TIMED % action, wanted)
-    assert seconds is not None, f"The page does not show {wanted!r}."
-    return seconds
+def on_the_page(user: User, action: str, wanted: str) -> list[float]:
+    """The seconds until the page shows `wanted`, and until it is complete."""
+    return user.driver.execute_async_script(TIMED % action, wanted)
 
 
 def by_the_command(folder: str) -> float:
@@ -68,10 +69,11 @@ def main() -> None:
                 commands.append(by_the_command(folder))
                 reports.append(on_the_page(user, OATS_TO_REPORT, "37.69"))
                 user.click("2 What was done")
-                changes.append(on_the_page(user, CHANGE_OF_FORMULA, "block.nitrogen stratum"))
+                changes.append(on_the_page(user, CHANGE_OF_FORMULA, "block.nitrogen stratum")[1])
     print("| work | median, s | range | share of the command's time |\n|---|---:|---:|---:|")
     for work, times in [
-        ("the oats, from the click to the report with its pictures", reports),
+        ("the oats, from the click to the report's tables", [tables for tables, _ in reports]),
+        ("the oats, from the click to the report with all its pictures", [whole for _, whole in reports]),
         ("a change of formula, to the new skeleton and diagram", changes),
         ("the same report from the command", commands),
     ]:

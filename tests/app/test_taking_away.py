@@ -148,6 +148,14 @@ def test_each_format_is_saved_with_the_tests_in_it(ending):
         assert "37.6" in path.read_text("utf-8")
 
 
+def test_the_page_shows_the_report_that_it_saves_and_its_tables_come_before_the_pictures():
+    *_, early, whole = (message["parts"].get("report") for message in TASKS["results"](OATS))
+    page = saved(OATS, ".html").read_text("utf-8")
+    tables, pictures = re.compile("<table>.*?</table>", re.S), re.compile("<img .*?>")
+    assert tables.findall(early) == tables.findall(whole) == tables.findall(page) != []
+    assert pictures.findall(whole) == pictures.findall(page) and len(pictures.findall(early)) == 1
+
+
 def test_the_options_of_another_method_are_kept_but_not_used():
     choices = replace(OATS, options={"method": "anova", "df_method": "satterthwaite"})
     assert "df_method" not in spec_of(choices, formulas_of(choices))

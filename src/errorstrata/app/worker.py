@@ -13,6 +13,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from importlib import import_module
 from typing import IO
 
 from errorstrata.app.choices import Choices, read_choices
@@ -51,7 +52,8 @@ def _watcher(send: Callable[[Message], None]) -> Callable[[str], None]:
 
 
 def _warm_up() -> None:
-    """The first picture costs its imports and fonts, which is best paid while the user looks for a file."""
+    """The first report costs its imports and fonts, which is best paid while the user looks for a file."""
+    import_module("scipy.stats")
     for _ in TASKS["design"](Choices(data="example:oats", **EXAMPLES["oats"].choices)):
         pass
 

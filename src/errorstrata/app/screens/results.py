@@ -19,8 +19,12 @@ from errorstrata.jobs.manuscript import TABLE_OPTIONS
 from errorstrata.jobs.methods import METHODS
 from errorstrata.jobs.requests import CHECKS, OPTIONS
 from errorstrata.mixed.families import FAMILIES
+from errorstrata.report.canvas import as_svg
+from errorstrata.report.document import Document, Picture, Section
+from errorstrata.report.hasse import strata_figure
 from errorstrata.report.write import finished
 
+_DIAGRAM = "The strata, each under the units that hold it."
 _MOST_TERMS = 40
 _MOST_COLUMNS = 200
 
@@ -32,20 +36,27 @@ def screen(choices: Choices) -> Iterator[Message]:
     yield {"parts": parts, "built": {"response": formulas.response}}
     try:
         outcome = run(spec_of(choices, formulas), choices)
-        yield {"progress": "Drawing the pictures"}
-        document = finished(outcome.document, outcome.job.record, "html")
+        record = outcome.job.record
+        # The pictures take longer than most fits, so the tables go first, under the one picture that precedes them.
+        tables = finished(outcome.document, record, "markdown")
+        diagram = Section("Design", [Picture(_DIAGRAM, as_svg(strata_figure(record)))])
+        early = _report(replace(tables, sections=[diagram, *tables.sections]), choices, formulas)
+        yield {"parts": {"report": early}, "current": "report", "progress": "Drawing the pictures"}
+        report = _report(finished(tables, record, "html"), choices, formulas)
     except InputError as error:
         notes = [with_remedies(str(error), choices, formulas)]
-        yield {"parts": {"report": render("notes.html", kind="error", title="There is no result yet", notes=notes)}}
-        return
+        report = render("notes.html", kind="error", title="There is no result yet", notes=notes)
+    yield {"parts": {"report": report}}
+
+
+def _report(document: Document, choices: Choices, formulas: Formulas) -> str:
     warnings = [note for note in document.notes if isinstance(note, WarningNote)]
-    report = render(
+    return render(
         "report.html",
         warnings=[with_remedies(note, choices, formulas) for note in warnings],
         notes=[with_remedies(note, choices, formulas) for note in document.notes if note not in warnings],
         document=replace(document, notes=()),
     )
-    yield {"parts": {"report": report}}
 
 
 def _options(choices: Choices, formulas: Formulas) -> str:

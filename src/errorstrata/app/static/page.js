@@ -4,7 +4,7 @@
 //   parts     HTML for the elements with these ids      progress  words on a long piece of work
 //   built     the formulas that the answers give        failure   why there is no answer
 //   changes   to make to the choices                    file      a file to save
-//   choices   all of them, from a saved spec
+//   choices   all of them, from a saved spec            current   a part that can be read while the work goes on
 
 import { Choices } from "./choices.js";
 
@@ -95,6 +95,7 @@ export class Page {
   // Dims the results in view, since they are of earlier choices, and disowns any answer that is on its way.
   outdate() {
     main.ariaBusy = "true";
+    main.querySelector(".current")?.classList.remove("current");
     return ++this.turn;
   }
 
@@ -109,7 +110,7 @@ export class Page {
       if (!isCurrent()) return;
       const answered = await this.run(this.task(), this.choices.all, isCurrent, true);
       if (!isCurrent()) return;
-      if (!answered) for (const part of main.querySelectorAll("[data-result]")) this.draw(part.id, "");
+      if (!answered) for (const part of main.querySelectorAll("[data-result]:not(.current)")) this.draw(part.id, "");
       main.ariaBusy = "false";
     });
   }
@@ -168,6 +169,7 @@ export class Page {
     if (message.failure) this.fail(message.failure);
     if (message.choices) this.choices.replace(message.choices);
     if (message.changes?.length) this.choices.change(message.changes, false);
+    if (message.current) byId(message.current).classList.add("current");
     if (message.file) save(message.file);
     Object.assign(this.choices.built, message.built);
     for (const [id, html] of Object.entries(message.parts ?? {})) this.draw(id, html);
