@@ -7,6 +7,7 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 
 def crossed(**sizes: int) -> pd.DataFrame:
@@ -35,6 +36,12 @@ def alpha_design() -> pd.DataFrame:
     data["Entry"] = 100 * data["Plot"] + (data["Block"] + shifts[data["Rep"], data["Plot"]]) % 100
     data["y"] += rng.standard_normal((3, 100))[data["Rep"], data["Block"]] + data["Rep"]
     return data
+
+
+def autoregressive(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """A field of errors with correlations of 0.7 between rows and 0.5 between columns."""
+    down, across = (linalg.cholesky(linalg.toeplitz(rho ** np.arange(n))) for rho, n in ((0.7, rows), (0.5, columns)))
+    return down.T @ rng.normal(size=(rows, columns)) @ across
 
 
 def seconds(work: Callable[[], object], budget: float = 2.0) -> float:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from layouts import crossed, seconds, split_plot
+from layouts import autoregressive, crossed, seconds, split_plot
 from peers import NotInstalled, in_r
 from scipy import linalg
 
@@ -49,11 +49,6 @@ def genotypes() -> pd.DataFrame:
     data["Block"] = np.arange(90_000) // 100
     data["Block"] = np.concatenate([rng.permutation(blocks) for blocks in data["Block"].to_numpy().reshape(3, -1)])
     return data.assign(y=data.y + rng.normal(size=900)[data.Block] + rng.normal(size=30_000)[data.Gen])
-
-
-def autoregressive(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    down, across = (linalg.cholesky(linalg.toeplitz(rho ** np.arange(n))) for rho, n in ((0.7, rows), (0.5, columns)))
-    return down.T @ rng.normal(size=(rows, columns)) @ across
 
 
 def field() -> pd.DataFrame:

@@ -133,6 +133,13 @@ def unbalanced() -> Iterator[Race]:
     yield Race("REML with Kenward-Roger, 10 x 10 x 10 less 5%", "R lmerTest", tests, theirs, tests, 1e-4)
 
 
+def randomization() -> Iterator[Race]:
+    fit = es.anova("yield ~ variety*nitrogen", es.load_example("oats"), blocks="block/variety/nitrogen")
+    singly = partial(es.anova, "yield ~ variety*nitrogen", es.load_example("oats"), blocks="block/variety/nitrogen")
+    ours = partial(es.permutation_test, fit, seed=1)
+    yield Race("9,999 permutations of the oats", "as many calls of `anova`", ours, lambda: (9999 * seconds(singly), {}))
+
+
 def start_up() -> Iterator[Race]:
     def python(*arguments: str) -> Callable[[], object]:
         return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
@@ -141,7 +148,7 @@ def start_up() -> Iterator[Race]:
         return seconds(python("-c", "import pandas"), 5), {}
 
     oats = ["anova", "example:oats", "yield ~ variety*nitrogen", "--blocks", "block/variety/nitrogen"]
-    yield Race("import errorstrata", "import pandas", python("-c", "import errorstrata"), pandas)
+    yield Race("from errorstrata import anova", "import pandas", python("-c", "from errorstrata import anova"), pandas)
     yield Race("the oats, from the command", "import pandas", python("-m", "errorstrata", *oats), pandas)
 
 
@@ -163,7 +170,7 @@ def run(race: Race) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", es.AnalysisWarning)
     print("| work | peer | peer, ms | errorstrata, ms | times as fast | range |\n|---|---|---:|---:|---:|---:|")
-    for group in (split_plots, wide_and_deep, unbalanced, start_up):
+    for group in (split_plots, wide_and_deep, unbalanced, randomization, start_up):
         for race in group():
             if any(word in race.work for word in sys.argv[1:] or [""]):
                 print(f"| {race.work} | {race.peer} | {run(race)}", flush=True)

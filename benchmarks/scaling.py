@@ -17,7 +17,7 @@ import errorstrata as es
 
 def with_text(data: pd.DataFrame) -> pd.DataFrame:
     labels = {name: pd.Index([f"{name}{n}" for n in range(data[name].max() + 1)]) for name in ("Block", "A", "B")}
-    return data.assign(**{name: own.take(data[name]) for name, own in labels.items()})
+    return data.assign(**{name: texts.take(data[name]) for name, texts in labels.items()})
 
 
 VARIANTS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {

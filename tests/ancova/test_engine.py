@@ -34,12 +34,12 @@ def test_projectors_are_symmetric_idempotent_orthogonal_and_complete(trial):
     matrices = {name: stratum.projector.toarray() for name, stratum in strata.items()}
     n = len(trial.data)
     for name, expected in dense.strata(trial.data, trial.block_terms).items():
-        own = matrices[name]
-        assert_allclose(own, expected, atol=1e-10)
-        assert_allclose(own, own.T, atol=1e-12)
-        assert_allclose(own @ own, own, atol=1e-12)
-        assert np.trace(own) == approx(strata[name].df)
-        assert_allclose(strata[name].projector @ trial.data.y.to_numpy(), own @ trial.data.y, atol=1e-10)
+        matrix = matrices[name]
+        assert_allclose(matrix, expected, atol=1e-10)
+        assert_allclose(matrix, matrix.T, atol=1e-12)
+        assert_allclose(matrix @ matrix, matrix, atol=1e-12)
+        assert np.trace(matrix) == approx(strata[name].df)
+        assert_allclose(strata[name].projector @ trial.data.y.to_numpy(), matrix @ trial.data.y, atol=1e-10)
     for first, second in combinations(matrices.values(), 2):
         assert_allclose(first @ second, 0, atol=1e-12)
     assert_allclose(sum(matrices.values()), np.eye(n) - 1 / n, atol=1e-12)

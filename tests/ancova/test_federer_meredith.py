@@ -14,14 +14,14 @@ reps, levels = st.integers(3, 5), st.integers(2, 4)
 
 def check_stratum(fit, stratum, error, terms):
     products, table = fit.products, fit.table
-    for source, own in {**terms, "Residual": error}.items():
+    for source, sums in {**terms, "Residual": error}.items():
         rows = products[(products.stratum == stratum) & (products.source == source)]
-        assert rows.value.tolist() == approx([own.yy, own.yz, own.zz])
-        assert set(rows.df) == {own.df}
-    for source, own in terms.items():
-        assert line(table, source, stratum).ss == approx(own.adjusted_by(error))
-        assert approx(own.adjusted_by(error) / own.df / error.mean_square) == line(table, source, stratum).F
-        assert line(table, source, stratum).cov_ef == approx(1 / (1 + own.zz / (own.df * error.zz)))
+        assert rows.value.tolist() == approx([sums.yy, sums.yz, sums.zz])
+        assert set(rows.df) == {sums.df}
+    for source, sums in terms.items():
+        assert line(table, source, stratum).ss == approx(sums.adjusted_by(error))
+        assert approx(sums.adjusted_by(error) / sums.df / error.mean_square) == line(table, source, stratum).F
+        assert line(table, source, stratum).cov_ef == approx(1 / (1 + sums.zz / (sums.df * error.zz)))
     assert line(table, "Residual", stratum).ss == approx(error.adjusted)
     assert line(table, "Residual", stratum).df == error.df - 1
     assert line(table, "Covariates", stratum).ss == approx(error.yz**2 / error.zz)

@@ -66,3 +66,9 @@ def test_the_callers_data_are_left_as_they_were():
     before = data.copy()
     es.anova_many(NAMES, "A", data, blocks="Block")
     assert data.equals(before)
+
+
+def test_a_code_for_missing_values_is_doubted_in_any_response(oats):
+    data = oats.assign(other=oats["yield"].mask(oats.index == 5, -999))
+    with pytest.warns(es.AnalysisWarning, match="other is -999 in row 5"):
+        es.anova_many(["yield", "other"], "variety", data, blocks="block")

@@ -23,7 +23,7 @@ def emptied(data, rows, column="y"):
 
 
 def incomplete_blocks(t, k):
-    plots = [(block, treatment) for block, own in enumerate(combinations(range(t), k)) for treatment in own]
+    plots = [(block, treatment) for block, chosen in enumerate(combinations(range(t), k)) for treatment in chosen]
     return with_data(pd.DataFrame(plots, columns=["Block", "T"]), 0, [("Block",)])
 
 
@@ -41,9 +41,9 @@ def test_haphazard_treatments_equal_dense_least_squares_in_every_stratum(trial, 
 @given(haphazard_trials())
 def test_efficiency_is_the_harmonic_mean_of_the_canonical_factors(trial):
     skeleton = es.Design("A", trial.data, blocks=trial.blocks).skeleton
-    own = dense.projector(dense.indicators(trial.data, ["A"]))
+    chosen = dense.projector(dense.indicators(trial.data, ["A"]))
     for name, stratum in dense.strata(trial.data, trial.block_terms).items():
-        factors = np.linalg.eigvalsh(own @ stratum @ own)
+        factors = np.linalg.eigvalsh(chosen @ stratum @ chosen)
         if len(factors := factors[factors > 1e-9]):
             assert line(skeleton, "A", name).efficiency == approx(len(factors) / (1 / factors).sum())
 
@@ -145,8 +145,8 @@ UNEQUAL_SEQUENCES = grid(Subject=20, Period=2).assign(T=lambda d: (d.Subject // 
 def test_an_absent_row_and_an_empty_cell_give_the_same_answer(layout, treatments, blocks, rows):
     data = with_data(layout, 0)
     empty, absent = (
-        es.anova(f"y ~ {treatments}", own, blocks=blocks, covariates="z")
-        for own in (emptied(data, rows), data.drop(index=rows))
+        es.anova(f"y ~ {treatments}", chosen, blocks=blocks, covariates="z")
+        for chosen in (emptied(data, rows), data.drop(index=rows))
     )
     pd.testing.assert_frame_equal(absent.table, empty.table, rtol=1e-8)
     term = treatments.split("*")[0].split()[-1]
@@ -211,7 +211,7 @@ def test_a_test_that_holds_a_later_terms_effect_gets_a_warning(lost):
 
 @given(haphazard_trials())
 def test_the_warning_on_order_comes_exactly_when_the_default_differs_from_type_2(trial):
-    usual, second = (dense.analysis(trial.data, trial.terms, trial.block_terms, [], own) for own in (None, 2))
+    usual, second = (dense.analysis(trial.data, trial.terms, trial.block_terms, [], chosen) for chosen in (None, 2))
     differs = usual.keys() != second.keys() or any(usual[key][1] != approx(second[key][1]) for key in usual)
     fit = es.anova(trial.formula, trial.data, blocks=trial.blocks)
     assume(not noted(fit, "aliased"))

@@ -140,9 +140,10 @@ def test_reml_sees_a_clear_effect_in_an_augmented_design(df_method):
     rows = [(b, e) for b in range(1, 6) for e in [*"ABC", *(f"n{20 * (b - 1) + i}" for i in range(20))]]
     data = pd.DataFrame(rows, columns=["Block", "Entry"])
     effects = rng.normal(0, 0.5, 6)[data.Block] + rng.normal(0, 3, 103)[pd.factorize(data.Entry)[0]]
-    fit = es.reml("y ~ Entry", data.assign(y=effects + rng.normal(size=115)), blocks="Block", df_method=df_method)
     with pytest.warns(es.AnalysisWarning, match="broke down"):
-        assert fit.table.p.item() < 0.005 and 4 <= fit.table.den_df.item() <= 12  # within blocks: 0.00075 on 8 df
+        fit = es.reml("y ~ Entry", data.assign(y=effects + rng.normal(size=115)), blocks="Block", df_method=df_method)
+    assert "broke down" in fit.notes[-1]
+    assert fit.table.p.item() < 0.005 and 4 <= fit.table.den_df.item() <= 12  # within blocks: 0.00075 on 8 df
     assert fit.compare("Entry").df.min() >= 1
 
 

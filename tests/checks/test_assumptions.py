@@ -107,3 +107,17 @@ def test_a_seed_repeats_the_result_in_bounded_memory(oats_fit):
     assert es.permutation_test(oats_fit, permutations=99, seed=7).equals(
         es.permutation_test(oats_fit, permutations=99, seed=7)
     )
+
+
+def test_the_remedy_for_a_higher_stratum_can_be_fitted_as_it_is_written():
+    data = with_data(grid(Site=2, Plot=20, Sample=2), 0)
+    data["y"] += (
+        9
+        * data.Site
+        * (with_data(data, 1, [("Site", "Plot")]).y - 10).groupby([data.Site, data.Plot]).transform("mean")
+    )
+    remedy = es.anova("y ~ Site", data, blocks="Site.Plot").notes[-1].split("'")[1]
+    assert (
+        remedy == "diag(Site).Plot"
+        and len(es.reml("y ~ Site", data, blocks="Site.Plot", variance=remedy).parameters) == 3
+    )

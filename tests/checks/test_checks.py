@@ -41,7 +41,7 @@ def test_the_covariates_own_f_and_wilks_lambda_come_from_the_products(seed):
     fit, lines, _ = split_plot(seed)
     for source, (term, error) in lines.items():
         assert line(es.covariate_effects(fit), source)["F"] == approx(term.zz / term.df / (error.zz / error.df))
-        e, h = (np.array([[own.yy, own.yz], [own.yz, own.zz]]) for own in (error, term))
+        e, h = (np.array([[sums.yy, sums.yz], [sums.yz, sums.zz]]) for sums in (error, term))
         wilks, row = linalg.det(e) / linalg.det(e + h), line(es.manova(fit), source)
         exact = (wilks**-0.5 - 1) * (error.df - 1) / term.df
         assert [row.wilks, row.F, row.pillai] == approx([wilks, exact, np.trace(h @ linalg.inv(e + h))])

@@ -184,3 +184,108 @@ def test_progress_shows_on_a_terminal_alone(oats, capsys, monkeypatch):
         es.reml("yield ~ variety", oats, blocks="block")
         shown = capsys.readouterr().err
         assert ("Analysing" in shown, "REML" in shown) == (terminal, terminal)
+
+
+def as_json(*arguments):
+    result = CliRunner().invoke(main, [*arguments, "--format", "json"], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def test_the_reporting_flags_give_the_tables_of_the_python_methods(oats):
+    flags = (
+        "--split nitrogen=1 --split variety:c=1,1,-2 --trends nitrogen --degree 2 --simple-effects nitrogen --by "
+        "variety"
+    )
+    flags += " --compare nitrogen --scale response --alternative less --check effect-sizes --seed 3 --permutations 99"
+    found = as_json("anova", "example:oats", "log(yield) ~ variety*nitrogen", "-b", "block/variety", *flags.split())
+    fit = es.anova("log(yield) ~ variety*nitrogen", oats, blocks="block/variety")
+    for rows, table, column in [
+        (found["split"], fit.split({"nitrogen": 1, "variety": {"c": [1, 1, -2]}}), "ss"),
+        (found["trends"]["nitrogen"], fit.trends("nitrogen", by="variety", degree=2), "estimate"),
+        (found["simple_effects"]["nitrogen"], fit.simple_effects("nitrogen", by="variety"), "F"),
+        (
+            found["compare"]["nitrogen"],
+            fit.compare("nitrogen", by="variety", scale="response", alternative="less"),
+            "upper",
+        ),
+        (found["response_means"]["variety"], fit.means("variety", scale="response"), "mean"),
+        (found["effect_sizes"], es.effect_sizes(fit), "partial_eta2"),
+        (found["assumptions"], es.assumptions(fit), "p"),
+        (found["permutation_test"], es.permutation_test(fit, permutations=99, seed=3), "p"),
+    ]:
+        assert [row[column] for row in rows] == pytest.approx(table[column].tolist())
+
+
+def test_a_kinship_file_serves_the_command_and_a_spec_and_is_never_replaced(tmp_path):
+    labels = [f"G{number:02}" for number in range(1, 43)]
+    kinship = pd.DataFrame(0.5 * np.eye(42) + 0.5 * np.kron(np.eye(14), np.ones((3, 3))), labels, labels)
+    kinship.to_csv(path := tmp_path / "kinship.txt")
+    variance = "known(gen) + ar1(row).ar1(col)"
+    fit = es.reml(
+        "yield ~ gen", es.load_example("field_trial"), random="gen", variance=variance, known={"gen": kinship}
+    )
+    command = [
+        "reml",
+        "example:field_trial",
+        "yield ~ gen",
+        "--random",
+        "gen",
+        "--variance",
+        variance,
+        "--known",
+        f"gen={path}",
+    ]
+    (tmp_path / "spec.toml").write_text(f"""
+        format = 1
+        method = "reml"
+        data = "example:field_trial"
+        formula = "yield ~ gen"
+        random = "gen"
+        variance = "{variance}"
+        known = {{gen = "kinship.txt"}}
+        blups = "gen"
+        covariance = ["row"]
+        compare_fits = {{variance = "known(gen)"}}
+    """)
+    for found in (
+        as_json(*command, "--blups", "gen", "--covariance", "row", "--compare-fits", "known(gen)"),
+        as_json("run", str(tmp_path / "spec.toml")),
+    ):
+        assert [row["effect"] for row in found["blups"]["gen"]] == pytest.approx(fit.blups("gen").effect.tolist())
+        assert found["compare_fits"][1]["df"] == 2 and len(found["covariance"]["row"]) == 78
+        assert found["heritability"]["gen"][0]["heritability"] == pytest.approx(fit.heritability("gen"))
+    assert CliRunner().invoke(main, [*command, "-o", str(path)]).exit_code == 2
+    assert CliRunner().invoke(main, [*command, "-o", str(tmp_path / "field.html")]).exit_code == 0
+    page = (tmp_path / "field.html").read_text("utf-8")
+    assert all(
+        words in page for words in ("variogram", "Residuals on the field", "first-order autoregression over row")
+    )
+
+
+@pytest.mark.parametrize("ending", ["html", "xlsx", "md", "json", "docx", "tex"])
+def test_a_glmm_with_infinite_df_goes_into_every_format(tmp_path, ending):
+    command = [
+        "glmm",
+        "example:aphids",
+        "infested ~ spray",
+        "--family",
+        "binomial",
+        "--total",
+        "40",
+        "--dispersion",
+        "none",
+    ]
+    result = CliRunner().invoke(
+        main, [*command, "--letters", "spray", "--adjust", "Tukey", "-o", str(tmp_path / f"a.{ending}")]
+    )
+    assert result.exit_code == 0 and (tmp_path / f"a.{ending}").stat().st_size > 2000
+
+
+def test_only_the_head_of_a_long_table_is_printed(tmp_path):
+    pd.DataFrame({"T": np.arange(400) // 2, "y": np.sin(np.arange(400) ** 2)}).to_csv(tmp_path / "a.csv", index=False)
+    command = ["anova", str(tmp_path / "a.csv"), "y ~ T", "--compare", "T"]
+    text = CliRunner().invoke(main, command).stdout
+    assert (
+        "first 100 of 19,900 rows" in text and len(text) < 20_000 and len(as_json(*command)["compare"]["T"]) == 19_900
+    )

@@ -32,8 +32,8 @@ def read(content, **options):
 
 def workbook(rows, corner=(1, 1), others=()):
     book = openpyxl.Workbook()
-    for sheet, own in [(book.active, rows), *((book.create_sheet(name), own) for name, own in others)]:
-        for row, cells in enumerate(own, corner[0]):
+    for sheet, content in [(book.active, rows), *((book.create_sheet(name), content) for name, content in others)]:
+        for row, cells in enumerate(content, corner[0]):
             for column, cell in enumerate(cells, corner[1]):
                 sheet.cell(row, column, None if pd.isna(cell) else cell)
     book.save(content := io.BytesIO())

@@ -18,7 +18,7 @@ import errorstrata as es
 @pytest.fixture
 def groups():
     data = with_data(pd.DataFrame({"A": np.repeat(range(5), [4, 7, 3, 6, 5])}), 3, [("A",)])
-    return es.anova("y ~ A", data), [own.to_numpy() for _, own in data.groupby("A").y]
+    return es.anova("y ~ A", data), [curve.to_numpy() for _, curve in data.groupby("A").y]
 
 
 def test_tukeys_test_equals_scipys(groups):
@@ -148,7 +148,7 @@ def test_polynomials_on_unequal_spacing_and_replication_are_successive_regressio
     counts = np.random.default_rng(seed).integers(2, 6, len(doses))
     data = with_data(pd.DataFrame({"dose": np.repeat(doses, counts)}), seed)
     fits = [np.polynomial.Legendre.fit(data.dose, data.y, degree) for degree in range(len(doses))]
-    left = [((data.y - own(data.dose)) ** 2).sum() for own in fits]
+    left = [((data.y - curve(data.dose)) ** 2).sum() for curve in fits]
     assert_allclose(es.anova("y ~ dose", data).contrast("dose", "poly").ss, -np.diff(left), rtol=1e-5, atol=1e-7)
 
 

@@ -76,6 +76,17 @@ def test_a_subjects_covariate_has_a_slope_at_each_time(method):
     assert (test.df.item(), test.den_df.item()) == approx((2, 22)) and test.p.item() < 1e-6
 
 
+@both
+@pytest.mark.parametrize("slopes", [[1, 2, 3, 4], [2, 2, 2, 2]])
+def test_slopes_that_differ_within_blocks_are_found_when_the_covariate_varies_between_them(method, slopes):
+    data = with_data(grid(Block=8, T=4), 0, [("Block",)], spread=3)[1:]
+    fit = method(
+        "y ~ T", data.assign(y=data.y / 10 + np.array(slopes)[data["T"]] * data.z), blocks="Block", covariates="z"
+    )
+    assert_allclose(fit.trends("z", by="T").estimate, slopes, atol=0.06)
+    assert (es.slope_homogeneity(fit).p.iloc[-1] < 1e-6) == (slopes[0] == 1)
+
+
 def test_slopes_with_a_lost_plot_are_those_of_least_squares():
     data = with_data(grid(Block=5, T=3), 3).drop(index=4)
     x = np.column_stack(

@@ -173,7 +173,7 @@ def test_an_unreplicated_whole_plot_factor_gets_no_test():
 def test_rescaling_and_shifting_change_no_test(trial, power):
     data, blocks = trial
     changed = data.assign(y=(data.y + 1e4) * 10.0**power, z=data.z / 10.0**power)
-    before, after = (es.reml("y ~ A*B", own, blocks=blocks, covariates="z").table for own in (data, changed))
+    before, after = (es.reml("y ~ A*B", trial, blocks=blocks, covariates="z").table for trial in (data, changed))
     assert_allclose(after[["F", "den_df"]], before[["F", "den_df"]], rtol=1e-5)
 
 
@@ -244,7 +244,7 @@ SERIES_TERMS = [
 @pytest.mark.parametrize("lost", [0, 9])
 def test_a_term_with_no_error_line_is_tested_free_of_the_covariate(lost):
     data = with_data(grid(Site=4, Year=4, Block=2, V=4), 0, SERIES_TERMS).sample(128 - lost, random_state=0)
-    plain, steep = (es.reml(data=own, **SERIES) for own in (data, data.assign(y=data.y + 20 * data.z)))
+    plain, steep = (es.reml(data=trial, **SERIES) for trial in (data, data.assign(y=data.y + 20 * data.z)))
     assert_allclose(steep.table[["den_df", "F"]], plain.table[["den_df", "F"]], rtol=1e-5)
     assert_allclose(steep.compare("V")[["difference", "se"]], plain.compare("V")[["difference", "se"]], rtol=1e-5)
 

@@ -255,6 +255,25 @@ def test_a_likelihood_ratio_for_one_variance_has_half_the_p(oats):
         es.compare_fits(fits[0], es.reml("yield ~ variety", oats, blocks="block"))
 
 
+@pytest.mark.parametrize(
+    ("smaller", "larger", "nested"),
+    [
+        ("G + G.E", "fa(E, 1).G", True),
+        ("G", "G.linear(E)", True),
+        ("G", "diag(S).G + diag(E)", False),
+        ("G + G.E", "G + G.ar1(E) + diag(S)", True),
+        ("diag(S)", "G.E.us(S)", True),
+        ("G + diag(S)", "G.linear(E) + E + S", False),
+        ("G + E", "G.ar1(E).ar1(S) + Units", False),
+    ],
+)
+def test_only_nested_models_get_a_p(smaller, larger, nested):
+    data = with_data(grid(G=8, E=4, S=3), 0, [("G",), ("G", "E")])
+    assert (
+        es.compare_fits(*(es.reml("y ~ 1", data, variance=text) for text in (smaller, larger))).p.notna()[1] == nested
+    )
+
+
 @pytest.mark.parametrize(("formula", "blocks"), [("y ~ A*B", "Block/A"), ("y ~ Block + B", "Block.A")])
 def test_a_large_model_gives_the_tests_of_a_small_one(formula, blocks):
     data = with_data(grid(Block=4, A=3, B=9), 1, [("Block",), ("Block", "A")])[4:]

@@ -22,7 +22,7 @@ def browser():
     options = webdriver.ChromeOptions()
     options.binary_location = paths[0]
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in [*QUIET.split(), "disable-dev-shm-usage", "window-size=1000,800", *["no-sandbox"] * as_root]:
+    for flag in [*QUIET.split(), "disable-dev-shm-usage", "window-size=1000,800", *(["no-sandbox"] if as_root else [])]:
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(options, webdriver.ChromeService(paths[1])) as driver:
         yield driver

@@ -47,9 +47,9 @@ def awkward(request):
 
 def test_labels_stay_text_in_html_and_its_pictures(awkward, tmp_path):
     page = Page(es.write_report(awkward, tmp_path / "r.html", title="<script>").read_text("utf-8"))
-    for own in (page, Page(awkward._repr_html_())):
-        assert not own.tags & {"b", "i", "script"}
-        assert set(LABELS) <= set(own.texts)
+    for drawn in (page, Page(awkward._repr_html_())):
+        assert not drawn.tags & {"b", "i", "script"}
+        assert set(LABELS) <= set(drawn.texts)
     drawn = {text.strip() for picture in page.pictures for text in picture.itertext()}
     assert {*LABELS, "=y", "<i>$_$"} <= drawn
 
@@ -109,7 +109,7 @@ def test_a_report_never_replaces_its_data(oats, tmp_path):
 def test_means_lie_on_a_numeric_axis_beside_a_bar_for_each_kind_of_lsd(oats, oats_fit):
     means, bars = es.plot_means(oats_fit, "nitrogen.variety", bars="lsd", letters=True).axes
     expected = oats.pivot_table("yield", "variety", "nitrogen")
-    assert_allclose([own.get_ydata() for own in means.lines], expected)
+    assert_allclose([drawn.get_ydata() for drawn in means.lines], expected)
     assert_allclose(means.lines[0].get_xdata(), [0, 0.2, 0.4, 0.6])
     assert sorted(text.get_text() for text in means.texts) == sorted(oats_fit.letters("nitrogen.variety").letters)
     assert [np.ptp(bar[:, 1]) for bar in bars.collections[0].get_segments()] == approx([15.47, 19.83], abs=0.005)
@@ -127,6 +127,6 @@ def test_residual_plots_show_each_stratum_and_its_regression():
 def test_the_hasse_diagram_joins_each_stratum_to_those_just_above_it():
     axes = es.plot_strata(es.Design("A*B", grid(Block=4, A=2, B=3), blocks="Block/(A*B)")).axes[0]
     names = {text.get_position(): text.get_text().split()[0] for text in axes.texts}
-    edges = {" ".join(names[tuple(end)] for end in own.get_xydata()) for own in axes.lines}
+    edges = {" ".join(names[tuple(end)] for end in drawn.get_xydata()) for drawn in axes.lines}
     assert edges == {"grand Block", "Block Block.A", "Block Block.B", "Block.A Block.A.B", "Block.B Block.A.B"}
     assert "Block.B (8 df)\nB: 2\nResidual: 6" in [text.get_text() for text in axes.texts]

@@ -13,8 +13,8 @@ def indicators(data, factors):
 def sum_coded(data, factors):
     columns = np.ones((len(data), 1))
     for factor in factors:
-        own = indicators(data, [factor])
-        columns = np.einsum("ni,nj->nij", columns, own[:, :-1] - own[:, -1:]).reshape(len(data), -1)
+        part = indicators(data, [factor])
+        columns = np.einsum("ni,nj->nij", columns, part[:, :-1] - part[:, -1:]).reshape(len(data), -1)
     return columns
 
 
@@ -56,12 +56,12 @@ def analysis(data, terms, block_terms, covariates=(), ss_type=None):
                 3: [t for t in terms if t != term],
             }.get(ss_type, terms[:at])
             base = projector(nothing, *(x[t] for t in before))
-            own = projector(base, x[term]) - base
+            part = projector(base, x[term]) - base
             if ss_type is None:
-                base = full - own
-            gain = projector(base, own, z) - projector(base, z)
-            if rank(own):
-                lines[name, ".".join(term)] = rank(own), y @ gain @ y
+                base = full - part
+            gain = projector(base, part, z) - projector(base, z)
+            if rank(part):
+                lines[name, ".".join(term)] = rank(part), y @ gain @ y
         if fitted:
             lines[name, "Covariates"] = fitted, y @ (projector(full, z) - full) @ y
         if df := rank(stratum - full) - fitted:
@@ -111,7 +111,7 @@ def kenward_roger(y, x, variance, derivatives, hypothesis):
     q = {(i, j): x.T @ inverse @ derivatives[i] @ inverse @ derivatives[j] @ inverse @ x for i, j in pairs}
     adjusted = phi + 2 * phi @ sum(w[i, j] * (q[i, j] - p[i] @ phi @ p[j]) for i, j in pairs) @ phi
     theta = hypothesis.T @ np.linalg.inv(hypothesis @ phi @ hypothesis.T) @ hypothesis
-    moved = [theta @ phi @ own @ phi for own in p]
+    moved = [theta @ phi @ part @ phi for part in p]
     a1 = sum(w[i, j] * np.trace(moved[i]) * np.trace(moved[j]) for i, j in pairs)
     a2 = sum(w[i, j] * np.trace(moved[i] @ moved[j]) for i, j in pairs)
     size = len(hypothesis)

@@ -13,6 +13,7 @@ from errorstrata.ancova.phases import analyse
 from errorstrata.ancova.tables import analysis_columns
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.table import Table
+from errorstrata.diagnostics.values import may_hold_codes, missing_codes
 from errorstrata.errors import FormulaError, InputError, WarningNote, listing, suggestion
 from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Structure
@@ -64,6 +65,8 @@ class Batch:
     def _analyse_chunk(self, chunk: list[str], start: int) -> Iterator[int]:
         """Sweeps together the responses that have the same missing plots; yields the number done."""
         values, usable = self._read(chunk, start)
+        for at in np.flatnonzero(may_hold_codes(np.fmin.reduce(values), np.fmax.reduce(values))).tolist():
+            self.notes += missing_codes(self.data, chunk[at], values[:, at])
         yield len(chunk) - len(usable)
         patterns: defaultdict[bytes, list[int]] = defaultdict(list)
         with np.errstate(invalid="ignore"):

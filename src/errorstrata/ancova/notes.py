@@ -38,7 +38,7 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[str]:
     yield from covariate_notes(covariates, left_out)
     tests = covariate_tests(ancova)
     for z, name in enumerate(covariates):
-        affected = [row[1] for row in tests if row[2] == z and row[-1] * len(tests) < _CLEARLY_AFFECTED]
+        affected = [test.source for test in tests if test.covariate == z and test.p * len(tests) < _CLEARLY_AFFECTED]
         if affected:
             yield WarningNote(
                 f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(affected))}. "

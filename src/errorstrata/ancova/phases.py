@@ -37,7 +37,8 @@ class Completed:
 class LineSums:
     """A line's df, less any lost to missing plots, and its sums of squares and products.
 
-    `rest` belongs to the treatment variation that is left out of the model while this term is tested.
+    `rest` belongs to the treatment variation that is left out of the model while this term is tested: the later
+    terms under type 1, for instance. It counts as error when the term is adjusted, and is None by default.
     """
 
     line: Line
@@ -121,7 +122,10 @@ def complete(arrangement: Arrangement, columns: Floats, responses: int) -> Compl
 
 
 def project(plan: Plan, values: Floats) -> list[Effects]:
-    """The columns' share in each of the orthogonal pieces that lines are made of."""
+    """The columns' share in each of the orthogonal pieces that lines are made of.
+
+    In a regular design a piece is one sweep: the class means of a term, less those of every coarser term.
+    """
     return plan.decomposition.effects(values)
 
 

@@ -158,8 +158,19 @@ def components_table(ancova: Ancova) -> pd.DataFrame:
     return table if (table["num_df"] > table["df"]).any() else table.drop(columns="num_df")
 
 
-def covariate_tests(ancova: Ancova) -> list[tuple[str, str, int, int, int, float, float]]:
-    """Each term's F test with a covariate as the response: stratum, source, covariate, df, den_df, F, p."""
+class CovariateTest(NamedTuple):
+    """A term's F test with a covariate as the response."""
+
+    stratum: str
+    source: str
+    covariate: int
+    df: int
+    den_df: int
+    statistic: float
+    p: float
+
+
+def covariate_tests(ancova: Ancova) -> list[CovariateTest]:
     plan, noise = ancova.plan, ancova.data.noise[ancova.data.responses :]
     rows = []
     for term in ancova.terms:
@@ -168,5 +179,7 @@ def covariate_tests(ancova: Ancova) -> list[tuple[str, str, int, int, int, float
         for z, error_ss in enumerate(error.products.zz.diagonal()):
             if error.df and error_ss > noise[z]:
                 statistic = max(term.products.zz[z, z], 0) / term.df / (error_ss / error.df)
-                rows.append((*label, z, term.df, error.df, statistic, float(f_tail(statistic, term.df, error.df))))
+                rows.append(
+                    CovariateTest(*label, z, term.df, error.df, statistic, float(f_tail(statistic, term.df, error.df)))
+                )
     return rows

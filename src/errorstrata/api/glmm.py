@@ -9,9 +9,8 @@ import pandas as pd
 
 from errorstrata.api.mixed import prepare_mixed, read_column, read_options
 from errorstrata.api.reml import RemlFit
-from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
-from errorstrata.errors import DataError, InputError, announce, require_choice
+from errorstrata.errors import DataError, InputError, require_choice
 from errorstrata.formula.model import Texts, read_model
 from errorstrata.formula.scales import Scale
 from errorstrata.formula.tokens import Names
@@ -108,5 +107,4 @@ def glmm(
     analysis = CountAnalysis(
         model, origin, (), fitted, ready.hypotheses, options, ready.rows, None, counts, extremes, dispersion
     )
-    notes = [*ready.notes_with(fitted), *analysis.count_notes(), *residual_notes(analysis)]
-    return RemlFit(replace(analysis, notes=announce(notes)))
+    return RemlFit(ready.finished(analysis, analysis.count_notes()))

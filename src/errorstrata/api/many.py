@@ -8,7 +8,9 @@ import pandas as pd
 from errorstrata.ancova.many import Batch
 from errorstrata.api.preparing import prepare_layout
 from errorstrata.data.table import Table
+from errorstrata.diagnostics.values import value_notes
 from errorstrata.errors import FormulaError, announce, require_choice
+from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Texts, as_texts, read_covariates, read_structure
 from errorstrata.formula.tokens import Names
 
@@ -56,7 +58,11 @@ def anova_many(
     if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
         raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
     prepared = prepare_layout(table, read_structure(treatments, names, blocks, random))
-    batch = Batch(table, prepared.structure, prepared.layout, read_covariates(covariates, names), ss_type)
+    expressions = read_covariates(covariates, names)
+    batch = Batch(table, prepared.structure, prepared.layout, expressions, ss_type)
     result, notes = batch.run(wanted)
-    result.attrs["notes"] = tuple(map(str, announce([*prepared.notes, *notes])))
+    # A row of totals would show in any response, so the first that was analysed speaks for all.
+    (first,) = names.matches(result["response"].iloc[int(result["df"].to_numpy().argmax())])
+    on_values = value_notes(table, [Expression(first, (first,)), *expressions], prepared.layout)
+    result.attrs["notes"] = tuple(map(str, announce([*prepared.notes, *on_values, *notes])))
     return result

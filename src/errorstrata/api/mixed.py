@@ -1,7 +1,7 @@
 """What `reml` and `glmm` do first: read the variance model, and keep the rows that have data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,21 +10,26 @@ import pandas as pd
 
 from errorstrata.api.preparing import PreparedModel, prepare_model
 from errorstrata.arrays import Codes, Flags, Floats
+from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.plan_notes import term_notes
-from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, require_choice, suggestion
+from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, announce, require_choice, suggestion
 from errorstrata.formula.model import Model, read_factors
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.formula.variance import read_variance
+from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.covariance.choose import Context
-from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.fixed import Fixed
 from errorstrata.mixed.hypotheses import Hypotheses
 from errorstrata.mixed.model import MixedModel, Options
+from errorstrata.mixed.search import cost_of_step
 from errorstrata.mixed.series import order_notes, series_term
 from errorstrata.strata.layout import Layout
+
+# Tests of fewer multiplications than about this are worked out at once, so that their warnings come with the fit.
+_QUICK_TESTS = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +49,16 @@ class PreparedMixed:
     def name_rows(self, units: Codes) -> str:
         return self.prepared.table.rows(units if self.rows is None else self.rows[units])
 
-    def notes_with(self, fitted: Fitted) -> list[str]:
-        notes = [*self.notes, *fitted.notes()]
+    def finished(self, analysis: MixedAnalysis, more: Iterable[str] = ()) -> MixedAnalysis:
+        """The analysis with its notes, after raising those that are warnings."""
+        fitted = analysis.fitted
+        notes = [*self.notes, *fitted.notes(), *more, *residual_notes(analysis)]
         if self.options.kenward_roger and not fitted.sample.kenward_roger:
             notes.append("Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used.")
-        return notes
+        equations = fitted.solution.equations
+        if equations.fixed_count * cost_of_step(equations) < _QUICK_TESTS:
+            notes += analysis.test_notes
+        return replace(analysis, notes=announce(notes))
 
 
 def read_options(ss_type: int, slopes: str, df_method: str) -> Options:

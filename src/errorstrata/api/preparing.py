@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -37,7 +39,9 @@ class PreparedModel(Prepared):
         """The call is kept as plain data, without the options that were not given."""
         call: dict[str, object] = {"function": function, "formula": formula}
         for name, value in options.items():
-            if value is not None:
+            if isinstance(value, np.generic):
+                call[name] = value.item()
+            elif value is not None:
                 call[name] = value if isinstance(value, str | int | float) else [str(item) for item in value]
         return Origin(call, self.table.index, self.table.sources, scale_of(self.model.response, self.table))
 

@@ -1,7 +1,6 @@
 """`reml`, and the result that it returns."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from errorstrata.api.inference import Inference
 from errorstrata.api.mixed import prepare_mixed, read_options
 from errorstrata.api.results import require_record
-from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
 from errorstrata.errors import DataError, InputError, announce
 from errorstrata.formula.model import Texts, read_model
@@ -90,7 +88,7 @@ def reml(
     call |= {"df_method": df_method, "ar1": ar1, "variance": variance, "known": known, "unit_weights": unit_weights}
     origin = ready.prepared.origin("reml", formula, **call)
     analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, options, ready.rows, ready.extra)
-    return RemlFit(replace(analysis, notes=announce([*ready.notes_with(fitted), *residual_notes(analysis)])))
+    return RemlFit(ready.finished(analysis))
 
 
 def compare_fits(*fits: "RemlFit") -> pd.DataFrame:
@@ -137,8 +135,25 @@ class RemlFit(Inference[MixedAnalysis]):
         >>> mixed.table.den_df.round().tolist()
         [10.0, 45.0, 45.0]
         """
-        announce(self._record.test_notes)
+        announce(note for note in self._record.test_notes if note not in self._record.notes)
         return self._record.table.copy()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences that qualify the result. Those that put it in doubt are also raised as warnings.
+
+        A large model works out its tests only when asked, so a warning about them comes with `table`.
+
+        Returns
+        -------
+        tuple of str
+
+        Examples
+        --------
+        >>> mixed.notes
+        ()
+        """
+        return tuple(dict.fromkeys(map(str, [*self._record.notes, *self._record.test_notes])))
 
     @property
     def components(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.checks.screen import Screen, screen_of
 from errorstrata.errors import WarningNote
-from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.terms import Term, factors_of, term_name, written_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import chi2_tail, f_tail
 from errorstrata.strata.layout import UNITS
@@ -115,8 +115,9 @@ def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
             level = _CLEAR / len(candidates) / len(screens)
             if _bartlett(variances, df) < level and _brown_forsythe(values, groups).p < 4 * _CLEAR:
                 spread = np.sqrt(variances.max() / variances.min())
-                unit = "" if screen.mask == UNITS else "." + screen.analysis.strata.names[screen.stratum]
-                structure = term_name(f"diag({name})" for name in term) + unit
+                unit = () if screen.mask == UNITS else screen.analysis.strata.terms[screen.stratum]
+                parts = [f"diag({written_name(name)})" for name in term]
+                structure = term_name([*parts, *(written_name(name) for name in unit if name not in term)])
                 yield WarningNote(
                     f"The variance in {screen.analysis.strata.names[screen.stratum]} clearly differs between "
                     f"the levels of {term_name(term)} (the largest s.d. is {spread:.2g} times the least), so "

@@ -17,7 +17,7 @@ def effect_size_table(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
         strata, errors = analysis.strata, table[table["source"] == "Residual"]
         counts = {name: analysis.layout.size(mask) for name, mask in zip(strata.names, strata.masks, strict=True)}
         counts[strata.names[-1]] -= len(analysis.known_covariates)
-        units = lines["stratum"].map(counts).where(lines["stratum"].isin(errors["stratum"]), units)
+        units = lines["stratum"].map(counts).astype(float).where(lines["stratum"].isin(errors["stratum"]), units)
         generalized = lines["ss"] / (lines["ss"] + errors["ss"].sum())
     columns = {
         "stratum": lines.get("stratum", ""),

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.summaries import Labels, find_summary, named_summary
 from errorstrata.errors import DataError, WarningNote, listing
@@ -42,6 +42,11 @@ def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> I
                 f"{factor.name} is {factor.label(row)!r} in {table.rows([row])} alone, which is analysed as a unit. "
                 "If it is a row of totals or another summary, remove it."
             )
+
+
+def may_hold_codes(lowest: Floats, highest: Floats) -> Flags:
+    """Which columns, with these extremes, `missing_codes` could warn of."""
+    return np.isin(lowest, list(_CODES)) | np.isin(highest, list(_CODES))
 
 
 def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:

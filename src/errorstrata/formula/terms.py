@@ -194,11 +194,16 @@ class Parser:
         )
 
 
+def written_name(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def block_formula(terms: Iterable[Term]) -> str:
     """A formula for these terms, with slashes if each holds the one before."""
 
     def written(names: Iterable[str]) -> str:
-        return term_name(name if name.isidentifier() else f"`{name}`" for name in names)
+        return term_name(map(written_name, names))
 
     ordered = sorted(terms, key=len)
     if all(set(first) < set(second) for first, second in pairwise(ordered)):

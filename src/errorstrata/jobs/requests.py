@@ -121,9 +121,7 @@ def _check(fit: Any, kind: str) -> Section:
     if kind == "slope_homogeneity" and isinstance(fit, Fit):
         # Tests of a higher stratum's covariate have a key of their own, so that JSON format 1 keeps its rows.
         within = table["stratum"].isin(fit.slopes["stratum"])
-        across = Grid(
-            f"{kind} across strata", table[~within].reset_index(drop=True) if not within.all() else None, None
-        )
+        across = Grid("slopes_across_strata", table[~within].reset_index(drop=True) if not within.all() else None, None)
         return Section(title, [Grid(kind, table[within].reset_index(drop=True), table, by="stratum"), across])
     if kind != "among_within":
         return Section(title, [Grid(kind, table, table, by="stratum" if "stratum" in table else None)])

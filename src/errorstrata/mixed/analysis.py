@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes, Floats, dense, indicator
+from errorstrata.arrays import Codes, Floats, dense
 from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
@@ -66,8 +66,8 @@ class MixedAnalysis(Analysis):
     @cached_property
     def _tests(self) -> tuple[pd.DataFrame, list[str]]:
         rows, replaced = [], []
-        for place, term in enumerate(self.margins.terms):
-            if found := self.hypotheses.test(self.fitted, place):
+        for term, found in zip(self.margins.terms, self.hypotheses.tests(self.fitted), strict=True):
+            if found:
                 test = found[0]
                 rows.append(
                     (term_name(term), test.df, test.den_df, test.statistic, withheld(test, self.marked(found[1])))
@@ -147,11 +147,9 @@ class MixedAnalysis(Analysis):
         return self.marked(replace(estimates, unknown=unknown))
 
     def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
-        fixed, cells = self.fitted.model.with_separate_slopes(self.fitted.fixed, covariate, margin)
-        count = len(margin.codes)
-        rows = indicator(cells, count).T @ fixed.slope_rows()[-len(cells) :]
-        unknown = unknown_form(np.empty((count, 0)), np.setdiff1d(np.arange(count), cells))
-        return replace(self.refitted(fixed).estimates(rows.tocsr()), unknown=unknown)
+        fixed, multiples = self.fitted.model.with_separate_slopes(self.fitted.fixed, covariate, margin)
+        unknown = unknown_form(np.empty((len(multiples), 0)), np.flatnonzero(~multiples.any(axis=1)))
+        return replace(self.refitted(fixed).estimates(multiples @ fixed.slope_rows()), unknown=unknown)
 
     def residuals(self) -> Iterator[Residuals]:
         """Predicted random effects, and last what is left after them."""

@@ -1,7 +1,7 @@
 """Likelihood-ratio tests and AIC for variance models of the same data."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,20 @@ from errorstrata import tolerances
 from errorstrata.errors import InputError, warn
 from errorstrata.inference.distributions import chi2_tail
 from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.random_part import Component
+from errorstrata.strata.layout import UNITS, Layout
+
+# A likelihood ratio this far below zero is more than the error of convergence.
+_CONVERGED = 1e-3
+# The structures that hold each one as a special case. "" is a plain factor.
+_AUTOREGRESSIONS = ("ar1", "steps", "even steps")
+_HELD_BY = {
+    "": (*_AUTOREGRESSIONS, "diag", "us", "fa", "at"),
+    "diag": ("us", "fa", "at"),
+    "fa": ("us",),
+    "linear": ("us",),
+}
+_HELD_BY |= dict.fromkeys(_AUTOREGRESSIONS, (*_AUTOREGRESSIONS, "us"))
 
 
 def comparison_of_fits(fits: Sequence[Fitted]) -> pd.DataFrame:
@@ -54,11 +68,42 @@ def _vanishing(fit: Fitted) -> int:
     )
 
 
+def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
+    """Whether each term of one is a special case of a term of the other. Only us and fa can hold several."""
+    layout, unused = larger.model.layout, list(larger.components)
+    holders = [[other for other in unused if _holds(layout, other, term)] for term in smaller.components]
+    for options in sorted(holders, key=len):
+        if not (options := [other for other in options if other in unused]):
+            return False
+        if not options[0].written.inside("us", "fa"):
+            unused.remove(options[0])
+    return True
+
+
+def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
+    parts = {part.factor: part for part in larger.written.parts}
+    for part in (part for part in smaller.written.parts if part.structure):
+        other = parts.get(part.factor)
+        if other is None or other.order < part.order and other.structure == "fa":
+            return False
+        if other.structure not in (part.structure, *_HELD_BY.get(part.structure, ())):
+            return False
+    if larger.written.inside("known") != smaller.written.inside("known") or set(smaller.label.factors) - set(
+        layout.factors
+    ):
+        return False
+    grouping, wanted = (layout.mask(term.label.factors) or UNITS for term in (larger, smaller))
+    # Correlations of 1 take a factor out of the grouping.
+    removable = larger.written.inside("us", "fa", *_AUTOREGRESSIONS)
+    subsets = (subset for size in range(len(removable) + 1) for subset in combinations(removable, size))
+    return any(layout.closure(grouping & ~layout.mask(subset)) == layout.closure(wanted) for subset in subsets)
+
+
 def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
     """Where the larger model adds a variance, the null distribution is an even mixture (Stram and Lee 1994)."""
     smaller, larger = sorted([before, after], key=_estimated)
     df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not df or statistic < -1e-3:
+    if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger):
         warn("Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
         return statistic, df, np.nan
     statistic = statistic if statistic > tolerances.COARSE else 0.0

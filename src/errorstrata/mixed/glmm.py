@@ -35,7 +35,7 @@ _SETTLED, _LONGEST_STEP = 1e-6, 3.0
 # A linear predictor this far from the data's own is running off to infinity.
 _RUNAWAY = 25.0
 # Variances are clearly underestimated where a random term's classes have less information than this (sum of weights).
-_LITTLE_INFORMATION = 2.0
+_LITTLE_INFORMATION = 3.0
 
 
 class Extremes(NamedTuple):

@@ -33,13 +33,13 @@ class Hypotheses:
     def __init__(self, treatments: Treatments, fixed: Fixed, ss_type: int) -> None:
         self.treatments, self.fixed, self.ss_type = treatments, fixed, ss_type
         layout, margins = treatments.layout, treatments.margins
+        self._tested: dict[Fitted, list[tuple[JointTest, Estimates] | None]] = {}
         self.coding: Coding | None = None
-        is_simple = (
-            len(margins.terms) == 1 or (ss_type == 3 and not any(len(margins.empty_cells(t)) for t in margins.terms))
-            if treatments.span.rank > CODED_CELLS
-            else False
-        )
-        if not is_simple:
+        is_large = treatments.span.rank > CODED_CELLS
+        if is_large and len(margins.terms) > 1:
+            # Only the coding defines the other types, and type 3 with empty cells.
+            is_large = ss_type == 3 and not any(len(margins.empty_cells(term)) for term in margins.terms)
+        if not is_large:
             try:
                 self.coding = Coding(layout, margins.terms)
             except DesignError:
@@ -92,8 +92,13 @@ class Hypotheses:
         )
         return np.asarray(in_sequence(gram, [before, coding.blocks[term]])[1].basis @ with_fixed)
 
-    def test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
-        """The test, and the estimates of all or some of the term's contrasts. None if the term has no df."""
+    def tests(self, fitted: Fitted) -> list[tuple[JointTest, Estimates] | None]:
+        """Each term's test, and the estimates of all or some of its contrasts; None if it has no df."""
+        if fitted not in self._tested:
+            self._tested[fitted] = [self._test(fitted, term) for term in range(len(self.treatments.masks))]
+        return self._tested[fitted]
+
+    def _test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
         if self.coding is None and self._is_highest(term):
             return self._by_leaving_out(fitted, term)
         rows, unknown = (self.rows(term), None) if self.coding else self._contrasts_of_means(term)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from errorstrata.arrays import Codes, Floats
+from errorstrata.arrays import Floats
 from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
 from errorstrata.errors import InputError, WarningNote, listing
 from errorstrata.formula.model import Structure
@@ -71,23 +71,32 @@ class MixedModel:
             )
         return Fixed(self.treatments.span, slopes), notes
 
-    def with_separate_slopes(self, fixed: Fixed, covariate: int, margin: Margin) -> tuple[Fixed, Codes]:
-        """X with the covariate's lowest column split among a margin's cells, which come last; and those cells."""
+    def with_separate_slopes(self, fixed: Fixed, covariate: int, margin: Margin) -> tuple[Fixed, Floats]:
+        """X with a covariate's slope free in each cell of a margin; and those slopes as multiples of X's slopes.
+
+        Each is the lowest stratum's slope plus a deviation, which acts on the whole covariate. A cell in which the
+        covariate is constant has a row of zeros.
+        """
         places = [at for at, slope in enumerate(fixed.slopes) if slope.covariate == covariate]
         if not places:
             raise InputError(
                 f"{self.covariate_names[covariate]} is not fitted, so it has no slopes. See the fit's notes."
             )
-        divided, span, count = fixed.slopes[places[-1]], fixed.span, len(margin.codes)
-        others = [slope for slope in fixed.slopes if slope is not divided]
+        span, count, before = fixed.span, len(margin.codes), len(fixed.slopes)
         split = np.zeros((self.layout.units, count))
-        split[np.arange(len(split)), margin.rows] = divided.direction * divided.length
-        room, noise = len(split) - span.rank - len(others), np.full(count, self.noise[covariate])
-        columns, _, reasons = independent_columns(span, split, {}, Fixed(span, others).basis, noise, room)
-        if not columns or "collinear" in reasons.values():
+        split[np.arange(len(split)), margin.rows] = self.covariates[:, covariate]
+        cells = np.flatnonzero((span.residuals(split) ** 2).sum(axis=0) > self.noise[covariate])
+        deviations, room = split[:, cells[:-1]] - split[:, cells[-1:]], len(split) - span.rank - before
+        noise = np.full(deviations.shape[1], self.noise[covariate])
+        columns, _, reasons = independent_columns(span, deviations, {}, fixed.basis, noise, room)
+        if reasons or not len(cells):
             raise InputError("The data cannot give a slope at each level. Name a term with fewer levels.")
-        separate = [Slope(divided.strata, covariate, *column) for column in columns.values()]
-        return Fixed(span, others + separate), np.array(list(columns), np.intp)
+        multiples = np.zeros((count, before + len(columns)))
+        multiples[cells, places[-1]] = 1
+        multiples[cells[:-1], before + np.arange(len(columns))] = 1
+        multiples[cells[-1], before:] = -1
+        added = [Slope((), covariate, *column) for column in columns.values()]
+        return Fixed(span, [*fixed.slopes, *added]), multiples
 
     def notes(self) -> Iterator[str]:
         strata, part = self.strata, self.random_part

@@ -68,7 +68,7 @@ def _on_response_scale(means: Means) -> list[Section]:
         words = "For a log they are geometric means, and estimate medians."
     if analysis.family == "binomial":
         title, shown[["mean", "lower", "upper"]] = f"Percentages for {name}", 100 * shown[["mean", "lower", "upper"]]
-    parts: list[Grid | str] = [Grid(f"response means {name}", table, shown), f"The limits are 95%. {words}"]
+    parts: list[Grid | str] = [Grid(f"response_means {name}", table, shown), f"The limits are 95%. {words}"]
     if scale.ratio and not scale.is_shifted and len(factors) == 1 and 1 < len(table) <= _MOST_FOR_RATIOS:
         # All pairs of a few means; of more, each against the first.
         control = None if len(table) <= _MOST_FOR_PAIRS else table[keys[0]].iloc[0]

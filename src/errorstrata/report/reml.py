@@ -14,7 +14,7 @@ from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.glmm import CountAnalysis
 from errorstrata.mixed.parameters import covariance_matrices, covariance_table
 from errorstrata.mixed.predictions import blups_table, heritability, predictable_terms
-from errorstrata.report.cells import number
+from errorstrata.report.cells import decimals_for, number
 from errorstrata.report.document import Grid, Section
 from errorstrata.report.means import labelled
 
@@ -155,7 +155,9 @@ def predictions_section(analysis: MixedAnalysis, term: str, most: int) -> Sectio
             f"These are the highest {len(shown):,} of {len(table):,}; blups, or a .json or .xlsx file, has them "
             f"all. {words}"
         )
-    summary = Grid(f"heritability {term}", pd.DataFrame({"term": [term], "heritability": share}), None)
-    return Section(
-        f"Predictions of {term} (heritability {share:.2f})", [Grid(f"blups {term}", table, shown), summary, words]
+    is_plain = not analysis.origin.scale.is_curved and "slope" not in table
+    grid = Grid(
+        f"blups {term}", table, shown, decimals=max(decimals_for(table["se"].to_numpy(), 3), 2) if is_plain else None
     )
+    summary = Grid(f"heritability {term}", pd.DataFrame({"term": [term], "heritability": share}), None)
+    return Section(f"Predictions of {term} (heritability {share:.2f})", [grid, summary, words])

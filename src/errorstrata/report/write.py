@@ -97,7 +97,10 @@ def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
 
 
 def assumptions_section(table: pd.DataFrame) -> Section:
-    return Section("Assumptions", [Grid("assumptions", table, table if len(table) else None, by="stratum")])
+    return Section(
+        "Assumptions",
+        [Grid("assumptions", table, table.dropna(axis=1, how="all") if len(table) else None, by="stratum")],
+    )
 
 
 def _with_means_pictures(sections: list[Section], analysis: Analysis) -> list[Section]:
