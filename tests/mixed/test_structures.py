@@ -285,6 +285,13 @@ def test_a_large_model_gives_the_tests_of_a_small_one(formula, blocks):
     assert_allclose(found.den_df, expected.den_df, rtol=0.03)
 
 
+def test_terms_whose_cells_overlap_count_against_the_limit_only_once():
+    data = with_data(grid(**dict.fromkeys("ABCDEF", 2)), 0)[3:]
+    expected = es.anova("y ~ (A+B+C+D+E+F)^2", data, ss_type=3).table.F[:-1]
+    with mock.patch("errorstrata.limits.CELLS", 30):  # 60 cells, with 21 df
+        assert_allclose(es.reml("y ~ (A+B+C+D+E+F)^2", data).table.F, expected)
+
+
 def test_more_than_6000_treatments_are_fitted_with_satterthwaites_df():
     data = with_data(grid(Rep=2, Entry=6500), 0, [("Rep",)], spread=3)
     fit = es.reml("y ~ Entry", data, blocks="Rep")

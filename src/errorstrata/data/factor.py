@@ -56,10 +56,13 @@ class Factor(Coded):
 
     def require_one_reading(self, purpose: str) -> None:
         if self.levels.dtype.kind == "O" and len(self.times) > 1:
-            first, second = (listing(self.levels[np.argsort(times)], 3) for times in self.times[:2])
+            first, second = (self.levels[np.argsort(times)] for times in self.times[:2])
+            ways = "in one order, but at different intervals"
+            if (first != second).any():
+                ways = f"{listing(first, 4)}; or {listing(second, 4)}"
             raise DataError(
                 f"{purpose} needs the times of {self.name}, whose levels can be read in more than one way "
-                f"({first}; or {second}). Write them as dates with the year first, such as 2024-06-11, or as numbers."
+                f"({ways}). Write them as dates with the year first, such as 2024-06-11, or as numbers."
             )
 
 

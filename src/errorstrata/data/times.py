@@ -80,7 +80,7 @@ def _day(text: str, order: str) -> float:
     is_plain = (
         month in _MONTH
         or len(fields.get("y", "")) == 4
-        or re.fullmatch(r"\d\d/\d\d|\d+/\d+/\d\d|\d\d(\W\d\d){2}", text)
+        or re.fullmatch(r"\d\d/\d\d|\d+\.\d+\.(\d\d)?|\d+/\d+/\d\d|\d\d(\W\d\d){2}", text)
     )
     has_short_year = len(year) == 2 and order in ("dmy", "mdy", "my")
     if not is_plain or not (len(year) == 4 or has_short_year):

@@ -12,6 +12,8 @@ from errorstrata.formula.variance import VarianceTerm, Written
 from errorstrata.mixed.covariance.choose import steps_of
 from errorstrata.strata.layout import Layout
 
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
+
 
 def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[str]]:
     """The errors' term, and notes on the order of the times. `complete` is the factor before empty rows left."""
@@ -69,8 +71,8 @@ def order_notes(factor: Factor) -> list[str]:
         return [note]
     note += " A Categorical, or order= when the file is read, sets another."
     is_numbered = (
-        len({re.sub(r"[0-9.]+", "0", str(level)) for level in levels}) == 1
-        and len(re.findall(r"[0-9.]+", str(levels[0]))) == 1
+        len({re.sub(_NUMBER, "0", str(level)) for level in levels}) == 1
+        and len(re.findall(_NUMBER, str(levels[0]))) == 1
     )
     is_lettered = all(len(str(level)) == 1 for level in levels)
     return [WarningNote(note) if factor.is_alphabetical and not is_numbered and not is_lettered else note]

@@ -5,11 +5,12 @@ add to it needs a dense matrix.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from errorstrata import limits
-from errorstrata.arrays import Floats, components, dense, indicator
+from errorstrata.arrays import Codes, Floats, Matrix, components, dense, indicator
 from errorstrata.errors import DesignError
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.treatments.algebra import inverse_root, outer
@@ -35,25 +36,33 @@ class Span:
         self.largest, *others = (layout.partition(masks[place]) for place in self.finest)
         self.matrix, self.log_determinant = self.largest.indicator(), float(np.log(self.largest.counts).sum())
         self.kept, self._others, self._inverse = np.arange(self.largest.size), None, np.empty((0, 0))
-        if (width := sum(classes.size for classes in others)) > limits.CELLS:
-            raise DesignError(
-                f"Beside the largest, the fixed terms have {width:,} cells, and the limit is {limits.CELLS:,}. Make "
-                "one of the large terms random, or check that no measurement or plot number is among the treatments."
-            )
         if others:
-            columns = hstack([classes.indicator() for classes in others], format="csr")
-            scales = np.concatenate([classes.counts for classes in others]) ** -0.5
-            shared = columns.T @ indicator(
-                self.largest.codes, self.largest.size, self.largest.counts[self.largest.codes] ** -0.5
-            )
-            pivots, inverse = inverse_root(
-                (dense(columns.T @ columns) - outer(shared, shared)) * np.outer(scales, scales)
-            )
-            self._others, self._inverse = columns[:, pivots], inverse * scales[pivots]
+            columns = hstack([classes.indicator() for classes in others], format="csc")
+            chosen = np.empty(0, np.intp)
+            for first, last in pairwise(np.cumsum([0, *(classes.size for classes in others)])):
+                # Many small terms overlap much, so there may be room once the spare columns are dropped.
+                if len(chosen) + last - first > limits.CELLS and len(chosen):
+                    chosen = chosen[self._independent(columns[:, chosen])[0]]
+                if len(chosen) + last - first > limits.CELLS:
+                    raise DesignError(
+                        f"Beside the largest, the fixed terms have more than the limit of {limits.CELLS:,} cells. Make "
+                        "one of the large terms random, or check that no measurement or plot number is among "
+                        "the treatments."
+                    )
+                chosen = np.append(chosen, np.arange(first, last))
+            pivots, self._inverse = self._independent(columns[:, chosen])
+            self._others = columns[:, chosen[pivots]].tocsr()
             self.matrix = hstack([self.matrix, self._others], format="csr")
-            self.kept = np.concatenate([self.kept, self.largest.size + pivots])
+            self.kept = np.concatenate([self.kept, self.largest.size + chosen[pivots]])
             self.log_determinant -= 2 * float(np.log(self._inverse.diagonal()).sum())
         self.rank = len(self.kept)
+
+    def _independent(self, columns: Matrix) -> tuple[Codes, Floats]:
+        """The columns that add to the largest partition, and the inverse root of their products after it."""
+        largest, scales = self.largest, columns.sum(axis=0) ** -0.5
+        shared = columns.T @ indicator(largest.codes, largest.size, largest.counts[largest.codes] ** -0.5)
+        pivots, inverse = inverse_root((dense(columns.T @ columns) - outer(shared, shared)) * np.outer(scales, scales))
+        return pivots, inverse * scales[pivots]
 
     def coefficients(self, values: Floats) -> Floats:
         """By ordinary least squares."""
