@@ -93,6 +93,7 @@ def test_labelled_weights_go_by_their_labels():
     [
         (["28/05/2024", "11/06/2024", "25/06/2024", "23/07/2024"], [0, 14, 28, 56]),
         (["5/28/24", "6/11/24", "6/25/24", "7/23/24"], [0, 14, 28, 56]),
+        (["28.05.", "11.06.", "25.06.", "23.07."], [0, 14, 28, 56]),
         (["28 May", "11 June", "25 June", "23 July"], [0, 14, 28, 56]),
         (["Nov", "Dec", "Jan", "Mar"], [0, 1, 2, 4]),
         (["abril", "mayo", "junio", "agosto"], [0, 1, 2, 4]),
@@ -140,9 +141,10 @@ def test_reml_sees_a_clear_effect_in_an_augmented_design(df_method):
     rows = [(b, e) for b in range(1, 6) for e in [*"ABC", *(f"n{20 * (b - 1) + i}" for i in range(20))]]
     data = pd.DataFrame(rows, columns=["Block", "Entry"])
     effects = rng.normal(0, 0.5, 6)[data.Block] + rng.normal(0, 3, 103)[pd.factorize(data.Entry)[0]]
-    fit = es.reml("y ~ Entry", data.assign(y=effects + rng.normal(size=115)), blocks="Block", df_method=df_method)
     with pytest.warns(es.AnalysisWarning, match="broke down"):
-        assert fit.table.p.item() < 0.005 and 4 <= fit.table.den_df.item() <= 12  # within blocks: 0.00075 on 8 df
+        fit = es.reml("y ~ Entry", data.assign(y=effects + rng.normal(size=115)), blocks="Block", df_method=df_method)
+    assert "broke down" in fit.notes[-1]
+    assert fit.table.p.item() < 0.005 and 4 <= fit.table.den_df.item() <= 12  # within blocks: 0.00075 on 8 df
     assert fit.compare("Entry").df.min() >= 1
 
 

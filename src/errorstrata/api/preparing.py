@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -37,7 +39,9 @@ class PreparedModel(Prepared):
         """The call is kept as plain data, without the options that were not given."""
         call: dict[str, object] = {"function": function, "formula": formula}
         for name, value in options.items():
-            if value is not None:
+            if isinstance(value, np.generic):
+                call[name] = value.item()
+            elif value is not None:
                 call[name] = value if isinstance(value, str | int | float) else [str(item) for item in value]
         return Origin(call, self.table.index, self.table.sources, scale_of(self.model.response, self.table))
 
@@ -53,6 +57,6 @@ def prepare_model(table: Table, model: Model, strict: bool = True) -> PreparedMo
     columns, lost = model.evaluate(table)
     prepared = prepare_layout(table, model.structure, strict)
     notes = (*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout))
-    if lost is not None:
+    if lost is not None and not any("fill_down" in note for note in notes):
         notes += tuple(typed_once(prepared.layout, model, columns))
     return PreparedModel(table, model.structure, prepared.layout, notes, model, columns, lost)
