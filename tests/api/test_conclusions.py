@@ -202,7 +202,7 @@ def test_advice_on_sites_ages_baselines_and_entries():
         )
     people = with_data(grid(S=12, Time=3), 1).assign(G=lambda d: d.S % 3, Age=lambda d: 20 + d.S**2)
     assert "covariates='Age'" in said(lambda: es.anova("y ~ Age + G*Time + Error(S)", people))
-    once = people.assign(z=people.z.where(people.Time == 0))
+    once = people.assign(z=people.z.where(people.Time == 0)).sort_values("Time")
     assert "z has a value in only one row" in said(
         lambda: es.anova("y ~ G*Time", once, blocks="S/Time", covariates="z")
     )
@@ -230,6 +230,36 @@ def test_doses_typed_two_ways_and_a_costly_measurement_are_caught():
 def test_type_3_names_every_aliased_term(method):
     data = with_data(grid(A=4, r=6), 0).assign(B=lambda d: np.where(d.A == 0, 2, d.r % 2))
     assert "A (1 df) and B (1 df)" in said(lambda: method("y ~ A + B", data, ss_type=3))
+
+
+@pytest.mark.parametrize(
+    ("formula", "ss_type"), [("variety*nitrogen", 2), ("variety*nitrogen", 3), ("nitrogen*variety", None)]
+)
+def test_a_whole_plot_term_that_loses_df_to_an_empty_cell_is_named(oats, formula, ss_type):
+    data = oats.query("not (variety == 'Victory' and nitrogen == 0.6)")
+    assert "variety (1 of 2 df)" in said(
+        lambda: es.anova(f"yield ~ {formula}", data, blocks="block/variety", ss_type=ss_type)
+    )
+    assert "Use reml to allow" in said(lambda: es.anova("yield ~ variety*nitrogen", data, blocks="block/variety"))
+
+
+def test_a_dose_that_has_no_mean_is_not_left_out_of_a_curve_in_silence(oats):
+    fit = es.reml(
+        "yield ~ variety*nitrogen", oats.query("not (variety == 'Victory' and nitrogen == 0.6)"), blocks="block/variety"
+    )
+    for request in (
+        lambda: fit.split({"nitrogen": 1}),
+        lambda: fit.trends("nitrogen"),
+        lambda: fit.contrast("nitrogen", "poly"),
+    ):
+        assert "nitrogen has no mean at 0.6" in said(request)
+
+
+def test_a_fields_empty_plots_need_no_labels_in_a_mixed_model():
+    data = es.load_example("field_trial")
+    bare = data.assign(rep=data.rep.mask(data.index == 17), gen=data.gen.mask(data.index == 17))
+    whole, fit = (es.reml("yield ~ gen", d, blocks="rep", variance="ar1(row).ar1(col)") for d in (data, bare))
+    assert fit.residuals.equals(whole.residuals) and "left out: row 17" in fit.notes[0]
 
 
 LAYOUTS = {None: [], "R": [("R",)], "R/A": [("R",), ("R", "A")], "R/(A*B)": [("R",), ("R", "A"), ("R", "B")]}

@@ -121,3 +121,9 @@ def test_the_remedy_for_a_higher_stratum_can_be_fitted_as_it_is_written():
         remedy == "diag(Site).Plot"
         and len(es.reml("y ~ Site", data, blocks="Site.Plot", variance=remedy).parameters) == 3
     )
+
+
+def test_unequal_variances_are_seen_between_the_levels_of_a_random_factor():
+    data = with_data(grid(Site=4, V=8, r=3), 0).assign(y=lambda d: d.y * (1 + 9 * (d.Site == 0)))
+    with pytest.warns(es.AnalysisWarning, match=r"variance='diag\(Site\)'"):
+        es.anova("y ~ Site*V", data, random="Site")

@@ -105,6 +105,12 @@ def test_a_treatment_of_zeros_is_never_called_not_significant(dispersion):
     assert fit.means("g", scale="response").set_index("g").unadjusted["none"] == 0
 
 
+def test_a_trend_within_a_level_of_zeros_has_no_p():
+    data = grid(r=4, A=2, N=3).assign(y=lambda d: np.random.default_rng(0).poisson(10 * 2.0**d.N) * d.A)
+    slopes = es.glmm("y ~ A*N", data, family="poisson").trends("N", by="A").query("power == 1")
+    assert slopes.p.isna().tolist() == [True, False] and slopes.estimate.iloc[1] == approx(np.log(2), abs=0.2)
+
+
 def test_over_dispersion_and_thin_clusters_get_warnings():
     with pytest.warns(es.AnalysisWarning, match="times as much as the poisson allows"):
         es.glmm("y ~ g", COUNTS[4:], family="poisson", dispersion="none")

@@ -192,6 +192,24 @@ def test_under_fa_a_genotypes_prediction_is_its_mean_over_environments():
     assert_allclose(fit.covariance("E").covariance, factor_analytic(t)[np.triu_indices(4)], rtol=1e-5)
 
 
+@pytest.mark.parametrize("random", ["G", "Family + G"])
+def test_a_prediction_holds_the_group_that_its_level_belongs_to(random):
+    data = with_data(grid(R=4, G=24), 0, [("G",)]).assign(Family=lambda d: d.G // 6)
+    data["y"] += 20 * data.Family
+    crossed, nested = (
+        es.reml(formula, data, blocks="R", random=random) for formula in ("y ~ Family + G", "y ~ Family/G")
+    )
+    assert_allclose(crossed.blups("G").predicted, nested.blups("Family.G").predicted)
+    assert_allclose(crossed.blups("G").predicted, data.groupby("G").y.mean(), atol=1)
+
+
+def test_an_unstructured_covariance_of_few_incomplete_subjects_gets_a_warning():
+    data = with_data(grid(S=16, T=5), 0, [("S",)])
+    assert not es.reml("y ~ T", data, variance="S.us(T)").notes
+    with pytest.warns(es.AnalysisWarning, match="reject three times too often"):
+        es.reml("y ~ T", data.drop(index=[1, 22, 43]), variance="S.us(T)")
+
+
 def test_random_slopes_are_predicted_in_the_covariates_own_units():
     fit, data, x, covariance = fitted(CASES["linear"], 1)
     t = fit.parameters.estimate.to_numpy()

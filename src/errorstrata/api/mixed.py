@@ -6,10 +6,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from errorstrata.api.preparing import PreparedModel, prepare_model
-from errorstrata.arrays import Codes, Flags, Floats
+from errorstrata.arrays import Codes, Floats
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -95,18 +94,21 @@ def prepare_mixed(
         raise InputError(
             "known maps factors to matrices, and each needs known(factor) in variance, as in variance='known(gen)'."
         )
+    named, given = factors_of(term.factors for term in terms), table
+    if (labelled := _labelled_rows(given, model, model.structure.factors + named)) is not None:
+        table = Table(given.frame.iloc[labelled])
     prepared = prepare_model(table, model, strict=False)
     columns, lost, notes = prepared.columns, prepared.lost, list(prepared.notes)
     values = None if extra is None else read_column(table, *extra)
-    whole = _with_factors(table, prepared.layout, factors_of(term.factors for term in terms), lost)
+    whole = _with_factors(table, prepared.layout, named)
     layout, rows = whole, None
     if lost is not None:
         rows, empty = np.flatnonzero(~lost), np.flatnonzero(lost)
         layout, columns, values = whole.take(rows), columns[rows], None if values is None else values[rows]
         notes.append(f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}.")
         for name in factors_of(model.structure.treatments):
-            if gone := len(whole.factors[name].levels) - len(layout.factors[name].levels):
-                notes.append(WarningNote(f"There are no data for {gone} of the levels of {name}."))
+            if absent := len(whole.factors[name].levels) - len(layout.factors[name].levels):
+                notes.append(WarningNote(f"There are no data for {absent} of the levels of {name}."))
     if extra is not None and values is not None and len(empty := np.flatnonzero(np.isnan(values))):
         where = table.rows(empty if rows is None else rows[empty])
         raise DataError(f"{extra[1]} is empty in {where}. Fill it in, or leave the response empty there too.")
@@ -127,15 +129,23 @@ def prepare_mixed(
     fixed, on_covariates = mixed.fixed(options.by_stratum)
     hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
     notes += [*term_notes(mixed.treatments.margins, *hypotheses.df()), *mixed.notes(), *on_covariates]
-    return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes)
+    if labelled is not None:
+        rows, gone = labelled if rows is None else labelled[rows], np.setdiff1d(np.arange(len(given)), labelled)
+        notes.insert(0, f"Rows with no response and an empty label ({len(gone):,}) are left out: {given.rows(gone)}.")
+    return PreparedMixed(
+        replace(prepared, table=given), mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes
+    )
 
 
-def _with_factors(table: Table, layout: Layout, names: Term, lost: Flags | None) -> Layout:
-    """With the factors that only the variance model names. A row without a response needs no label in them."""
-    factors = dict(layout.factors)
-    for name in (name for name in names if name not in factors):
-        column = table.column(name)
-        if lost is not None and (unlabelled := lost & column.isna().to_numpy()).any():
-            column = column.iloc[np.where(unlabelled, np.flatnonzero(~lost)[0], np.arange(len(lost)))]
-        factors[name] = read_factor(Table(pd.DataFrame({name: column.array}, index=table.index)), name)
-    return layout if len(factors) == len(layout.factors) else Layout(factors, layout.units, layout.likely_grids)
+def _labelled_rows(table: Table, model: Model, factors: Term) -> Codes | None:
+    """The rows less those that have neither a response nor all their labels, as a field's empty plots; None for all."""
+    empty = np.isnan(model.response.evaluate(table))
+    if empty.any():
+        empty &= np.any([table.column(name).isna().to_numpy() for name in factors], axis=0)
+    return np.flatnonzero(~empty) if empty.any() and not empty.all() else None
+
+
+def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:
+    """With the factors that only the variance model names."""
+    more = {name: read_factor(table, name) for name in names if name not in layout.factors}
+    return Layout(layout.factors | more, layout.units, layout.likely_grids) if more else layout

@@ -301,8 +301,8 @@ class RemlFit(Inference[MixedAnalysis]):
         -------
         DataFrame
             The factors, `effect se reliability predicted`. `se` is the root of the prediction error variance.
-            `predicted` adds the fixed mean and the effects of coarser random terms. Under linear(x), the effect
-            is at the mean of x's values, and `slope slope_se` follow.
+            `predicted` adds the mean of the level's own fixed treatments, and the effects of random terms that hold
+            it. Under linear(x), the effect is at the mean of x's values, and `slope slope_se` follow.
 
         Examples
         --------

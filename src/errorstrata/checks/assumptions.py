@@ -96,10 +96,11 @@ def _bartlett(variances: Floats, df: Floats) -> float:
 
 
 def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
-    """Looks at each factor, and at the last term, in each stratum."""
+    """Looks at each treatment factor, fixed or random, and at the last term, in each stratum."""
     for screen in screens:
         terms, units = screen.analysis.margins.terms, screen.places
-        candidates = dict.fromkeys([*((name,) for name in factors_of(terms)), *terms[-1:]])
+        factors = factors_of([*terms, *screen.analysis.model.structure.random])
+        candidates = dict.fromkeys([*((name,) for name in factors), *terms[-1:]])
         values = screen.residuals[units]
         squares = values**2
         for term in candidates:
@@ -118,11 +119,13 @@ def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
                 unit = () if screen.mask == UNITS else screen.analysis.strata.terms[screen.stratum]
                 parts = [f"diag({written_name(name)})" for name in term]
                 structure = term_name([*parts, *(written_name(name) for name in unit if name not in term)])
+                remedy = f"use reml with variance={structure!r}"
+                if written := screen.analysis.origin.call.get("variance"):
+                    remedy = f"use variance={f'{written} + {structure}'!r}, with one term at most for each stratum"
                 yield WarningNote(
                     f"The variance in {screen.analysis.strata.names[screen.stratum]} clearly differs between "
                     f"the levels of {term_name(term)} (the largest s.d. is {spread:.2g} times the least), so "
-                    "tests and standard errors can mislead. Transform the response, or use reml with "
-                    f"variance={structure!r}."
+                    f"tests and standard errors can mislead. Transform the response, or {remedy}."
                 )
                 return
 

@@ -9,7 +9,7 @@ from errorstrata.inference.analysis import Analysis
 
 def effect_size_table(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
     """`table` is the analysis's own. A test that has no error line of its own gives only what F and its df can."""
-    lines = table[table["F"].notna() & (table["source"] != "Covariates")]
+    lines = table[table["p"].notna() & (table["source"] != "Covariates")]
     df = lines.get("num_df", lines["df"])
     explained = lines["F"] * df
     units, generalized = df + lines["den_df"] + 1, np.nan

@@ -25,7 +25,8 @@ _SMALL_COUNT = 10
 
 def residual_notes(analysis: Analysis) -> list[str]:
     df, layout = analysis.error_df, analysis.layout
-    factors = [layout.bits[name] for name in factors_of(analysis.margins.terms)]
+    structure = analysis.model.structure
+    factors = [layout.bits[name] for name in factors_of(structure.treatments + structure.random)]
     masks = analysis.strata.masks
     treated = (
         s for s in sorted(df, reverse=True) if df[s] >= 3 and any(layout.nests(bit, masks[s]) for bit in factors)

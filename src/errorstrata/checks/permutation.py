@@ -42,10 +42,10 @@ def permutation_table(analysis: StratumAnalysis, permutations: int, seed: int) -
             margin, count = tolerances.NEGLIGIBLE * max(observed, 1), len(statistics)
             # Random permutations have the observed allocation added to them (Phipson and Smyth 2010).
             added = 0 if exact else 1
-            least = (np.count_nonzero(statistics >= statistics.max() - margin) if exact else 1) / (count + added)
+            least = np.count_nonzero(statistics >= statistics.max() - margin) / (count + added)
             if least > _LEVEL:
                 warn(
-                    f"{source} has too few {'allocations' if exact else 'permutations'} ({count:,}) ever to "
+                    f"{source} has too few {'allocations' if exact else 'distinct permutations'} ({count:,}) ever to "
                     f"reach 5%: its p cannot be below {least:.2g}."
                 )
             p = (np.count_nonzero(statistics >= observed - margin) + added) / (count + added)

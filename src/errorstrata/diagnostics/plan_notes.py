@@ -22,6 +22,15 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
     for line in plan.lines:
         if line.term is not None:
             df[line.term] += line.df
+    if not plan.is_orthogonal:
+        estimable = np.subtract(plan.information.coding.df, plan.information.lost_df).tolist()
+        terms = zip(plan.terms, df, estimable, strict=True)
+        if cut := [f"{term_name(term)} ({whole - has} of {whole} df)" for term, has, whole in terms if has < whole]:
+            yield WarningNote(
+                f"Within its stratum, other terms take part of {listing(cut, 30)}, so the table does not test that "
+                "part, which may hold all the effect. Use reml, which tests every df."
+            )
+        df = np.maximum(df, estimable).tolist()
     yield from term_notes(plan.margins, df, plan.decomposition.lost_df)
     yield from _strata_notes(plan, expectations)
     if spread := [plan.source(line) for line in plan.lines if line.efficiency < tolerances.FULL_EFFICIENCY]:
@@ -42,9 +51,14 @@ def _order_notes(plan: Plan) -> Iterator[str]:
     if plan.is_orthogonal:
         return
     ignored: dict[str, set[int]] = {}
+    remedy = "ss_type=2 (--ss-type 2)"
     for line in plan.lines:
         if line.term is not None and (later := plan.information.ignored(line.stratum, line.term)):
             ignored.setdefault(plan.source(line), set()).update(later)
+            # Above the lowest stratum, adjusting for a later term can take the very df that are to be tested.
+            remedy = (
+                remedy if line.stratum == plan.strata.lowest or line.efficiency < tolerances.FULL_EFFICIENCY else "reml"
+            )
     if ignored:
         pairs = (
             f"{name} ({listing((term_name(plan.terms[at]) for at in sorted(later)), 3)})"
@@ -52,7 +66,7 @@ def _order_notes(plan: Plan) -> Iterator[str]:
         )
         yield WarningNote(
             "These terms are not orthogonal to the later ones in brackets, so their tests include part of those "
-            f"effects and can mislead: {listing(pairs, 4)}. Use ss_type=2 (--ss-type 2) to allow for them."
+            f"effects and can mislead: {listing(pairs, 4)}. Use {remedy} to allow for them."
         )
 
 

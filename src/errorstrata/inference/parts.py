@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata import limits, tolerances
-from errorstrata.arrays import Floats
-from errorstrata.data.factor import Factor
-from errorstrata.errors import InputError
+from errorstrata.arrays import Flags, Floats
+from errorstrata.data.factor import Factor, label_text
+from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.means import Means
 from errorstrata.treatments.margins import Margin, Margins
@@ -68,6 +68,23 @@ def on_table(margin: Margin, by_factor: Sequence[Floats]) -> Floats:
     return columns
 
 
+def estimable_means(means: Means) -> Flags:
+    """Which means can take part in a split or a curve, with a warning if not all can."""
+    known = np.isfinite(means.singly.value)
+    if known.any() and not known.all():
+        factors = [means.analysis.layout.factors[name] for name in means.margin.factors]
+        cells = (
+            "/".join(label_text(f.levels[code]) for f, code in zip(factors, row, strict=True))
+            for row in means.margin.codes[~known]
+        )
+        warn(
+            f"{term_name(means.margin.factors)} has no mean at {listing(cells, 4)}, so its parts, curves and "
+            "simple effects describe only the other levels. To include a level, work within each level of the "
+            "other factors, with by=."
+        )
+    return known
+
+
 def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
     """Orthonormal rows that span the estimable contrasts of the term itself, free of those marginal to it.
 
@@ -78,7 +95,7 @@ def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
     term, count = term_name(means.margin.factors), len(means.margin.codes)
     if count**2 > 2 * limits.PAIRS:
         raise InputError(f"{term} has too many means to split. Give your own weights to contrast.")
-    known = np.isfinite(means.singly.value)
+    known = estimable_means(means)
     among = np.eye(count) if among is None else among
     among = among[:, among.any(axis=0) & ~among[~known].any(axis=0)]
     if among.size:

@@ -17,7 +17,7 @@ from errorstrata.inference.distributions import t_quantile, t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import JointTest, joint_test, withheld
 from errorstrata.inference.means import Means, means_of, treatment_factors, warn_of_gaps
-from errorstrata.inference.parts import whitened
+from errorstrata.inference.parts import estimable_means, whitened
 from errorstrata.inference.split import require_degree
 
 
@@ -42,7 +42,8 @@ def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: floa
     levels = means.levels(outer, np.repeat(rows, len(powers)))
     columns = {free_name(name, ["power", "estimate"]): values for name, values in levels.items()}
     columns |= {"power": np.tile(powers, len(rows)), "estimate": found.value, "se": found.se, "df": found.df}
-    columns |= {"t": found.t, "p": t_tails(found.t, found.df)}
+    p = t_tails(found.t, found.df)
+    columns |= {"t": found.t, "p": np.where(found.shrunk & (p >= alpha), np.nan, p)}
     return pd.DataFrame({**columns, "lower": found.value - half_width, "upper": found.value + half_width})
 
 
@@ -68,9 +69,9 @@ def fitted_polynomials(means: Means, degree: int) -> Estimates:
     # Fit in a standardized x, whose powers keep their digits, and then expand (x - centre)^k.
     gaps = np.maximum(powers - powers[:, None], 0)
     to_raw = special.comb(powers, powers[:, None]) * (-centre) ** gaps / spread**powers
-    weights, lacking = [], []
+    weights, lacking, estimable = [], [], estimable_means(means)
     for family in means.families:
-        known = family[np.isfinite(means.singly.value[family])]
+        known = family[estimable[family]]
         lacking += [len(known) <= degree] * len(powers)
         weights.append(np.zeros((len(powers), count)))
         if len(known) > degree:
@@ -92,10 +93,11 @@ def simple_effects_table(means: Means) -> pd.DataFrame:
     from scipy.linalg import null_space
 
     count, tests, p = len(means.margin.codes), [], []
+    estimable = estimable_means(means)
     if count**2 > 2 * limits.PAIRS:
         raise InputError(f"{count:,} means are too many for simple effects. Name terms with fewer levels.")
     for family in means.families:
-        known = family[np.isfinite(means.singly.value[family])]
+        known = family[estimable[family]]
         codes = means.margin.codes[known, means.by :]
         others = (np.delete(codes, place, axis=1) for place in range(codes.shape[1]))
         marginal = np.vstack([(rest[:, None] == rest).all(axis=2) for rest in others])

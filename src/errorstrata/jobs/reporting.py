@@ -94,7 +94,7 @@ def reporting_section(fit: object, kind: str, options: dict[str, Any], refit: Ca
     assert refit is not None
     keeps_known = "known(" in options["variance"]
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-        other = refit(**options, **({} if keeps_known else {"known": None}))
+        other = refit(**options, ar1=None, **({} if keeps_known else {"known": None}))
     table = compare_fits(other, fit)
     words = ", ".join(f"{name} {value or '(none)'}" for name, value in options.items())
     shown = pd.concat([pd.DataFrame({"model": [words, "this one"]}), table], axis=1)

@@ -26,6 +26,8 @@ from errorstrata.mixed.small_sample import SmallSample
 _LEAST_NUGGET = 1e-6
 # Kenward and Roger's method is used while it takes no more multiplications than this, or than so many steps of the fit.
 _AFFORDABLE, _STEPS = 1e11, 100
+# An unstructured covariance of incomplete errors needs about this many subjects for each of its levels.
+_GROUPS_A_LEVEL = 4
 # Up to so many fixed effects, dense matrices with a row for each are quick.
 CODED_CELLS = 2_000
 
@@ -112,6 +114,13 @@ class Fitted:
                         if term in equations.errors
                         else note
                     )
+        for term in equations.errors:
+            free = [structure for structure in term.correlated if structure.takes_in_margin]
+            if free and len(term.rows) < term.cells < _GROUPS_A_LEVEL * free[0].size ** 2:
+                yield WarningNote(
+                    f"The errors have {free[0].words}, with gaps in the data and few independent sets of them. Tests "
+                    "can then reject three times too often. Use a simpler structure, such as ar1 or diag."
+                )
         if at_zero:
             yield (
                 f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "

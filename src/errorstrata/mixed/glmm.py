@@ -182,7 +182,8 @@ class CountAnalysis(MixedAnalysis):
                 f"There are {what} for {listing((f'({name})' for name in self.extremes.names), 10)}, so the effect "
                 "there is infinite on the link scale. Half a count is added there, which understates it. A test that "
                 "involves it is therefore too cautious: its p is given if it is significant even so, and is NaN "
-                "otherwise. Comparisons among the others are not affected."
+                "otherwise. That includes margins that average over it. Comparisons among other cells are not "
+                "affected; to test the other factors, use simple_effects, or leave out those rows."
             )
         df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)
         is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary and df >= 1

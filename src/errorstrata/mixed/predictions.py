@@ -16,6 +16,7 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import estimate_means, grand_mean
 from errorstrata.mixed.covariance.loadings import Slopes
 from errorstrata.mixed.fitting import Fitted
+from errorstrata.strata.layout import Layout
 
 _STATISTICS = ["effect", "se", "reliability", "predicted", "slope", "slope_se"]
 
@@ -109,12 +110,7 @@ def blups_table(analysis: Analysis, fitted: Fitted, term: str) -> pd.DataFrame:
     inverse, scale = fitted.solution.factor.inverse(), fitted.sample.scale
     levels, values, errors, variances = _stacked(fitted, component, averaged, inverse)
     reliability = np.clip(np.nan_to_num(1 - ratio(errors, variances)), 0, 1)
-    predicted = _fixed_part(analysis, levels) + scale * values
-    for place, over in dict.fromkeys(predictable_terms(fitted).values()):
-        factors = set(fitted.components[place].label.factors) - set(over)
-        if place != component and factors < set(levels) and not (over and set(over) <= set(levels)):
-            coarser, effects, _, _ = _stacked(fitted, place, over, inverse)
-            predicted += scale * np.nan_to_num(_looked_up(levels, coarser, effects))
+    predicted = scale * values + _coarser_effects(analysis, fitted, component, levels, inverse)
     columns = {
         "effect": scale * values,
         "se": scale * np.sqrt(errors),
@@ -146,14 +142,46 @@ def _looked_up(wanted: pd.DataFrame, levels: pd.DataFrame, values: Floats) -> Fl
     return np.where(places >= 0, values[places], np.nan)
 
 
-def _fixed_part(analysis: Analysis, levels: pd.DataFrame) -> Floats:
-    """The mean for the term's own fixed factors, or the grand mean."""
-    factors = tuple(name for name in levels if name in factors_of(analysis.margins.terms))
-    if not factors:
-        return np.full(len(levels), grand_mean(analysis))
-    means = estimate_means(analysis, factors)
-    table = pd.DataFrame(dict(zip(factors, means.levels(factors).values(), strict=True)))
-    return _looked_up(levels, table, means.singly.value)
+def _coarser_effects(
+    analysis: Analysis, fitted: Fitted, component: int, levels: pd.DataFrame, inverse: Floats
+) -> Floats:
+    """The fixed mean of each level's own treatments, and the effects of the random terms that hold it."""
+    structure, layout = analysis.model.structure, analysis.layout
+    fixed, treatments = factors_of(structure.treatments), factors_of(structure.treatments + structure.random)
+    # A genotype belongs to its family, but only happens to lie in one block.
+    related = treatments if set(levels) <= set(factors_of(structure.random)) else tuple(layout.factors)
+    known = _with_implied(layout, levels, related)
+    total = np.full(len(levels), grand_mean(analysis))
+    # A level with no data may have no known group, and then keeps the more general mean.
+    for factors in dict.fromkeys(tuple(name for name in table if name in fixed) for table in (levels, known)):
+        if factors:
+            means = estimate_means(analysis, factors)
+            table = pd.DataFrame(dict(zip(factors, means.levels(factors).values(), strict=True)))
+            total = np.where(
+                known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means.singly.value)
+            )
+    for place, over in dict.fromkeys(predictable_terms(fitted).values()):
+        holders = set(fitted.components[place].label.factors)
+        if place != component and holders - set(over) <= set(known) and not (over and holders <= set(known)):
+            coarser, effects, _, _ = _stacked(fitted, place, over, inverse)
+            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, effects))
+    return total
+
+
+def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.DataFrame:
+    """The levels, with a column for each other factor that they determine in the data."""
+    found = levels.copy()
+    for source in [*((name,) for name in levels), tuple(levels)]:
+        mask = layout.mask(source)
+        if layout.size(mask) == layout.units:
+            continue
+        members = layout.partition(mask).members
+        table = pd.DataFrame({name: layout.factors[name].levels[layout.factors[name].at(members)] for name in source})
+        places = _looked_up(levels, table, np.arange(len(members), dtype=float))
+        for name in (name for name in factors if name not in found and layout.nests(layout.bits[name], mask)):
+            labels = pd.Series(layout.factors[name].levels[layout.factors[name].at(members)])
+            found[name] = labels.reindex(np.nan_to_num(places, nan=-1).astype(int)).array
+    return found
 
 
 def heritability(fitted: Fitted, term: str) -> float:

@@ -157,7 +157,10 @@ def predictions_section(analysis: MixedAnalysis, term: str, most: int) -> Sectio
         )
     is_plain = not analysis.origin.scale.is_curved and "slope" not in table
     grid = Grid(
-        f"blups {term}", table, shown, decimals=max(decimals_for(table["se"].to_numpy(), 3), 2) if is_plain else None
+        f"blups {term}",
+        table,
+        shown,
+        decimals=max(decimals_for(table["se"].to_numpy(), 3) or 0, 2) if is_plain else None,
     )
     summary = Grid(f"heritability {term}", pd.DataFrame({"term": [term], "heritability": share}), None)
     return Section(f"Predictions of {term} (heritability {share:.2f})", [grid, summary, words])
