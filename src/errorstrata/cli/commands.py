@@ -12,6 +12,7 @@ from errorstrata.api.anova import anova
 from errorstrata.api.many import anova_many
 from errorstrata.cli import options
 from errorstrata.cli.allocate import allocate_command, send_plan
+from errorstrata.cli.app import app_command
 from errorstrata.cli.design import design_command
 from errorstrata.cli.options import given, option, split
 from errorstrata.cli.output import Output, reporting
@@ -141,6 +142,7 @@ def _send_mixed(method: str, values: dict[str, Any]) -> None:
 
 
 main.add_command(design_command)
+main.add_command(app_command)
 main.add_command(table_command)
 main.add_command(allocate_command)
 
