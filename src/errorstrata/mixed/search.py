@@ -75,8 +75,8 @@ def climb(solution: Solution, bounds: Bounds, tolerance: float | None = None) ->
             while True:
                 step, gain = model.step(damping)
                 trial = attempt(equations, _moved(solution, step, bounds)) if gain > 0 else None
-                rounding = tolerances.ROUNDING * (abs(solution.deviance) + equations.units)
-                if trial and trial.deviance <= solution.deviance + (rounding if gain < _CLOSE else 0):
+                # The last steps follow the gradient, which keeps more digits than a difference of deviances.
+                if trial and trial.deviance <= solution.deviance + (_CLOSE if gain < _CLOSE else 0):
                     break
                 if 0 < gain < _CLOSE or damping > 1e10:
                     # Nothing is left but rounding, unless the slope is still steep.
