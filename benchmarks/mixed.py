@@ -32,10 +32,12 @@ class Row(NamedTuple):
     theirs: Callable[[pd.DataFrame], tuple[float, dict[str, float]]] | None = None
 
 
-def fitted(data: pd.DataFrame, formula: str, method: str = "reml", blups: str = "", **options: str) -> pd.DataFrame:
+def fitted(data: pd.DataFrame, formula: str, method: str = "reml", more: str = "", **options: str) -> pd.DataFrame:
+    """`more` is "table" for the tests, or a term for its predictions."""
     warnings.simplefilter("ignore", es.AnalysisWarning)
     fit = getattr(es, method)(formula, data, **options)
-    _ = fit.table, blups and fit.blups(blups)
+    if more:
+        _ = fit.table if more == "table" else fit.blups(more)
     return fit.components
 
 
@@ -67,7 +69,7 @@ def series() -> pd.DataFrame:
 
 
 def counts(blocks: int) -> pd.DataFrame:
-    data = split_plot(blocks, 10, 10)
+    data = split_plot(blocks, 4, 5)
     return data.assign(y=np.random.default_rng(4).poisson(np.exp(2 + 0.3 * data.y)))
 
 
@@ -90,10 +92,10 @@ def rows(wheat_file: str | None) -> Iterator[Row]:
             "lmer",
             partial(in_r, kind="lmer", formula=formula),
         )
-    ours = partial(fitted, formula="y ~ Rep", blocks="Gen + Block", blups="Gen")
+    ours = partial(fitted, formula="y ~ Rep", blocks="Gen + Block", more="Gen")
     theirs = partial(in_r, kind="lmer", formula="y ~ Rep + (1|Gen) + (1|Block)")
     yield Row("30,000 genotypes x 3 in 900 blocks, with `blups`", genotypes, ours, "lmer", theirs)
-    ours = partial(fitted, formula="y ~ gen", random="gen", variance="ar1(row).ar1(col)", blups="gen")
+    ours = partial(fitted, formula="y ~ gen", random="gen", variance="ar1(row).ar1(col)", more="gen")
     yield Row(
         "a field of 100 x 100, 8,000 genotypes, with `blups`",
         field,
@@ -101,14 +103,12 @@ def rows(wheat_file: str | None) -> Iterator[Row]:
         "a dense Cholesky of order 10,000",
         dense_cholesky,
     )
-    ours = partial(
-        fitted, formula="y ~ env*gen", random="gen", variance="fa(env, 2).gen + diag(env).Units", blups="gen"
-    )
-    yield Row("30 sites x 500 genotypes x 2, `fa(env, 2).gen + diag(env).Units`", series, ours)
-    ours = partial(fitted, formula="y ~ A*B", method="glmm", family="poisson", blocks="Block/A")
+    ours = partial(fitted, formula="y ~ env*gen", random="gen", variance="fa(env, 2).gen + diag(env).Units", more="gen")
+    yield Row("30 sites x 500 genotypes x 2, `fa(env, 2).gen + diag(env).Units`, with `blups`", series, ours)
+    ours = partial(fitted, formula="y ~ A*B", method="glmm", more="table", family="poisson", blocks="Block/A")
     theirs = partial(in_r, kind="glmer", formula="y ~ A*B + (1|Block) + (1|Block:A) + (1|Block:A:B)")
-    yield Row("a split plot of 1,000 counts", partial(counts, 10), ours, "glmer", theirs)
-    yield Row("a split plot of 100,000 counts", partial(counts, 1000), ours)
+    yield Row("a split plot of 1,000 counts, with its tests", partial(counts, 50), ours, "glmer", theirs)
+    yield Row("a split plot of 100,000 counts, with its tests", partial(counts, 5000), ours)
 
 
 def peak_megabytes(row: Row) -> float:
