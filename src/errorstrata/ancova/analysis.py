@@ -48,6 +48,12 @@ class StratumAnalysis(Analysis):
         response[self.ancova.arrangement.missing] = np.nan
         return np.asarray(response)
 
+    def response_at(self, units: Codes) -> Floats:
+        """Without a copy of the whole response."""
+        data, missing = self.ancova.data, self.ancova.arrangement.missing
+        response = data.values[units, 0] + data.centres[0]
+        return np.where(np.isin(units, missing), np.nan, response) if len(missing) else response
+
     @property
     def weighting(self) -> str:
         return "equal" if self.ancova.plan.ss_type == 3 else "marginal"

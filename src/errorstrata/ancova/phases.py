@@ -191,9 +191,7 @@ def _against_one(term: LineSums, error: Regression, data: Completed) -> TermTest
     ss = error.adjusted(term.products, term.rest)
     ss = np.where(ss <= data.noise[: data.responses], 0, ss)
     efficiency = error.efficiency(term.products, term.df) if len(term.products.zz) else np.nan
-    num_df, den_df, efficiencies = (
-        np.full(len(ss), value, float) for value in (term.df, error.df or np.nan, efficiency)
-    )
+    num_df, den_df, efficiencies = np.array([[term.df], [error.df or np.nan], [efficiency]]).repeat(len(ss), axis=1)
     return TermTest(term.line, ss, ratio(ss / term.df, error.mean_square), num_df, den_df, efficiencies)
 
 

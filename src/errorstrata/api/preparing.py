@@ -56,7 +56,7 @@ def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> P
 def prepare_model(table: Table, model: Model, strict: bool = True) -> PreparedModel:
     columns, lost = model.evaluate(table)
     prepared = prepare_layout(table, model.structure, strict)
-    notes = (*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout))
+    notes = (*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns))
     if lost is not None and not any("fill_down" in note for note in notes):
         notes += tuple(typed_once(prepared.layout, model, columns))
     return PreparedModel(table, model.structure, prepared.layout, notes, model, columns, lost)

@@ -136,7 +136,7 @@ class RemlFit(Inference[MixedAnalysis]):
         [10.0, 45.0, 45.0]
         """
         announce(note for note in self._record.test_notes if note not in self._record.notes)
-        return self._record.table.copy()
+        return self._record.table
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ from errorstrata.inference.distributions import f_tail
 # The chance of a false alarm over all the crossings, and how many times its share one must take.
 _FALSE_ALARMS = 0.01
 _FAR_MORE = 2.0
-_MOST_CROSSINGS = 24
+_MOST_CROSSINGS = 16
 # The df of a crossing with more classes than this are estimated from as many random columns.
 _PROBES = 100
 

@@ -28,7 +28,7 @@ class Screen(NamedTuple):
 
 def screen_of(analysis: Analysis, stratum: int, df: float, layout: Layout, units: Codes | None) -> Screen:
     """`layout` is that of the `units`, which are None for all."""
-    strata, response = analysis.strata, analysis.response if units is None else analysis.response[units]
+    strata, response = analysis.strata, analysis.response if units is None else analysis.response_at(units)
     # A grouping that no factors describe counts as the mean.
     mask = UNITS if stratum == strata.lowest else layout.mask(strata.terms[stratum])
     places = np.flatnonzero(~np.isnan(response)) if mask == UNITS else layout.partition(mask).members

@@ -16,9 +16,19 @@ _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99_999, 99
 _CODES = frozenset([*_NINES, *(-code for code in _NINES), -9, -9.9, -9.99, -88, -77, -777, -998, -997, -32_768])
 
 
-def value_notes(table: Table, expressions: Sequence[Expression], layout: Layout) -> list[str]:
-    """Notes on the response and covariates. `layout` has a unit for each row of the table."""
-    numbers = {name: table.numbers(name) for expression in expressions for name in expression.columns}
+def value_notes(
+    table: Table, expressions: Sequence[Expression], layout: Layout, columns: Floats | None = None
+) -> list[str]:
+    """Notes on the response and covariates, whose values are `columns` if those are already known.
+
+    `layout` has a unit for each row of the table.
+    """
+    numbers = {}
+    for place, expression in enumerate(expressions):
+        if columns is not None and expression.code is None:
+            numbers[expression.name] = columns[:, place]
+        else:
+            numbers |= {name: table.numbers(name) for name in expression.columns}
     notes = list(_summary_rows(table, numbers, layout))
     for name, values in numbers.items():
         notes += missing_codes(table, name, values)

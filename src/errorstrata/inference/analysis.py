@@ -103,6 +103,9 @@ class Analysis(ABC):
     def covariates(self) -> list[str]:
         return [covariate.name for covariate in self.model.covariates]
 
+    def response_at(self, units: Codes) -> Floats:
+        return self.response[units]
+
     def plain_means(self, margin: Margin) -> Floats:
         """The averages of the observed units, with no adjustment."""
         seen, count = ~np.isnan(self.response), len(margin.codes)

@@ -64,7 +64,7 @@ def _kenward_roger(
     except LinAlgError:
         return None
     # Each form in the coordinates in which the covariance is the identity; LAPACK gives the lower triangle.
-    whitened = np.array([np.tril(lapack.dsygst(form, root, lower=1)[0]) for form in forms])
+    whitened = np.tril([lapack.dsygst(form, root, lower=1)[0] for form in forms])
     diagonals, flat = np.einsum("fii->fi", whitened), whitened.reshape(len(forms), -1)
     traces = diagonals.sum(axis=1)
     uncertainty = estimates.weights @ errors.covariance @ estimates.weights.T

@@ -64,7 +64,7 @@ class MixedAnalysis(Analysis):
         return estimates
 
     @cached_property
-    def _tests(self) -> tuple[pd.DataFrame, list[str]]:
+    def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[str]]:
         rows, replaced = [], []
         for term, found in zip(self.margins.terms, self.hypotheses.tests(self.fitted), strict=True):
             if found:
@@ -75,11 +75,11 @@ class MixedAnalysis(Analysis):
                 replaced += [term_name(term)] if test.replaced else []
                 errors = found[1].errors
         notes = [errors.replacement_note(f"the test of {listing(replaced)}")] if replaced else []
-        return pd.DataFrame(rows, columns=["source", "df", "den_df", "F", "p"]), notes
+        return rows, notes
 
     @property
     def table(self) -> pd.DataFrame:
-        return self._tests[0]
+        return pd.DataFrame(self._tests[0], columns=["source", "df", "den_df", "F", "p"])
 
     @property
     def test_notes(self) -> list[str]:

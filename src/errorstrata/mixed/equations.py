@@ -9,6 +9,7 @@ The deviance is log |R| + log |G| + log |C| + y'Py, where P is the matrix that t
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from math import prod
@@ -19,6 +20,7 @@ import pandas as pd
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, ratio, sparse
 from errorstrata.mixed.cholesky import Cholesky, Pattern
 from errorstrata.mixed.covariance.term import Covariance, RandomTerm
+from errorstrata.mixed.ordering import is_small
 
 # A variance of zero is evaluated at this share of the errors', where the equations still have an inverse.
 _NEARLY_ZERO = 1e-9
@@ -88,6 +90,8 @@ class Equations:
         self._precision_kinds = self._precision.data.astype(np.intp) - 1
 
     def _graph(self) -> Matrix:
+        if is_small(self.order):
+            return np.ones((self.order, self.order), bool)
         rows, columns, _ = (array[: self._in_random] for array in self.entries)
         linked = abs(self.transposed) @ (self._precision @ abs(self.matrix))
         return (linked + sparse(1.0, rows, columns, linked.shape)).astype(bool)
@@ -102,7 +106,7 @@ class Equations:
 
     def _map_entries(self) -> None:
         """`assembly` takes the distinct entries to those of C, and `adjoint` takes a symmetric matrix back."""
-        from scipy.sparse import csc_array, csr_array
+        from scipy.sparse import coo_array, csr_array
 
         rows, columns, kinds = (array[self._in_random :] for array in self.entries)
         left, right = self.matrix[rows - self.order], self.matrix[columns - self.order]
@@ -116,12 +120,12 @@ class Equations:
         upper = rows <= columns
         rows, columns, kinds, values = rows[upper], columns[upper], kinds[upper], values[upper]
         places, shape = self.pattern.locate(rows, columns), (self.pattern.size, self.kinds[-1].stop)
-        self.assembly = csc_array((values, (places, kinds)), shape=shape)
+        self.assembly = coo_array((values, (places, kinds)), shape=shape)
         # An entry off the diagonal stands for its mirror image too.
-        self.adjoint = csr_array((np.where(rows == columns, values, 2 * values), (kinds, places)), shape=shape[::-1])
+        self.adjoint = coo_array((np.where(rows == columns, values, 2 * values), (kinds, places)), shape=shape[::-1])
 
     def precision(self, inverses: Floats) -> Matrix:
-        matrix = self._precision.copy()
+        matrix = copy(self._precision)
         matrix.data = inverses[self._precision_kinds]
         return matrix
 
@@ -163,7 +167,7 @@ class Solution:
             Covariance(term, evaluated[at]) for term, at in zip(equations.terms, equations.parameters, strict=True)
         ]
         inverses = np.concatenate([covariance.inverse for covariance in self.covariances])
-        self.factor = Cholesky(equations.pattern, equations.assembly @ inverses)
+        self.factor = Cholesky(equations.pattern, np.atleast_1d(equations.assembly @ inverses))
         self.precision = equations.precision(inverses)
         self.coefficients = self.factor.solve(equations.transposed @ (self.precision @ equations.response))
         residuals = equations.response - equations.matrix @ self.coefficients

@@ -41,9 +41,12 @@ class Derivatives:
             dict(zip(self.terms, (slice(*pair) for pair in pairwise(ends)), strict=True)),
             int(ends[-1]),
         )
-        effects = hstack(
-            [csr_array((equations.matrix.shape[0], 0)), *map(equations.effects_of, self.terms)], format="csr"
-        )
+        if self.terms and self.terms == list(range(len(equations.random))):
+            effects = equations.matrix[:, equations.fixed_count : equations.fixed_count + self.size]
+        else:
+            effects = hstack(
+                [csr_array((equations.matrix.shape[0], 0)), *map(equations.effects_of, self.terms)], format="csr"
+            )
         weighted = (solution.precision @ effects).T.tocsr()
         self.crossed, self.gram = weighted @ equations.matrix, weighted @ effects
         self.crossed_transposed = self.crossed.T.tocsr()
@@ -58,6 +61,13 @@ class Derivatives:
 
     def project(self, columns: Matrix) -> Floats:
         """Z'PZ times columns."""
+        return self._whole @ columns if self.size <= _FEW else self._projected(columns)
+
+    @cached_property
+    def _whole(self) -> Floats:
+        return self._projected(np.eye(self.size))
+
+    def _projected(self, columns: Matrix) -> Floats:
         explained = self.crossed @ self.solution.factor.solve(dense(self.crossed_transposed @ columns))
         return np.asarray(dense(self.gram @ columns) - explained)
 
@@ -78,7 +88,10 @@ class Derivatives:
             if block > (_BLOCK_OF_FEW if small.cells <= _FEW else _BLOCK) or block * small.count > 2 * _BLOCK_OF_FEW:
                 continue
             cells, place = self.cells[term], equations.parameters[term]
-            projected = self.project(indicator(np.arange(cells.start, cells.stop), self.size).T)
+            if self.size <= _FEW:
+                projected = self._whole[:, cells]
+            else:
+                projected = self._projected(indicator(np.arange(cells.start, cells.stop), self.size).T)
             on_right = np.array(
                 [solution.covariances[term].derivative_times(unit, projected.T).T for unit in np.eye(small.count)]
             )

@@ -26,6 +26,10 @@ class Round(NamedTuple):
     boundaries: Matrix
 
 
+def is_small(equations: int) -> bool:
+    return equations <= _SMALL_ROOT
+
+
 def elimination_rounds(graph: Matrix, together: Codes | None = None) -> tuple[list[Round], Codes]:
     """The rounds and the root, for a symmetric boolean pattern that includes its diagonal.
 
@@ -33,7 +37,7 @@ def elimination_rounds(graph: Matrix, together: Codes | None = None) -> tuple[li
     """
     size = graph.shape[0]
     rounds: list[Round] = []
-    if size <= _SMALL_ROOT:
+    if is_small(size):
         return rounds, np.arange(size)
     random, updates = np.random.default_rng(0), 0.0
     members = indicator(np.arange(size), size)

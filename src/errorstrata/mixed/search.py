@@ -20,7 +20,7 @@ MOST_STEPS = 300
 # A step that promises a smaller fall in the deviance moves no estimate by more than 0.001 standard errors.
 _CLOSE = 1e-6
 # Cheap fits go on to this, so that balanced data give the analysis of variance to many digits.
-_EXACT = 1e-18
+_EXACT = 1e-14
 _POLISHING_STEPS = 5
 # A fit is cheap if a step takes fewer multiplications than this, and tiny, worth trying from other starts, below this.
 _CHEAP, _TINY = 3e8, 1e7

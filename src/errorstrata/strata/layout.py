@@ -43,6 +43,7 @@ class Layout:
         self._columns = {self.bits[name]: Partition(f.stored, len(f.levels)) for name, f in factors.items()}
         self._constant = sum(bit for bit, column in self._columns.items() if column.size == 1)
         self._sizes = {MEAN: 1, UNITS: units}
+        self._masks: dict[tuple[str, ...], int] = {}
         self._closures: dict[int, int] = {}
         self._holds: dict[tuple[int, int], bool] = {}
         self._recent: dict[int, Partition] = {}
@@ -58,7 +59,10 @@ class Layout:
         return Layout({name: factor.take(rows) for name, factor in self.factors.items()}, len(rows), self.likely_grids)
 
     def mask(self, names: Iterable[str]) -> int:
-        return sum({self.bits[name] for name in names})
+        names = tuple(names)
+        if names not in self._masks:
+            self._masks[names] = sum({self.bits[name] for name in names})
+        return self._masks[names]
 
     def names(self, mask: int) -> tuple[str, ...]:
         return tuple(name for name, bit in self.bits.items() if mask & bit)
