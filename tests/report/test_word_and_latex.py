@@ -123,8 +123,8 @@ def test_a_wide_table_is_cut_into_tables_that_fit_and_repeat_their_labels(wide):
 
 @endings
 def test_a_table_too_long_to_typeset_is_refused(ending):
-    with_data(grid(Block=2, G=320), 0).to_csv("d.csv", index=False)
-    result = CliRunner().invoke(main, ["anova", "d.csv", "y ~ G", "--compare", "G", "-o", f"r.{ending}"])
+    with_data(grid(Block=2, G=51_040), 0, columns="y").to_csv("d.csv", index=False)
+    result = CliRunner().invoke(main, ["anova", "d.csv", "y ~ G", "--means", "G", "-o", f"r.{ending}"])
     assert result.exit_code == 2 and "51,040 rows" in result.stderr and not Path(f"r.{ending}").exists()
 
 
