@@ -14,6 +14,7 @@ efficiency factors below 1 are the same. A trial of 1,000 entries in 100 blocks 
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -70,7 +71,7 @@ class View(NamedTuple):
         return np.asarray(np.eye(taken.shape[1]) - taken.T @ taken)
 
 
-class Criterion:
+class Criterion(ABC):
     """V and QV, kept up to date through interchanges."""
 
     def __init__(self, view: View) -> None:
@@ -79,19 +80,19 @@ class Criterion:
         self.row_of_plot = np.arange(len(vectors))
 
     @staticmethod
+    @abstractmethod
     def estimate(view: View) -> Score:
         """The score, computed quickly. Compare it only by `is_better`, which takes a near thing for a tie."""
-        raise NotImplementedError
 
-    def score(self) -> Score:
-        raise NotImplementedError
+    @abstractmethod
+    def score(self) -> Score: ...
 
+    @abstractmethod
     def changes(self, plots: Codes) -> Floats:
         """For each pair of the plots, what their interchange would add to the weighted sum of the score."""
-        raise NotImplementedError
 
-    def _update(self, d: Floats, g: Floats, c: float) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _update(self, d: Floats, g: Floats, c: float) -> None: ...
 
     def interchange(self, one: int, other: int) -> None:
         vectors, residuals = self.both
