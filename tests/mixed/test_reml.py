@@ -260,3 +260,17 @@ def test_a_series_equals_dense_regression_with_one_slope_for_the_lines_that_test
     x = np.column_stack([dense.model_matrix(data, [("V",)]), *parts_of_z.values(), shared])
     expected = dense.kenward_roger(data.y.to_numpy(), x, variance, parts, np.eye(x.shape[1])[1:4])
     assert (fit.table.F.item(), fit.table.den_df.item()) == approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+def test_in_a_small_series_a_component_at_zero_on_few_df_does_not_take_away_the_test():
+    """With Site.V and Year.V at zero and pooled, V is tested on the variety x environment means, as by hand."""
+    data = with_data(grid(Site=3, Year=2, Block=2, V=4), 0, [("Site", "Year", "V"), ("Site", "Year", "Block")])
+    for factor in ("Site", "Year"):
+        means = [data.groupby(by).y.transform("mean") for by in ([factor, "V"], factor, "V")]
+        data["y"] -= means[0] - means[1] - means[2] + data.y.mean()
+    table = data.pivot_table("y", ["Site", "Year"], "V").to_numpy()
+    interaction = table - table.mean(axis=0) - table.mean(axis=1, keepdims=True) + table.mean()
+    by_hand = 6 * table.mean(axis=0).var(ddof=1) / ((interaction**2).sum() / 15)
+    found = es.reml("y ~ Site*Year*V", data, blocks="Site.Year/Block", random="Site + Year").table
+    assert (found.F.item(), found.den_df.item()) == approx((by_hand, 15), rel=1e-4)

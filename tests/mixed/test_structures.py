@@ -157,10 +157,11 @@ def test_kenward_roger_and_standard_errors_equal_the_dense_formulas(case, sparse
         fit, data, x, covariance = next(found for seed in range(20) if not (found := fitted(case, seed))[0].notes)
     y, t = data.y.to_numpy(), fit.parameters.estimate.to_numpy()
     changes = derivatives(covariance, t)
-    expected = dense.kenward_roger(y, x, covariance(t), changes, np.eye(4)[1:3])
+    observed = case is CASES["us errors"]
+    expected = dense.kenward_roger(y, x, covariance(t), changes, np.eye(4)[1:3], observed)
     assert (fit.table.F.item(), fit.table.den_df.item()) == approx(expected, rel=1e-4)
     p = dense.generalized(y, x, covariance(t))[2]
-    information = [[np.trace(p @ a @ p @ b) / 2 for a in changes] for b in changes]
+    information = dense.information(y, p, changes, observed)
     assert_allclose(fit.parameters.se, np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-3)
 
 
@@ -206,8 +207,30 @@ def test_a_prediction_holds_the_group_that_its_level_belongs_to(random):
 def test_an_unstructured_covariance_of_few_incomplete_subjects_gets_a_warning():
     data = with_data(grid(S=16, T=5), 0, [("S",)])
     assert not es.reml("y ~ T", data, variance="S.us(T)").notes
-    with pytest.warns(es.AnalysisWarning, match="reject three times too often"):
+    with pytest.warns(es.AnalysisWarning, match="reject twice as often"):
         es.reml("y ~ T", data.drop(index=[1, 22, 43]), variance="S.us(T)")
+
+
+def with_dropped_visits(seed):
+    rng, lags = np.random.default_rng(seed), np.abs(np.subtract.outer(range(5), range(5)))
+    errors = rng.normal(size=(16, 5)) @ np.linalg.cholesky(0.6**lags + 0.3).T
+    return grid(G=2, S=8, T=5).assign(y=errors.ravel().round(2))[rng.random(80) > 0.15]
+
+
+@pytest.mark.filterwarnings("ignore:.*reject twice as often")
+def test_unstructured_errors_with_gaps_are_tested_as_in_mmrm():
+    table = es.reml("y ~ G*T", with_dropped_visits(1), variance="G.S.us(T)").table
+    # mmrm 0.3.18, with vcov="Kenward-Roger-Linear".
+    assert table.F.tolist() == approx([0.711687, 1.213725, 0.904314], rel=2e-3)
+    assert table.den_df.tolist() == approx([13.0365, 8.9726, 8.9726], rel=2e-3)
+
+
+def test_unstructured_errors_whose_likelihood_has_no_maximum_are_refused():
+    data = with_dropped_visits(11)
+    # A regression of one time on the other four fits so few complete subjects exactly.
+    assert (data.groupby(["G", "S"]).size() == 5).sum() == 4
+    with pytest.raises(es.ConvergenceError, match="too few sets of errors are complete.*ar1 or diag"):
+        es.reml("y ~ G*T", data, variance="G.S.us(T)")
 
 
 def test_random_slopes_are_predicted_in_the_covariates_own_units():

@@ -100,12 +100,20 @@ def best_deviance(y, x, variance_of, start, bounds):
     return result.fun
 
 
-def kenward_roger(y, x, variance, derivatives, hypothesis):
+def information(y, p, derivatives, observed=False):
+    """Of the variance parameters. The observed information is for a variance that is linear in them."""
+    expected = np.array([[np.trace(p @ a @ p @ b) / 2 for a in derivatives] for b in derivatives])
+    if not observed:
+        return expected
+    return np.array([[y @ p @ a @ p @ b @ p @ y for a in derivatives] for b in derivatives]) - expected
+
+
+def kenward_roger(y, x, variance, derivatives, hypothesis, observed=False):
     """F and its denominator df, from the formulas of Kenward and Roger (1997)."""
     inverse = np.linalg.inv(variance)
     phi = np.linalg.inv(x.T @ inverse @ x)
     residual = inverse - inverse @ x @ phi @ x.T @ inverse
-    w = np.linalg.inv([[np.trace(residual @ a @ residual @ b) / 2 for a in derivatives] for b in derivatives])
+    w = np.linalg.inv(information(y, residual, derivatives, observed))
     p = [-x.T @ inverse @ d @ inverse @ x for d in derivatives]
     pairs = [(i, j) for i in range(len(p)) for j in range(len(p))]
     q = {(i, j): x.T @ inverse @ derivatives[i] @ inverse @ derivatives[j] @ inverse @ x for i, j in pairs}

@@ -26,6 +26,9 @@ from errorstrata.mixed.small_sample import SmallSample
 _LEAST_NUGGET = 1e-6
 # Kenward and Roger's method is used while it takes no more multiplications than this, or than so many steps of the fit.
 _AFFORDABLE, _STEPS = 1e11, 100
+# Where an error combines several strata, as in a series, a component at zero on fewer df than this is taken as known.
+# The bound has already made the error larger. To count that component's uncertainty too leaves almost no test.
+_FEW_DF = 10
 # An unstructured covariance of incomplete errors needs about this many subjects for each of its levels.
 _GROUPS_A_LEVEL = 4
 # Up to so many fixed effects, dense matrices with a row for each are quick.
@@ -119,7 +122,7 @@ class Fitted:
             if free and len(term.rows) < term.cells < _GROUPS_A_LEVEL * free[0].size ** 2:
                 yield WarningNote(
                     f"The errors have {free[0].words}, with gaps in the data and few independent sets of them. Tests "
-                    "can then reject three times too often. Use a simpler structure, such as ar1 or diag."
+                    "can then reject twice as often as they should. Use a simpler structure, such as ar1 or diag."
                 )
         if at_zero:
             yield (
@@ -153,6 +156,7 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
             "REML did not converge: the residual variance goes to zero. Check that the response varies within "
             "the smallest blocks, and that no rows are repeated."
         )
+    _refuse_singular_errors(solution)
     return Fitted(
         model,
         fixed,
@@ -160,8 +164,21 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
         response,
         float(centre),
         bounds,
-        small_sample(solution, components, fixed, bounds, scale, kenward_roger),
+        small_sample(solution, model, components, fixed, bounds, scale, kenward_roger),
     )
+
+
+def _refuse_singular_errors(solution: Solution) -> None:
+    """With gaps, an unstructured covariance can fit the few complete subjects exactly. The likelihood then has no
+    maximum, and tests at the point where the search stops reject most true hypotheses."""
+    equations = solution.equations
+    for term, place in zip(equations.errors, equations.parameters[len(equations.random) :], strict=True):
+        structure = term.structures[0]
+        if term.is_unstructured and len(term.rows) < term.cells and structure.doubts(solution.parameters[place]):
+            raise ConvergenceError(
+                f"REML has no maximum: too few sets of errors are complete for {structure.words}, which becomes "
+                "singular. Use a simpler structure, such as ar1 or diag."
+            )
 
 
 def equations_of(
@@ -206,7 +223,13 @@ def bounds_of(equations: Equations, typical_weight: float = 1.0) -> Bounds:
 
 
 def small_sample(
-    solution: Solution, components: Sequence[Component], fixed: Fixed, bounds: Bounds, scale: float, kenward_roger: bool
+    solution: Solution,
+    model: MixedModel,
+    components: Sequence[Component],
+    fixed: Fixed,
+    bounds: Bounds,
+    scale: float,
+    kenward_roger: bool,
 ) -> SmallSample:
     """Satterthwaite's method takes the place of Kenward and Roger's where that would cost far more than the fit."""
     equations = solution.equations
@@ -219,4 +242,8 @@ def small_sample(
     least_df = np.array(
         [max(c.least_df - df, 1) for c, df in zip(components, taken, strict=True) for _ in c.parts], float
     )
-    return SmallSample(solution, bounds, scale, kenward_roger, least_df)
+    combined = model.in_combined_errors
+    fragile = [c.stratum in combined and c.least_df < _FEW_DF for c in components for _ in c.parts]
+    is_fragile = np.repeat(fragile, [term.count for term in equations.terms])
+    known = is_fragile & equations.is_variance & (solution.parameters == 0)
+    return SmallSample(solution, bounds, scale, kenward_roger, least_df, known)

@@ -122,7 +122,7 @@ def fit_glmm(
                     working,
                     0.0,
                     bounds,
-                    small_sample(solution, components, fixed, bounds, 1.0, kenward_roger),
+                    small_sample(solution, model, components, fixed, bounds, 1.0, kenward_roger),
                 )
             # Rounds that undo each other are shortened.
             share = max(share / 2, 0.1) if change @ last < -0.5 * (last @ last) else min(1.2 * share, 1)

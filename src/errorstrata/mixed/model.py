@@ -14,7 +14,7 @@ from errorstrata.inference.covariates import covariate_notes, rounding_noise
 from errorstrata.mixed.covariance.choose import Context
 from errorstrata.mixed.fixed import Fixed, Slope, Treatments
 from errorstrata.mixed.random_part import random_part
-from errorstrata.mixed.slopes import choose_slopes, independent_columns
+from errorstrata.mixed.slopes import choose_slopes, independent_columns, lenders_of
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin
@@ -50,15 +50,21 @@ class MixedModel:
         upper = range(strata.lowest)
         self.absorbed = [s for s in upper if strata.declared[s] and treatments.spanned[s]]
         self._plain = [s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])]
+        self._borrowing = [s for s in upper if s not in self._plain + self.absorbed]
         self.random_part = random_part(treatments, strata, self._plain, variance, context)
         centres = covariates.mean(axis=0)
         self.covariates = covariates - centres
         self.noise = rounding_noise(centres, np.einsum("ij,ij->j", self.covariates, self.covariates), layout.units)
 
+    @property
+    def in_combined_errors(self) -> set[int]:
+        """The strata that are part of an error which `anova` would make up from several mean squares."""
+        combinations = lenders_of(self.strata, self._borrowing).values() if self._borrowing else ()
+        return {stratum for lenders in combinations if len(lenders) > 1 for stratum in lenders}
+
     def fixed(self, by_stratum: bool) -> tuple[Fixed, list[str]]:
         """X, and notes on the covariates."""
-        strata = self.strata
-        borrowing = [s for s in range(strata.lowest) if s not in self._plain + self.absorbed]
+        strata, borrowing = self.strata, self._borrowing
         slopes, left_out = choose_slopes(self.treatments, strata, self.covariates, self.noise, by_stratum, borrowing)
         notes = list(covariate_notes(self.covariate_names, left_out))
         for members in dict.fromkeys(slope.strata for slope in slopes if len(slope.strata) > 1):

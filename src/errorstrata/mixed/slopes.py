@@ -78,17 +78,21 @@ def independent_columns(
     return columns, np.hstack([earlier, left @ root.T]), reasons
 
 
+def lenders_of(strata: Strata, borrowing: list[int]) -> dict[int, set[int]]:
+    """For each stratum with no variance component of its own, the strata whose variances make up its error."""
+    lending = [stratum for stratum in range(len(strata)) if stratum not in borrowing]
+    nests = strata.nests.astype(float)
+    multiples = np.rint(np.linalg.solve(nests[lending][:, lending].T, nests[borrowing][:, lending].T)).T
+    return {s: {lending[at] for at in np.flatnonzero(row)} for s, row in zip(borrowing, multiples, strict=True)}
+
+
 def _with_shared(strata: Strata, parts: dict[int, Share], borrowing: list[int]) -> dict[tuple[int, ...], Share]:
     """A stratum whose variance is a combination of others' shares one slope with them.
 
     With no slope, its treatments would stay unadjusted and yet be judged against adjusted variances.
     """
-    lending = [stratum for stratum in parts if stratum not in borrowing]
-    nests = strata.nests.astype(float)
-    multiples = np.rint(np.linalg.solve(nests[lending][:, lending].T, nests[borrowing][:, lending].T)).T
-    needs = {s: {lending[at] for at in np.flatnonzero(row)} for s, row in zip(borrowing, multiples, strict=True)}
-    found: dict[tuple[int, ...], Share] = {(stratum,): parts[stratum] for stratum in lending}
-    for borrowers, lenders in slope_groups(needs):
+    found: dict[tuple[int, ...], Share] = {(s,): share for s, share in parts.items() if s not in borrowing}
+    for borrowers, lenders in slope_groups(lenders_of(strata, borrowing)):
         lines = [found.pop((stratum,)) for stratum in lenders]
         left_out = {z: why for z, why in lines[-1].left_out.items() if all(z in line.left_out for line in lines)}
         members = tuple(sorted(borrowers + lenders))

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from errorstrata import limits, tolerances
-from errorstrata.arrays import Codes, Floats, Matrix, dense
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.variances import Errors
 from errorstrata.mixed.covariance.term import RandomTerm
@@ -25,10 +25,22 @@ _CHUNK_VALUES = 4_000_000
 
 
 class SmallSample:
-    """`scale` is what the response was divided by. `least_df` is the df that the layout leaves for each term."""
+    """`scale` is what the response was divided by. `least_df` is the df that the layout leaves for each term.
 
-    def __init__(self, solution: Solution, bounds: Bounds, scale: float, kenward_roger: bool, least_df: Floats) -> None:
+    `known_zeros` marks the variances at zero that even Kenward and Roger's method takes as known.
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        bounds: Bounds,
+        scale: float,
+        kenward_roger: bool,
+        least_df: Floats,
+        known_zeros: Flags,
+    ) -> None:
         self.solution, self.scale, self.kenward_roger = solution, scale, kenward_roger
+        self.known_zeros = known_zeros
         self._bounds, self._least_df = bounds, least_df
 
     @cached_property
@@ -38,14 +50,9 @@ class SmallSample:
     @cached_property
     def covariance_inside(self) -> Floats:
         """Of the parameters, taking those on a bound as known."""
-        solution, equations, parameters = self.solution, self.solution.equations, self.solution.parameters
+        equations, parameters = self.solution.equations, self.solution.parameters
         inside = (parameters > self._bounds.lower) & (parameters < self._bounds.upper) & ~equations.fixed_at(parameters)
-        information = self.derivatives.expected_information
-        observed = solution.average_information - information
-        is_linear = all(structure.is_linear for term in equations.terms for structure in term.structures)
-        if not self.kenward_roger and is_linear and is_definite(observed[np.ix_(inside, inside)]):
-            information = observed
-        return covariance_from(information, inside)
+        return self._covariance_of(inside)
 
     @cached_property
     def covariance(self) -> Floats:
@@ -54,7 +61,19 @@ class SmallSample:
             return self.covariance_inside
         equations, parameters = self.solution.equations, self.solution.parameters
         estimated = ~equations.fixed_at(parameters) & (np.abs(parameters) < self._bounds.upper)
-        return covariance_from(self.derivatives.expected_information, estimated)
+        return self._covariance_of(estimated & ~self.known_zeros)
+
+    def _covariance_of(self, estimated: Flags) -> Floats:
+        """From the observed information where that is called for and is definite, and otherwise from the expected."""
+        equations, information = self.solution.equations, self.derivatives.expected_information
+        # The expected information takes gaps to fall anywhere. With a free covariance for each pair of times it then
+        # claims more than the data hold, and Kenward and Roger's test rejects far too often.
+        has_free_errors = any(term.is_unstructured for term in equations.errors)
+        if all(term.is_linear for term in equations.terms) and (has_free_errors or not self.kenward_roger):
+            observed = self.solution.average_information - information
+            if is_definite(observed[np.ix_(estimated, estimated)]):
+                information = observed
+        return covariance_from(information, estimated)
 
     @cached_property
     def uncertain_directions(self) -> Floats:

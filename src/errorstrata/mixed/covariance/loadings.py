@@ -33,7 +33,7 @@ def _likely_matrix(variances: Floats, table: Floats) -> Floats:
 class Unstructured(Covariances):
     """Any covariance matrix. The parameters are the lower triangle of its Cholesky factor."""
 
-    takes_in_margin = True
+    takes_in_margin = is_unstructured = True
 
     def __init__(self, factor: Factor, size: int | None = None) -> None:
         size = size or len(factor.levels)

@@ -24,6 +24,8 @@ class Covariances(ABC):
     is_diagonal = False
     # Whether the matrix is linear in the parameters.
     is_linear = False
+    # Whether it can be any covariance matrix.
+    is_unstructured = False
     # Whether it can be multiplied by any constant. A term with no such structure gets a variance of its own.
     has_scale = True
     # Whether it holds the term of the other factors as a special case, as us(env).gen holds gen.

@@ -87,6 +87,15 @@ class RandomTerm:
     def is_plain(self) -> bool:
         return len(self.structures) == 1 and not self.structures[0].name
 
+    @property
+    def is_unstructured(self) -> bool:
+        return len(self.structures) == 1 and self.structures[0].is_unstructured
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its covariance is linear in some choice of parameters. At a maximum, the choice does not matter."""
+        return self.is_unstructured or all(structure.is_linear for structure in self.structures)
+
     def split(self, parameters: Any) -> list[Any]:
         """Views of an array that has an entry for each parameter, one for each structure."""
         return [parameters[start:end] for start, end in pairwise(self.edges)]
