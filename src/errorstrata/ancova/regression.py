@@ -95,6 +95,9 @@ class Regression:
 def regress(error: Products, df: int, noise: Floats) -> Regression:
     """`noise` is the sum of squares that rounding alone can leave in each column."""
     responses = len(error.yy)
+    if not len(error.zz):
+        ss = np.where(error.yy <= noise, 0, error.yy)
+        return Regression(error.zz, error.zy, error.zy, {}, df, ss, np.zeros(responses))
     root, left_out = independent(error.zz, noise[responses:])
     if len(root) >= df:
         left_out |= {place: "df" for place in range(len(error.zz)) if place not in left_out or not df}

@@ -39,8 +39,9 @@ def analysis_columns(ancova: Ancova) -> dict[str, Any]:
         line = test.line
         label = line.stratum, plan.source(line), line.df, line.efficiency
         rows.append(_Row(*label, test.ss, test.statistic, test.num_df, test.den_df, test.covariance_efficiency))
+    unknown = np.full(ancova.data.responses, np.nan)
     for stratum in range(len(plan.strata)):
-        rows += _error_rows(ancova, stratum)
+        rows += _error_rows(ancova, stratum, unknown)
     rows.sort(key=lambda row: row.stratum)
     strata, sources, df, efficiency, ss, statistic, num_df, den_df, cov_ef = map(np.array, zip(*rows, strict=True))
     columns = {
@@ -60,10 +61,9 @@ def analysis_columns(ancova: Ancova) -> dict[str, Any]:
     return columns
 
 
-def _error_rows(ancova: Ancova, stratum: int) -> Iterator[_Row]:
+def _error_rows(ancova: Ancova, stratum: int, unknown: Floats) -> Iterator[_Row]:
     """An error line, as what its regression explains and what is left."""
     regression, data = ancova.regressions[stratum], ancova.data
-    unknown = np.full(data.responses, np.nan)
     if regression.rank:
         ss = np.where(regression.explained <= data.noise[: data.responses], 0, regression.explained)
         statistic, den_df = ratio(ss / regression.rank, regression.mean_square), np.full(len(ss), float(regression.df))

@@ -91,8 +91,8 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
 def _orthogonal_df(size: int, closure: int, sizes: Mapping[int, int]) -> int:
     """The df of a grouping on the error line, if all terms are orthogonal: what no coarser term explains."""
     df: dict[int, int] = {}
-    for term in (term for term in sizes if term & closure == term):
-        df[term] = sizes[term] - sum(count for other, count in df.items() if other & term == other)
+    for term in [term for term in sizes if term & closure == term]:
+        df[term] = sizes[term] - sum([count for other, count in df.items() if other & term == other])
     return size - sum(df.values())
 
 

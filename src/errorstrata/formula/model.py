@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -28,11 +29,11 @@ class Structure:
     def groupings(self) -> tuple[Term, ...]:
         return self.blocks + self.random
 
-    @property
+    @cached_property
     def factors(self) -> tuple[str, ...]:
         return factors_of(self.blocks + self.treatments + self.random)
 
-    @property
+    @cached_property
     def likely_grids(self) -> tuple[Term, ...]:
         """The sets of factors that are evenly crossed in most regular trials."""
         return self.factors, factors_of(self.groupings), factors_of(self.treatments)

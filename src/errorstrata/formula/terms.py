@@ -11,7 +11,7 @@ While it is being expanded, a term is a set of factors held as the bits of an in
 
 from collections.abc import Iterable
 from functools import reduce
-from itertools import pairwise
+from itertools import chain, pairwise
 from operator import or_
 from typing import TypeAlias
 
@@ -27,7 +27,7 @@ def term_name(term: Iterable[str]) -> str:
 
 
 def factors_of(terms: Iterable[Term]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for term in terms for name in term))
+    return tuple(dict.fromkeys(chain.from_iterable(terms)))
 
 
 def parse_terms(text: str, names: Names) -> tuple[Term, ...]:

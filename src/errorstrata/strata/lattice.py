@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from errorstrata import limits
 from errorstrata.arrays import Codes, Floats, components
@@ -92,9 +93,9 @@ def close(layout: Layout, masks: Iterable[int], must_commute: bool = True) -> li
     if layout.in_grid(union) and union < 2**63:
         # Within a grid, a supremum is the factors that two sets share.
         members = np.array(inner, dtype=np.int64)
-        while len(shared := np.unique(members[:, None] & members)) > len(members):
+        while len(shared := pd.unique((members[:, None] & members).ravel())) > len(members):
             members = _within_limit(shared)
-        return _distinct(layout, [*found, *members.tolist()])
+        return _distinct(layout, [*found, *sorted(members.tolist())])
     for place, mask in enumerate(found):
         for other in found[1:place]:
             if (mask | other) & UNITS:
@@ -131,11 +132,14 @@ class Lattice:
         bits = np.array(closures, dtype=np.int64 if max(closures) < 2**63 else object)
         nests = (bits[:, None] & bits) == bits[:, None]
         sizes = [layout.size(mask) for mask in found]
-        depth, df = np.zeros(len(found), np.intp), np.zeros(len(found), np.intp)
-        for member in sorted(range(len(found)), key=sizes.__getitem__):
-            above = nests[:, member]
-            depth[member] = depth[above].max() + 1
-            df[member] = sizes[member] - df[above].sum()
+        depth, df = np.zeros(len(found), np.intp), np.array(sizes, np.intp)
+        # Each round takes the members whose coarser members are all done.
+        coarser, waiting = nests & ~np.eye(len(found), dtype=bool), np.ones(len(found), bool)
+        while waiting.any():
+            ready = waiting & ~coarser[waiting].any(axis=0)
+            df[ready] -= df @ coarser[:, ready]
+            depth += waiting
+            waiting &= ~ready
         order = np.argsort(depth, kind="stable")
         self.layout = layout
         self.masks = [found[member] for member in order]
@@ -203,27 +207,32 @@ class Lattice:
 
     @cached_property
     def _sweeps(self) -> list[_Sweep]:
-        layout = self.layout
-        waiting = np.ones(len(self.masks), bool)
+        layout, last = self.layout, len(self.masks) - 1
+        # Sets of members are the bits of an integer, which is far quicker than many small arrays.
+        packed = np.packbits(self.nests.T, axis=1, bitorder="little")
+        coarser_than = [int.from_bytes(row.tobytes(), "little") for row in packed]
+        waiting = (1 << last) - 1
 
         def below(host: int, members: Codes | None, weights: Floats | None) -> list[_Sweep]:
-            waiting[host] = False
+            nonlocal waiting
             sweeps = []
-            for member in np.flatnonzero(waiting & self.nests[:, host])[::-1].tolist():
-                if not waiting[member]:
-                    continue
+            while candidates := waiting & coarser_than[host]:
+                member = candidates.bit_length() - 1
+                waiting ^= 1 << member
                 mask = self.masks[member]
-                classes = layout.partition(mask) if members is None else layout.partition_of(mask, members)
+                if members is None:
+                    classes = layout.partition(mask)
+                else:
+                    classes = layout.margin_of(mask, self.masks[host], members)
                 if layout.in_grid(mask):
                     counts = np.full(classes.size, layout.units / classes.size)
                 else:
                     counts = classes.counts.astype(float) if weights is None else classes.totals(weights[:, None])[:, 0]
-                waiting[member] = False
                 coarser = []
-                if (waiting & self.nests[:, member]).any():
+                if waiting & coarser_than[member]:
                     chosen = classes.members if members is None else members[classes.members]
                     coarser = below(member, chosen, counts)
                 sweeps.append(_Sweep(member, classes, counts, coarser))
             return sweeps
 
-        return below(len(self.masks) - 1, None, None)
+        return below(last, None, None)

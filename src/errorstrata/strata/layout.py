@@ -91,6 +91,16 @@ class Layout:
         self._recent[mask] = found
         return found
 
+    def margin_of(self, mask: int, finer: int, members: Codes) -> Partition:
+        """The partition of the classes of `finer`, whose `members` are given."""
+        other = finer ^ mask
+        if mask & finer == mask and other.bit_count() == 1 and self.in_grid(finer):
+            # The classes are the cells of an array, and one of its axes is left out.
+            before, after = self.size(finer & (other - 1)), self.size(finer & -(other << 1))
+            codes = np.arange(before * after).reshape(before, after).repeat(self._columns[other].size, axis=0)
+            return Partition(codes.ravel(), before * after)
+        return self.partition_of(mask, members)
+
     def partition_of(self, mask: int, members: Codes) -> Partition:
         """The partition of some units among which every class of `mask` occurs."""
         columns = [self._columns[bit] for bit in bits_of(mask)]
@@ -102,6 +112,8 @@ class Layout:
         return cross([self._columns[self.bits[name]] for name in names], self.units)
 
     def size(self, mask: int) -> int:
+        if mask in self._sizes:
+            return self._sizes[mask]
         if not self._known(mask) and self.units <= self.span(mask) <= 2 * self.units:
             # About a class for each unit: such codes are seldom needed.
             self._sizes[mask] = count_combinations([self._columns[bit] for bit in bits_of(mask)], self.units)
@@ -114,7 +126,7 @@ class Layout:
 
     def span(self, mask: int) -> int:
         """The number of combinations that the factors' levels allow."""
-        return prod(self._columns[bit].size for bit in bits_of(mask))
+        return prod([column.size for bit, column in self._columns.items() if mask & bit])
 
     def _is_evenly_crossed(self, mask: int) -> bool:
         span = self.span(mask)

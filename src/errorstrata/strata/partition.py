@@ -41,6 +41,10 @@ class Partition(Coded):
     @cached_property
     def members(self) -> Codes:
         """One unit from each class."""
+        if len(self.stored) <= CHUNK:
+            members = np.empty(self.size, np.intp)
+            members[self.stored] = np.arange(len(self.stored))
+            return members
         members = np.full(self.size, -1, np.intp)
         for rows in chunks(len(self.stored)):
             members[self.at(rows)] = np.arange(rows.start, rows.stop)

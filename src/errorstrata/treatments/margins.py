@@ -136,7 +136,7 @@ class Margins:
     def empty_cells(self, term: Term) -> Codes:
         """The levels of the cells of a term that the formula implies and the data lack."""
         mask = self.layout.mask(term)
-        if self.layout.size(mask) < self.layout.span(mask):
+        if not self.layout.in_grid(mask) and self.layout.size(mask) < self.layout.span(mask):
             margin = self.margin(term)
             return np.delete(margin.codes, margin.rows, axis=0)
         return np.empty((0, len(term)), np.intp)
