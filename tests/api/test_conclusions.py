@@ -318,3 +318,58 @@ def test_reml_leaves_a_bound_that_lies_below_a_higher_maximum():
             checked += 1
             assert es.reml("y ~ 1", data.assign(y=y), blocks="g").loglik >= max(profile) - 1e-9
     assert checked >= 5
+
+
+@both
+def test_a_missing_stratum_is_found_when_the_treatment_is_random(method):
+    data = with_data(grid(R=3, G=20, Plant=4), 0, [("R", "G")], spread=2)
+    assert "blocks='R/G'" in said(lambda: method("y ~ G", data, blocks="R", random="G"))
+
+
+def test_whole_plots_that_take_three_factors_are_named_at_once():
+    data = with_data(grid(R=3, A=2, B=2, C=2, D=4), 0, [("R", "A", "B", "C")], spread=2)
+    assert "blocks='R/A.B.C'" in said(lambda: es.anova("y ~ A*B*C*D", data, blocks="R"))
+
+
+def test_correlated_errors_hide_neither_a_missing_stratum_nor_unequal_variances():
+    data = grid(R=4, A=3, B=3, T=4).assign(P=np.arange(144) // 4)
+    split = with_data(data, 0, [("R", "A"), ("R", "A"), ("R", "A"), ("R", "A"), ("P",)])
+    assert "R.A takes" in said(lambda: es.reml("y ~ A*B*T", split, blocks="R/P/T", ar1="T"))
+    uneven = with_data(data, 0).assign(y=lambda d: (d.y - 10) * np.where(d.A == 0, 8, 1))
+    assert "levels of A" in said(lambda: es.reml("y ~ A*T", uneven, variance="P.ar1(T)"))
+    assert not said(lambda: es.reml("y ~ A*T", uneven, variance="at(A).P.ar1(T)"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        (["Apr", "May", "Nov"], [4, 5, 11]),
+        (["Oct", "Mar", "May"], [0, 5, 7]),
+        (["Mon", "Tue", "Sat"], [0, 1, 5]),
+        (["20:00", "23:00", "05:00"], [0, 3 / 24, 9 / 24]),
+    ],
+)
+def test_times_that_may_wrap_round_need_their_order(labels, times):
+    data = with_data(grid(Plot=6, Visit=3), 1)
+    typed, plain = (data.assign(T=np.array(values)[data.Visit]) for values in (labels, times))
+    assert "order=" in said(lambda: es.anova("y ~ T", typed).trends("T"))
+    typed["T"] = pd.Categorical(typed["T"], labels, ordered=True)
+    assert es.anova("y ~ T", typed).trends("T").estimate[1] == approx(np.polyfit(plain["T"], plain.y, 1)[0])
+
+
+@both
+def test_separate_slopes_within_whole_plots_hold_nothing_from_between_them(method):
+    data = with_data(grid(R=6, A=3, B=4), 1, [("R", "A")], spread=3)
+    data["y"] += 2 * (data.A - 1) * data.groupby(["R", "A"]).z.transform("mean")
+    fixed = [dense.indicators(data, term) for term in (("R", "A"), ("A", "B"))]
+    columns = np.hstack([*fixed, dense.indicators(data, ("A",)) * data[["z"]].to_numpy()])
+    found = method("y ~ A*B", data, blocks="R/A", covariates="z").trends("z", by="A")
+    assert_allclose(found.estimate, np.linalg.lstsq(columns, data.y, rcond=None)[0][-3:], atol=1e-6)
+
+
+def test_fits_with_different_weights_get_no_likelihood_ratio_test():
+    data = with_data(grid(R=6, A=8), 0, [("R",)])
+    weighted = es.reml("y ~ A", data, blocks="R", unit_weights="w")
+    with pytest.warns(es.AnalysisWarning, match="not nested"):
+        assert es.compare_fits(es.reml("y ~ A", data), weighted).p.isna().all()
+    assert es.compare_fits(es.reml("y ~ A", data[::-1], unit_weights="w"), weighted).p[1] < 0.05

@@ -127,3 +127,28 @@ def test_unequal_variances_are_seen_between_the_levels_of_a_random_factor():
     data = with_data(grid(Site=4, V=8, r=3), 0).assign(y=lambda d: d.y * (1 + 9 * (d.Site == 0)))
     with pytest.warns(es.AnalysisWarning, match=r"variance='diag\(Site\)'"):
         es.anova("y ~ Site*V", data, random="Site")
+
+
+@pytest.mark.parametrize("method", [es.anova, es.reml])
+def test_units_that_are_fitted_exactly_are_left_out_of_the_checks(method):
+    data = with_data(grid(E=4, R=3, G=12), 0, [("E", "G")]).query("E < 3 or R == 0")
+    fit = method("y ~ E*G", data)
+    assert not any("variance" in note for note in fit.notes)
+    replicated = data.query("E < 3")
+    residuals = replicated.y - replicated.groupby(["E", "G"]).y.transform("mean")
+    assert es.assumptions(fit).p[0] == approx(stats.shapiro(residuals).pvalue)
+
+
+def test_with_two_times_normality_is_that_of_the_differences():
+    data = with_data(grid(S=20, T=2), 0, [("S",)]).sample(frac=1, random_state=0)
+    table = es.assumptions(es.anova("y ~ T", data, blocks="S/T")).query("stratum == 'S.T' and test == 'normality'")
+    wide = data.pivot_table("y", "S", "T")
+    assert table.p.item() == approx(stats.shapiro(wide[0] - wide[1]).pvalue)
+
+
+def test_a_far_larger_variance_is_seen_in_three_replicates_and_ties_are_not_taken_for_one():
+    data = with_data(grid(A=6, R=3), 0)
+    with pytest.warns(es.AnalysisWarning, match="levels of A"):
+        es.anova("y ~ A", data.assign(y=1000 + (data.y - 10) * np.where(data.A < 2, 100, 1)))
+    scores = 50 + np.array([5, 5, 5, 6, 6, 6, 4, 5, 6, 3, 5, 6, 7, 7, 7, 5, 6, 8])
+    assert not es.anova("y ~ A", data.assign(y=scores)).notes

@@ -246,3 +246,20 @@ def test_the_printed_table_has_a_total_and_counts_missing_plots(oats):
 def test_a_faulty_request_is_refused(oats_fit, request_, message):
     with pytest.raises(es.InputError, match=message):
         request_(oats_fit)
+
+
+@pytest.mark.parametrize("written", ["log(k/(n - k))", "log(p/(1 - p))", "log(k) - log(n)"])
+def test_a_logit_or_log_ratio_written_out_is_carried_back_to_the_proportion(written):
+    data = grid(R=4, A=3).assign(n=50, k=lambda d: 8 + 10 * d.A + (d.R * 7 + d.A) % 5, p=lambda d: d.k / 50)
+    forward, back = (special.logit, special.expit) if "/" in written else (np.log, np.exp)
+    found = es.anova(f"{written} ~ A", data, blocks="R").means("A", scale="response")
+    assert_allclose(found["mean"], back(forward(data.p).groupby(data.A).mean()))
+
+
+@both
+def test_simple_effects_with_lost_plots_are_those_of_least_squares(method):
+    data = with_data(grid(A=2, B=3, R=4), 0).drop(index=[1, 6, 20])
+    error = ((data.y - data.groupby(["A", "B"]).y.transform("mean")) ** 2).sum() / 15
+    between = [((own.groupby("B").y.transform("mean") - own.y.mean()) ** 2).sum() / 2 for _, own in data.groupby("A")]
+    found = method("y ~ A*B", data).simple_effects("B", by="A")
+    assert_allclose(found.F, np.array(between) / error, rtol=1e-6)

@@ -159,3 +159,30 @@ def test_anova_on_small_counts_points_to_glmm():
     data["y"] = np.random.default_rng(1).poisson(np.array([0.3, 1, 6, 25])[data["T"]])
     with pytest.warns(es.AnalysisWarning, match="Use glmm with family='poisson'"):
         es.anova("y ~ T", data, blocks="Block")
+
+
+def test_a_treatment_with_no_counts_in_a_tiny_sample_is_not_ranked_highest():
+    data = pd.DataFrame({"A": list("aaaabbbbcccc"), "t": [2] * 4 + [2000] * 8, "k": [0] * 4 + [1, 2, 1, 1, 3, 2, 1, 2]})
+    with pytest.warns(es.AnalysisWarning, match="only zeros"):
+        fit = es.glmm("k ~ A", data, family="poisson", exposure="t", dispersion="none")
+    assert fit.means("A", scale="response")["mean"].tolist() == approx([2.5 / 8000, 5 / 8000, 8 / 8000], rel=1e-4)
+    assert fit.compare("A").p[:2].isna().all()
+
+
+def test_a_line_that_misses_the_doses_with_few_counts_gets_a_warning():
+    data = grid(Dose=4, R=4).assign(k=[20, 22, 18, 21, 35, 31, 38, 33, 0, 1, 0, 0, 0, 0, 1, 0])
+    fit = es.glmm("k ~ Dose", data, family="poisson", dispersion="none")
+    for curve in (lambda: fit.trends("Dose"), lambda: fit.split({"Dose": 1}), lambda: fit.contrast("Dose", "poly")):
+        with pytest.warns(es.AnalysisWarning, match="Dose as a covariate"):
+            curve()
+    exact = es.glmm("k ~ Dose", data.assign(k=64 // 4**data.Dose), family="poisson", dispersion="none")
+    assert exact.trends("Dose").estimate.tolist() == approx([np.log(64), -np.log(4)])
+
+
+def test_a_random_factor_is_its_terms_written_as_blocks():
+    data = with_data(grid(Site=5, R=2, V=4), 0, [("Site",), ("Site", "V")], spread=0.4)
+    data = data.assign(k=np.random.default_rng(0).poisson(np.exp(3 + (data.y - 10) / 2)))[3:]
+    random = es.glmm("k ~ Site*V", data, random="Site", family="poisson")
+    written = es.glmm("k ~ V", data, blocks="Site/V", family="poisson")
+    assert_allclose(random.components.variance, written.components.variance, atol=1e-5)
+    assert_allclose(random.table[["F", "den_df"]], written.table[["F", "den_df"]], rtol=1e-4)

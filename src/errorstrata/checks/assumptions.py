@@ -1,6 +1,7 @@
 """Tests of normality, equal variances and additivity on each stratum's residuals, and what to do if one fails."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.arrays import Codes, Floats, ratio
-from errorstrata.checks.screen import Screen, screen_of
+from errorstrata.checks.screen import Screen, screen_of, telling_places
 from errorstrata.errors import WarningNote
 from errorstrata.formula.terms import Term, factors_of, term_name, written_name
 from errorstrata.inference.analysis import Analysis
@@ -20,6 +21,8 @@ from errorstrata.strata.layout import UNITS
 _CLEAR = 0.005
 # Below this ratio of the largest variance to the smallest, F tests and comparisons are little affected.
 _HARMFUL_RATIO = 4.0
+# With no more replicates than this, Bartlett's test alone decides, at this share of its usual level.
+_FEW_REPLICATES, _OVERWHELMING = 5, 0.002
 # Above this value of Shapiro and Wilk's W, F tests hold their level however many units show the departure.
 _NEARLY_NORMAL = 0.95
 _MOST_FOR_SHAPIRO = 5_000
@@ -35,6 +38,15 @@ class _Test(NamedTuple):
     p: float
 
 
+class _Spread(NamedTuple):
+    """Some units, the class of each, and the variances of the classes that hold three or more."""
+
+    units: Codes
+    groups: Codes
+    variances: Floats
+    df: Floats
+
+
 def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
     """The table, and a warning for each clear failure."""
     from scipy.stats import shapiro
@@ -46,8 +58,10 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
         strata = [stratum for stratum in strata if stratum != analysis.strata.lowest]
     screens = [screen_of(analysis, s, analysis.error_df[s], analysis.layout, None) for s in strata]
     for screen in screens:
-        name, units = analysis.strata.names[screen.stratum], screen.places
+        name, units = analysis.strata.names[screen.stratum], telling_places(screen)
         values = screen.residuals[units]
+        if len(units) < 3 or not values.std():
+            continue
         statistic, p = shapiro(values[:: -(-len(values) // _MOST_FOR_SHAPIRO)] / values.std())
         rows.append((name, "normality", statistic, np.nan, np.nan, p))
         if p * len(screens) < _CLEAR and statistic < _NEARLY_NORMAL:
@@ -71,9 +85,12 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
 def _groups(screen: Screen, term: Term, units: Codes) -> Codes | None:
     """The term's class at each unit; None unless it is constant on them and its classes typically hold three."""
     layout = screen.layout
-    if not layout.nests(layout.mask(term), screen.mask) or not 1 < layout.size(layout.mask(term)) <= len(units) / 3:
+    mask = layout.mask(term)
+    if not layout.nests(mask, screen.mask) or layout.size(mask) > len(screen.places) / 1.2:
         return None
-    return layout.partition(layout.mask(term)).at(units)
+    groups = layout.partition(mask).at(units)
+    counts = np.bincount(groups)
+    return groups if np.count_nonzero(counts >= 3) > 1 and np.count_nonzero(counts) <= len(units) / 3 else None
 
 
 def _brown_forsythe(values: Floats, groups: Codes) -> _Test:
@@ -98,36 +115,62 @@ def _bartlett(variances: Floats, df: Floats) -> float:
 def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
     """Looks at each treatment factor, fixed or random, and at the last term, in each stratum."""
     for screen in screens:
-        terms, units = screen.analysis.margins.terms, screen.places
-        factors = factors_of([*terms, *screen.analysis.model.structure.random])
-        candidates = dict.fromkeys([*((name,) for name in factors), *terms[-1:]])
-        values = screen.residuals[units]
-        squares = values**2
+        analysis, terms = screen.analysis, screen.analysis.margins.terms
+        factors = factors_of([*terms, *analysis.model.structure.random])
+        # Where errors are correlated, the residuals at the ends of a series vary less than those inside it.
+        exempt = set(analysis.correlated_factors if screen.mask == UNITS else ())
+        candidates = [t for t in dict.fromkeys([*((name,) for name in factors), *terms[-1:]]) if not exempt & set(t)]
+        telling = cache(partial(telling_places, screen))
         for term in candidates:
-            if (groups := _groups(screen, term, units)) is None:
-                continue
-            counts = np.bincount(groups)
-            df = np.asarray(counts[counts >= 3] * (screen.df / len(units)), float)
-            variances = np.bincount(groups, squares)[counts >= 3] / df
-            if (largest := variances.max()) <= _HARMFUL_RATIO * variances.min():
-                continue
-            variances = np.maximum(variances, tolerances.ROUNDING * largest)
-            # Bartlett's test is misled by long tails, and Brown and Forsythe's by small groups, so both must agree.
-            level = _CLEAR / len(candidates) / len(screens)
-            if _bartlett(variances, df) < level and _brown_forsythe(values, groups).p < 4 * _CLEAR:
-                spread = np.sqrt(variances.max() / variances.min())
-                unit = () if screen.mask == UNITS else screen.analysis.strata.terms[screen.stratum]
-                parts = [f"diag({written_name(name)})" for name in term]
-                structure = term_name([*parts, *(written_name(name) for name in unit if name not in term)])
-                remedy = f"use reml with variance={structure!r}"
-                if written := screen.analysis.origin.call.get("variance"):
-                    remedy = f"use variance={f'{written} + {structure}'!r}, with one term at most for each stratum"
-                yield WarningNote(
-                    f"The variance in {screen.analysis.strata.names[screen.stratum]} clearly differs between "
-                    f"the levels of {term_name(term)} (the largest s.d. is {spread:.2g} times the least), so "
-                    f"tests and standard errors can mislead. Transform the response, or {remedy}."
-                )
+            # A look at all the residuals is cheaper, and nearly always ends the matter.
+            spread = _harmful_spread(screen, term, screen.places) and _harmful_spread(screen, term, telling())
+            if spread and _is_clear(screen, spread, _CLEAR / len(candidates) / len(screens)):
+                yield _variance_advice(screen, term, np.sqrt(spread.variances.max() / spread.variances.min()))
                 return
+
+
+def _harmful_spread(screen: Screen, term: Term, units: Codes) -> _Spread | None:
+    if (groups := _groups(screen, term, units)) is None:
+        return None
+    counts = np.bincount(groups)
+    df = np.asarray(counts[counts >= 3] * min(screen.df / len(units), 1), float)
+    variances = np.bincount(groups, screen.residuals[units] ** 2)[counts >= 3] / df
+    if variances.max() <= _HARMFUL_RATIO * variances.min():
+        return None
+    return _Spread(units, groups, np.maximum(variances, tolerances.ROUNDING * variances.max()), df)
+
+
+def _is_clear(screen: Screen, spread: _Spread, level: float) -> bool:
+    units, groups, variances, df = spread
+    if _bartlett(variances, df) >= level:
+        return False
+    # Bartlett's test is misled by long tails, so Brown and Forsythe's must agree.
+    if _brown_forsythe(screen.residuals[units], groups).p < 4 * _CLEAR:
+        return True
+    # With few replicates it sees nothing, so Bartlett's must be overwhelming. Rounding makes ties, and hides a
+    # variance below that of one step.
+    steps = np.diff(np.unique(screen.response[units][np.isfinite(screen.response[units])]))
+    if len(units) > _FEW_REPLICATES * len(variances) or not len(steps):
+        return False
+    return _bartlett(np.maximum(variances, steps.min() ** 2 / 2), df) < level * _OVERWHELMING
+
+
+def _variance_advice(screen: Screen, term: Term, spread: float) -> str:
+    analysis = screen.analysis
+    unit = () if screen.mask == UNITS else analysis.strata.terms[screen.stratum]
+    parts = [f"diag({written_name(name)})" for name in term]
+    structure = term_name([*parts, *(written_name(name) for name in unit if name not in term)])
+    remedy = f"use reml with variance={structure!r}"
+    if screen.mask == UNITS and analysis.correlated_factors:
+        remedy = f"give the errors' term in variance= the parts {term_name(f'at({written_name(n)})' for n in term)}"
+    elif written := analysis.origin.call.get("variance"):
+        remedy = f"use variance={f'{written} + {structure}'!r}, with one term at most for each stratum"
+    times = float(f"{spread:.2g}")
+    return WarningNote(
+        f"The variance in {analysis.strata.names[screen.stratum]} clearly differs between the levels of "
+        f"{term_name(term)} (the largest s.d. is {times:g} times the least), so tests and standard errors can "
+        f"mislead. Transform the response, or {remedy}."
+    )
 
 
 def _additivity(screen: Screen) -> _Test | None:

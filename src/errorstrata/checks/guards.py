@@ -32,14 +32,15 @@ def residual_notes(analysis: Analysis) -> list[str]:
         s for s in sorted(df, reverse=True) if df[s] >= 3 and any(layout.nests(bit, masks[s]) for bit in factors)
     )
     strata = list(islice(treated, _SCREENED_STRATA))
-    if not strata or analysis.has_correlated_errors:
+    if not strata:
         return []
     units = _sample(analysis)
     if units is not None:
         layout = layout.take(units)
     screens = [screen_of(analysis, stratum, df[stratum], layout, units) for stratum in strata]
     # A missing stratum distorts the other checks, so it is told alone.
-    notes = list(missing_stratum(screens))
+    independent = [screen for screen in screens if screen.mask != UNITS or not analysis.correlated_factors]
+    notes = list(missing_stratum(independent)) if independent else []
     if notes or analysis.family != "normal":
         return notes
     return list(count_notes(screens[0])) or list(unequal_variances(screens))

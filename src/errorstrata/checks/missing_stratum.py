@@ -69,7 +69,8 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
     interacting = factors_of(term for term in terms if len(term) > 1)
     # Blocks are often written among the treatments, where they interact with nothing.
     blocks = [*groupings, *(term for term in terms if term[0] not in interacting)]
-    treatments = [*(term for term in terms if len(term) <= 2), *terms[-1:]]
+    varied = [*terms, *analysis.model.structure.random]
+    treatments = [*sorted((term for term in varied if len(term) <= 3), key=len), *terms[-1:]]
     for screen in screens:
         within = layout.closure(screen.mask)
         seen, total = {*sizes, within}, screen.residuals @ screen.residuals

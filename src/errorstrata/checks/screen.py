@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes, Floats
+from errorstrata.arrays import Codes, Floats, components
 from errorstrata.inference.analysis import Analysis
 from errorstrata.strata.layout import UNITS, Layout
 
@@ -34,3 +34,30 @@ def screen_of(analysis: Analysis, stratum: int, df: float, layout: Layout, units
     places = np.flatnonzero(~np.isnan(response)) if mask == UNITS else layout.partition(mask).members
     df *= layout.units / analysis.layout.units
     return Screen(analysis, stratum, layout, mask, df, analysis.errors_at(stratum, units), response, places)
+
+
+def telling_places(screen: Screen) -> Codes:
+    """The places whose residuals tell of the errors' distribution.
+
+    A unit that is alone in a class of some term is fitted exactly, or nearly. Two that make up a class have one
+    residual with opposite signs, so only the first, in the order of the factors' levels, is kept.
+    """
+    layout, places, structure = screen.layout, screen.places, screen.analysis.model.structure
+    size = layout.size(screen.mask)
+    alone, sets = np.zeros(len(places), bool), np.arange(len(places))
+    for mask in dict.fromkeys(map(layout.mask, structure.treatments + structure.groupings)):
+        if not layout.nests(mask, screen.mask) or layout.size(mask) == size:
+            continue
+        if len(places) == size > 2 * layout.size(mask) and layout.is_uniform(mask):
+            continue
+        classes = layout.partition(mask).at(places)
+        counts = np.bincount(classes)[classes]
+        alone |= counts == 1
+        if (paired := counts == 2).any():
+            linked = components(sets[paired], classes[paired], (len(places), layout.size(mask)))[0]
+            sets = np.unique(linked[sets], return_inverse=True)[1]
+    order = np.arange(len(places))
+    if len(np.unique(sets)) < len(sets):
+        order = np.lexsort([factor.at(places) for factor in reversed(layout.factors.values())])
+    order = order[~alone[order]]
+    return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])

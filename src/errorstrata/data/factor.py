@@ -23,11 +23,12 @@ class Factor(Coded):
     name: str
     stored: Stored
     levels: Any  # a numpy or pandas array
+    is_ordered: bool = False  # whether the user declared their order
 
     def take(self, rows: Codes | slice) -> "Factor":
         """The factor on some of the units, without the levels that they do not use."""
         stored, used = without_unused(self.stored[rows], len(self.levels))
-        return Factor(self.name, stored, self.levels[used])
+        return Factor(self.name, stored, self.levels[used], self.is_ordered)
 
     def label(self, unit: int) -> str:
         return label_text(self.levels[self.stored[unit]])
@@ -52,17 +53,19 @@ class Factor(Coded):
     def is_alphabetical(self) -> bool:
         """Whether the levels are in an order that nobody need have chosen."""
         labels = [str(level) for level in self.levels]
-        return labels in (sorted(labels), sorted(labels, key=_natural))
+        return not self.is_ordered and labels in (sorted(labels), sorted(labels, key=_natural))
 
     def require_one_reading(self, purpose: str) -> None:
         if self.levels.dtype.kind == "O" and len(self.times) > 1:
             first, second = (self.levels[np.argsort(times)] for times in self.times[:2])
             ways = "in one order, but at different intervals"
+            remedy = "Write them as dates with the year first, such as 2024-06-11, or as numbers."
             if (first != second).any():
                 ways = f"{listing(first, 4)}; or {listing(second, 4)}"
+                remedy += " Months, weekdays and times of day can be put in order with order= or a Categorical."
             raise DataError(
                 f"{purpose} needs the times of {self.name}, whose levels can be read in more than one way "
-                f"({ways}). Write them as dates with the year first, such as 2024-06-11, or as numbers."
+                f"({ways}). {remedy}"
             )
 
 
@@ -81,7 +84,7 @@ def read_factor(table: Table, name: str) -> Factor:
         _require_labels(table, name, codes, levels)
         stored = storage(len(codes), len(levels))
         stored[:] = codes
-        return Factor(name, stored, _plain(levels)).take(slice(None))
+        return Factor(name, stored, _plain(levels), bool(column.dtype.ordered)).take(slice(None))
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     if isinstance(values, np.ndarray) and values.dtype.kind == "i":
         low, high = int(values.min()), int(values.max())

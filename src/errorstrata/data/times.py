@@ -38,13 +38,14 @@ _DAYS = (
 _WEEKDAY = {name: number for number, names in enumerate(_DAYS, 1) for name in names.split()}
 _CLOCK = re.compile(r"(?:^|[ t])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?$")
 _LEAP_YEAR = 2000
+_CLEAR_GAP = 3
 
 
 def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
     """Each way in which all the labels can be read as distinct times: in days, or in months if that is all they name.
 
-    There are two for dates such as 03/04/2024, and none if the labels are not times. Labels with no year start after
-    their longest gap, so November to February is one season; if they are `in_given_order`, with the first.
+    There are two for dates such as 03/04/2024, and none if the labels are not times. For labels with no year, and
+    times of day, see `_seasons`.
     """
     texts = [
         unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().casefold().strip() for label in labels
@@ -56,7 +57,12 @@ def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
     for order in ("ymd", "dmy", "mdy", "dm", "md", "my", "ym", ""):
         with suppress(ValueError):
             days = np.array([_day(text, order) for text in texts])
-            for times in _seasons(days, 366, in_given_order) if order in ("dm", "md") else [days]:
+            cycles = [days]
+            if order in ("dm", "md"):
+                cycles = _seasons(days, 366, in_given_order)
+            elif not order and days.max() < 1:
+                cycles = _times_of_day(days, in_given_order)
+            for times in cycles:
                 is_new = not any(np.array_equal(times - times.min(), other) for other in readings)
                 if is_new and len(set(times)) == len(times):
                     readings.append(times - times.min())
@@ -89,8 +95,12 @@ def _day(text: str, order: str) -> float:
     return 12.0 * day.year + day.month if "d" not in order else day.toordinal() + share
 
 
-def _seasons(times: Floats, period: int, in_given_order: bool) -> list[Floats]:
-    """Times on a cycle, counted from each likely start."""
+def _seasons(times: Floats, period: int, in_given_order: bool, clear: float = _CLEAR_GAP) -> list[Floats]:
+    """Times on a cycle, counted from each likely start.
+
+    If they are `in_given_order`, that is the first. Otherwise it is the one after the longest gap, so November to
+    February is one season. The calendar's own order is likely too, unless that gap is `clear` times the one at its end.
+    """
     if len(set(times)) < len(times):
         return []
     from_first = (times - times[0]) % period
@@ -98,4 +108,13 @@ def _seasons(times: Floats, period: int, in_given_order: bool) -> list[Floats]:
         return [from_first]
     ordered = np.sort(times)
     gaps = np.diff(ordered, prepend=ordered[-1] - period)
-    return [(times - start) % period for start in ordered[gaps == gaps.max()]]
+    likely = np.isclose(gaps, gaps.max())
+    likely[0] = gaps[0] * clear > gaps.max()
+    return [(times - start) % period for start in ordered[likely]]
+
+
+def _times_of_day(times: Floats, in_given_order: bool) -> list[Floats]:
+    """Labels such as 0:30 may be times elapsed, so only a given order takes them past midnight."""
+    readings = _seasons(times, 1, in_given_order, np.inf)
+    gaps = np.diff(np.sort(times))
+    return readings[:1] if len(gaps) and gaps.max() <= 1 - np.ptp(times) + 1e-9 else readings

@@ -93,12 +93,25 @@ def scale_of(expression: Expression, table: Table) -> Scale:
 
 def _outermost(node: ast.expr) -> tuple[list[tuple[str, float]], ast.expr] | None:
     """The last operation as steps, and what it was done to; None unless it can be undone."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in _CALLS:
-        return _CALLS[node.func.id], node.args[0]
+    name, inner = _call(node)
+    if name == "log" and isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Div):
+        # log(k / (n - k)) is the logit of k / n.
+        rest = inner.right
+        if (
+            isinstance(rest, ast.BinOp)
+            and isinstance(rest.op, ast.Sub)
+            and ast.dump(rest.right) == ast.dump(inner.left)
+        ):
+            return _CALLS["logit"], ast.BinOp(inner.left, ast.Div(), rest.left)
+    if name:
+        return _CALLS[name], inner
     if isinstance(node, ast.UnaryOp):
         return [("times", -1.0 if isinstance(node.op, ast.USub) else 1.0)], node.operand
     if not isinstance(node, ast.BinOp):
         return None
+    (left, top), (right, bottom) = _call(node.left), _call(node.right)
+    if isinstance(node.op, ast.Sub) and left == right and left in ("log", "log2", "log10"):
+        return _outermost(ast.Call(ast.Name(left), [ast.BinOp(top, ast.Div(), bottom)], []))
     steps: dict[type, list[tuple[str, float]]]
     if (k := _number(node.right)) is not None:
         steps = {ast.Add: [("plus", k)], ast.Sub: [("plus", -k)], ast.Mult: [("times", k)], ast.Pow: [("power", k)]}
@@ -108,6 +121,13 @@ def _outermost(node: ast.expr) -> tuple[list[tuple[str, float]], ast.expr] | Non
         steps |= {ast.Div: [("times", k), ("power", -1)], ast.Pow: [("exp", 0), ("times", np.log(k) if k > 0 else 0)]}
         return steps[type(node.op)], node.right
     return None
+
+
+def _call(node: ast.expr) -> tuple[str, ast.expr]:
+    """The name of a function that can be undone, and its argument; or no name."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in _CALLS:
+        return node.func.id, node.args[0]
+    return "", node
 
 
 def _number(node: ast.expr) -> float | None:

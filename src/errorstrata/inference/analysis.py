@@ -88,8 +88,9 @@ class Analysis(ABC):
         """The sum of squares that each column would leave in those residuals, were it the response."""
 
     @property
-    def has_correlated_errors(self) -> bool:
-        return False
+    def correlated_factors(self) -> tuple[str, ...]:
+        """The factors along which the errors are correlated."""
+        return ()
 
     @property
     def family(self) -> str:

@@ -14,7 +14,14 @@ from errorstrata.formula.terms import term_name
 from errorstrata.inference.distributions import f_tail, pooled_df
 from errorstrata.inference.estimates import USUAL_LEVEL
 from errorstrata.inference.means import Means, by_label
-from errorstrata.inference.parts import Part, polynomials, sequential_parts, term_contrasts, whole_factor
+from errorstrata.inference.parts import (
+    Part,
+    polynomials,
+    sequential_parts,
+    term_contrasts,
+    warn_of_a_poor_curve,
+    whole_factor,
+)
 
 _COLUMNS = ["contrast", "estimate", "se", "df", "t", "p", "ss", "F", "num_df"]
 
@@ -63,6 +70,8 @@ def polynomial_contrasts(means: Means) -> pd.DataFrame:
             f"Polynomials need numeric levels, and {listing(means.margin.factors)} has none. Store the levels as "
             "numbers (name stacked columns 0, 2, 4 and so on), or give your own weights."
         )
+    if len(factors) == 1:
+        warn_of_a_poor_curve(means, factors[0].name, 1)
     choices = [[whole_factor(factor)] if factor.scores() is None else polynomials(factor) for factor in factors]
     parts = sequential_parts(means, term_contrasts(means), choices, lambda names: term_name(filter(None, names)))
     return contrast_table(means, parts)

@@ -11,11 +11,14 @@ from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
+from errorstrata.inference.distributions import chi2_tail
 from errorstrata.inference.means import Means
 from errorstrata.treatments.margins import Margin, Margins
 
 _DEGREES = ("", "linear", "quadratic", "cubic", "quartic", "quintic")
 HIGHEST_DEGREE = 10
+# The ratio of standard errors at which one mean hardly counts beside another.
+_UNEQUAL_PRECISION = 2.0
 
 
 class Part(NamedTuple):
@@ -169,3 +172,27 @@ def sequential_parts(
         parts.append(part)
         earlier = np.hstack([earlier, axes])
     return parts
+
+
+def warn_of_a_poor_curve(means: Means, name: str, degree: int) -> None:
+    """A curve through counts follows the precise means. If it misses the others, even its sign can mislead."""
+    if means.analysis.family == "normal":
+        return
+    place, found = means.margin.factors.index(name), means.singly
+    scores = means.analysis.layout.factors[name].scores()
+    assert scores is not None
+    along = ((scores - scores.mean()) / scores.std())[means.margin.codes[:, place]]
+    curves = np.unique(np.delete(means.margin.codes, place, axis=1), axis=0, return_inverse=True)[1].ravel()
+    for curve in range(curves.max() + 1):
+        rows = np.flatnonzero((curves == curve) & np.isfinite(found.value) & (found.se > 0))
+        if len(rows) <= degree + 1 or found.se[rows].max() < _UNEQUAL_PRECISION * found.se[rows].min():
+            continue
+        basis, values = along[rows, None] ** np.arange(degree + 1) / found.se[rows, None], found.t[rows]
+        missed = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+        if chi2_tail(missed @ missed, len(rows) - degree - 1) < 0.05:
+            warn(
+                f"A polynomial of degree {degree} in {name} does not fit the means, and gives little weight to those "
+                "with few counts, so its coefficients and their tests can mislead. Raise the degree, give your own "
+                f"weights to contrast, or fit {name} as a covariate."
+            )
+            return

@@ -24,6 +24,7 @@ from errorstrata.inference.parts import (
     polynomials,
     sequential_parts,
     term_contrasts,
+    warn_of_a_poor_curve,
     whitened,
     whole_factor,
 )
@@ -53,6 +54,8 @@ def split_table(analysis: Analysis, table: pd.DataFrame, factors: Mapping[str, A
         means = estimate_means(analysis, term)
         if means.mixes:
             warn(means.mixture_note)
+        if len(term) == 1 and isinstance(requests[term[0]], int):
+            warn_of_a_poor_curve(means, term[0], 1)
         subsets = (subset for size in range(len(divided)) for subset in combinations(divided, size + 1))
         parts = [part for subset in subsets for part in _parts(means, {name: requests[name] for name in subset})]
         for test in contrast_table(means, parts).itertuples() if parts else ():

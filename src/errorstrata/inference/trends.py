@@ -17,7 +17,7 @@ from errorstrata.inference.distributions import t_quantile, t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import JointTest, joint_test, withheld
 from errorstrata.inference.means import Means, means_of, treatment_factors, warn_of_gaps
-from errorstrata.inference.parts import estimable_means, whitened
+from errorstrata.inference.parts import estimable_means, warn_of_a_poor_curve, whitened
 from errorstrata.inference.split import require_degree
 
 
@@ -64,6 +64,7 @@ def fitted_polynomials(means: Means, degree: int) -> Estimates:
     """The coefficients, from power 0 up, of a generalized least-squares fit to each family's means."""
     scores = means.analysis.layout.factors[means.inner[0]].scores()
     assert scores is not None
+    warn_of_a_poor_curve(means, means.inner[0], degree)
     centre, spread, count = scores.mean(), scores.std(), len(means.margin.codes)
     powers = np.arange(degree + 1)
     # Fit in a standardized x, whose powers keep their digits, and then expand (x - centre)^k.
@@ -82,6 +83,8 @@ def fitted_polynomials(means: Means, degree: int) -> Estimates:
             basis = ((scores[means.margin.codes[:, -1]] - centre) / spread)[:, None] ** powers[1:]
             shape = np.linalg.pinv(contrasts @ basis) @ contrasts
             level = np.bincount(means.margin.rows, minlength=count)[known] + tolerances.NEGLIGIBLE
+            if means.analysis.family != "normal" and (means.singly.se[known] > 0).all():
+                level = means.singly.se[known] ** -2
             level = level @ picked / level.sum()
             weights[-1] = to_raw @ np.vstack([level - level @ basis @ shape, shape])
     estimates = means.estimates.combined(np.vstack(weights))

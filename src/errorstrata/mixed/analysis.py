@@ -169,8 +169,9 @@ class MixedAnalysis(Analysis):
             so_far = so_far + values
 
     @property
-    def has_correlated_errors(self) -> bool:
-        return any(part.correlated for component in self.fitted.model.random_part.lowest for part in component.parts)
+    def correlated_factors(self) -> tuple[str, ...]:
+        parts = (part for component in self.fitted.model.random_part.lowest for part in component.parts)
+        return tuple(dict.fromkeys(structure.name for part in parts for structure in part.correlated))
 
     @cached_property
     def _unit_scales(self) -> Floats:

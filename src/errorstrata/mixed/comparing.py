@@ -80,6 +80,13 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
     return True
 
 
+def _same_weights(first: Fitted, second: Fitted) -> bool:
+    """Whether the units' weights are the same, but for a multiple. The rows may be in any order."""
+    weights = [(fit.solution.equations.root_weights, fit.response) for fit in (first, second)]
+    one, other = (roots[np.lexsort((roots, response))] / roots.mean() for roots, response in weights)
+    return bool(np.allclose(one, other))
+
+
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
     parts = {part.factor: part for part in larger.written.parts}
     for part in (part for part in smaller.written.parts if part.structure):
@@ -103,7 +110,7 @@ def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
     """Where the larger model adds a variance, the null distribution is an even mixture (Stram and Lee 1994)."""
     smaller, larger = sorted([before, after], key=_estimated)
     df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger):
+    if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger) or not _same_weights(smaller, larger):
         warn("Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
         return statistic, df, np.nan
     statistic = statistic if statistic > tolerances.COARSE else 0.0

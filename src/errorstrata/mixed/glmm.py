@@ -56,6 +56,11 @@ def without_extremes(model: MixedModel, counts: Counts) -> tuple[Counts, Extreme
         found, total = classes.totals(np.column_stack([counts.values, counts.sizes])).T
         extreme = (found == 0) | ((found == total) & (counts.family == "binomial"))
         shares = np.where(extreme[classes.codes], counts.sizes / total[classes.codes], 0)
+        if not extreme.all():
+            # In a small sample half a count would be a higher rate than another treatment really has.
+            rates = (found / total)[~extreme]
+            rarest = np.where(found == 0, rates.min(), 1 - rates.max())
+            shares *= np.clip(rarest * total, tolerances.COARSE, 1)[classes.codes]
         values += shares / 2
         sizes += shares if counts.family == "binomial" else 0
         marked = np.where(shares > 0, len(names) + np.cumsum(extreme)[classes.codes] - 1, marked)
@@ -180,9 +185,9 @@ class CountAnalysis(MixedAnalysis):
             what = "only zeros" if self.family == "poisson" else "only zeros or only successes"
             yield WarningNote(
                 f"There are {what} for {listing((f'({name})' for name in self.extremes.names), 10)}, so the effect "
-                "there is infinite on the link scale. Half a count is added there, which understates it. A test that "
-                "involves it is therefore too cautious: its p is given if it is significant even so, and is NaN "
-                "otherwise. That includes margins that average over it. Comparisons among other cells are not "
+                "there is infinite on the link scale. Up to half a count is added there, which understates it. A "
+                "test that involves it is therefore too cautious: its p is given if it is significant even so, and is "
+                "NaN otherwise. That includes margins that average over it. Comparisons among other cells are not "
                 "affected; to test the other factors, use simple_effects, or leave out those rows."
             )
         df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)

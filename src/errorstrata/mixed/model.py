@@ -14,7 +14,7 @@ from errorstrata.inference.covariates import covariate_notes, rounding_noise
 from errorstrata.mixed.covariance.choose import Context
 from errorstrata.mixed.fixed import Fixed, Slope, Treatments
 from errorstrata.mixed.random_part import random_part
-from errorstrata.mixed.slopes import choose_slopes, independent_columns, lenders_of
+from errorstrata.mixed.slopes import choose_slopes, independent_columns, lenders_of, shares_by_stratum
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin
@@ -80,8 +80,8 @@ class MixedModel:
     def with_separate_slopes(self, fixed: Fixed, covariate: int, margin: Margin) -> tuple[Fixed, Floats]:
         """X with a covariate's slope free in each cell of a margin; and those slopes as multiples of X's slopes.
 
-        Each is the lowest stratum's slope plus a deviation, which acts on the whole covariate. A cell in which the
-        covariate is constant has a row of zeros.
+        Each is the lowest stratum's slope plus a deviation. With slopes by stratum, the higher strata get deviations
+        of their own. A cell in which the covariate is constant has a row of zeros.
         """
         places = [at for at, slope in enumerate(fixed.slopes) if slope.covariate == covariate]
         if not places:
@@ -94,15 +94,30 @@ class MixedModel:
         cells = np.flatnonzero((span.residuals(split) ** 2).sum(axis=0) > self.noise[covariate])
         deviations, room = split[:, cells[:-1]] - split[:, cells[-1:]], len(split) - span.rank - before
         noise = np.full(deviations.shape[1], self.noise[covariate])
-        columns, _, reasons = independent_columns(span, deviations, {}, fixed.basis, noise, room)
+        columns, basis, reasons = independent_columns(span, deviations, {}, fixed.basis, noise, room)
         if reasons or not len(cells):
             raise InputError("The data cannot give a slope at each level. Name a term with fewer levels.")
-        multiples = np.zeros((count, before + len(columns)))
+        higher = self._higher_deviations(fixed, covariate, deviations, basis) if fixed.slopes[0].strata else []
+        multiples = np.zeros((count, before + len(columns) + len(higher)))
         multiples[cells, places[-1]] = 1
         multiples[cells[:-1], before + np.arange(len(columns))] = 1
-        multiples[cells[-1], before:] = -1
+        multiples[cells[-1], before : before + len(columns)] = -1
         added = [Slope((), covariate, *column) for column in columns.values()]
-        return Fixed(span, [*fixed.slopes, *added]), multiples
+        return Fixed(span, [*fixed.slopes, *added, *higher]), multiples
+
+    def _higher_deviations(self, fixed: Fixed, covariate: int, deviations: Floats, basis: Floats) -> list[Slope]:
+        """Each stratum's part of the deviations, coarse to fine. The lowest that holds one adds nothing new, so the
+        deviation itself is left with that stratum's slope. A stratum with too few df gets none."""
+        noise = np.full(deviations.shape[1], self.noise[covariate])
+        shares = shares_by_stratum(self.treatments, self.strata, deviations, noise, self._borrowing)
+        found = []
+        for members, (part, left_out) in shares.items():
+            if self.strata.lowest in members:
+                continue
+            room = self.treatments.free[list(members)].sum() - sum(slope.strata == members for slope in fixed.slopes)
+            columns, basis, _ = independent_columns(fixed.span, part, left_out, basis, noise, room)
+            found += [Slope(members, covariate, *column) for column in columns.values()]
+        return found
 
     def notes(self) -> Iterator[str]:
         strata, part = self.strata, self.random_part

@@ -45,7 +45,7 @@ def choose_slopes(
         return [], {}
     parts: dict[tuple[int, ...], Share] = {(): Share(covariates, {})}
     if by_stratum:
-        parts = _with_shared(strata, _split(treatments, strata, covariates, noise), borrowing)
+        parts = shares_by_stratum(treatments, strata, covariates, noise, borrowing)
     slopes: list[Slope] = []
     left_out: dict[str, dict[int, Reason]] = {}
     earlier = np.empty((len(covariates), 0))
@@ -57,6 +57,13 @@ def choose_slopes(
             strata.names[stratum]: reasons for stratum in members or [strata.lowest] if stratum not in borrowing
         }
     return slopes, left_out
+
+
+def shares_by_stratum(
+    treatments: Treatments, strata: Strata, covariates: Floats, noise: Floats, borrowing: list[int]
+) -> dict[tuple[int, ...], Share]:
+    """The covariates split among the strata, coarse to fine. Those that share a slope have one share."""
+    return _with_shared(strata, _split(treatments, strata, covariates, noise), borrowing)
 
 
 def independent_columns(
