@@ -132,7 +132,8 @@ SUMMARIES = {
 @pytest.mark.parametrize("name", SUMMARIES)
 def test_a_summary_row_is_known_by_its_arithmetic(name):
     text, options, lines = SUMMARIES[name]
-    with pytest.raises(es.DataError, match=f"Lines? {lines}.* of totals or means"):
+    place = "Column 'RT' holds" if "stacked column" in name else f"Lines? {lines}.* of"
+    with pytest.raises(es.DataError, match=f"{place} totals or means"):
         read(text, **options)
 
 
@@ -161,3 +162,82 @@ def test_sound_trials_are_never_refused_and_seldom_doubted():
         data["y"] = generator.poisson(effects) if blocks % 2 else generator.normal(5 * effects).round(1)
         doubted += any("totals" in note for note in es.anova("y ~ trt", read(data.to_csv(index=False))).notes)
     assert doubted <= 0.01 * 150
+
+
+def trial_with(label, statistic):
+    """Four blocks of five varieties, with a summary below each block."""
+    data = pd.DataFrame(itertools.product(range(1, 5), ["Ada", "Bea", "Cox", "Dan", "Zoe"]), columns=["B", "V"])
+    data["y"] = np.random.default_rng(4).normal(50, 6, 20).round(1)
+    summaries = data.groupby("B", as_index=False).y.agg(statistic).round(1).assign(V=label)
+    return pd.concat([data, summaries]).sort_values("B", kind="stable", ignore_index=True)
+
+
+@pytest.mark.parametrize(("label", "statistic"), [("Total", "sum"), ("Kokku", "sum"), ("Keskmine", "mean")])
+@pytest.mark.parametrize("by", [["B", "V"], ["V", "B"], ["y"]])
+def test_summaries_are_found_wherever_sorting_has_put_them(label, statistic, by):
+    with pytest.raises(es.DataError, match=f"totals or means \\('{label}'"):
+        es.anova("y ~ V", trial_with(label, statistic).sort_values(by), blocks="B")
+
+
+@pytest.mark.parametrize("label", ["Total", "Kokku"])
+@pytest.mark.parametrize("corrected", [61.5, np.nan])
+def test_totals_are_found_though_one_plot_was_corrected_since(label, corrected):
+    data = trial_with(label, "sum")
+    data.loc[2, "y"] = corrected
+    with pytest.raises(es.DataError, match="totals or means"):
+        read(data.to_csv(index=False))
+
+
+@pytest.mark.parametrize(
+    ("label", "statistic"),
+    [("n", "count"), ("Arv", "count"), ("Max", "max"), ("Var", "var"), ("CV %", lambda y: 100 * y.std() / y.mean())],
+)
+def test_other_statistics_are_no_treatments(label, statistic):
+    with pytest.raises(es.DataError, match="totals or means"):
+        read(trial_with(label, statistic).to_csv(index=False))
+
+
+def test_a_variety_may_be_called_max():
+    assert len(read(trial_with("Max", lambda y: y.max() + 1.5).to_csv(index=False))) == 24
+
+
+@pytest.mark.parametrize("copies", [1, 4000])
+@pytest.mark.parametrize("second", [4, 7])
+def test_two_ditto_marks_do_not_swallow_the_rows_between(copies, second):
+    rows = with_columns("notes", ['"' if at in (3, second) else "" for at in range(9)])
+    text = rows.replace("notes\n", "notes\n" + "".join(f"{plot},\n" for plot in PLOTS) * copies)
+    with pytest.raises(es.DataError, match=f"Line {9 * copies + 5} .*takes in the rows below"):
+        read(text + "\n" + "".join(f"{plot},\n" for plot in PLOTS) * copies)
+
+
+def test_a_remark_may_run_over_two_lines():
+    assert len(read(with_columns("notes", ['"wet, cold\nand late, too"', *[""] * 8]))) == 9
+
+
+def test_plot_numbers_that_may_be_row_names_get_a_warning():
+    text = "plot,block,trt,y\n" + "".join(f"{at},{plot},{60 + at}\n" for at, plot in enumerate(PLOTS, 1))
+    with pytest.warns(es.AnalysisWarning, match="last column that has no name"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        with_columns("note,note", ["wet,", *[","] * 7, ",late"]),
+        with_columns("note", ["10%", "0.5", *[""] * 7]),
+        f"Site:,Rothamsted,2024\nCrop:,wheat,winter\n{PLAIN}",
+    ],
+)
+def test_what_no_analysis_uses_does_not_stop_the_reading(text):
+    assert read(text).y.tolist() == YIELDS
+
+
+def test_a_cell_that_is_only_formatted_is_no_stray_cell():
+    import openpyxl
+
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in PLAIN.split():
+        book.active.append(row.split(","))
+    book.active["C1000000"].number_format = "0.0"
+    book.save(file)
+    assert es.read_table(io.BytesIO(file.getvalue())).y.tolist() == YIELDS

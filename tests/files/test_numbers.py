@@ -113,3 +113,41 @@ def test_order_gives_an_ordered_categorical():
 def test_an_order_that_would_lose_a_level_is_refused(order, message):
     with pytest.raises(es.DataError, match=message):
         read("N,y\nlow,1\nhigh,2\n", order=order)
+
+
+def test_a_declared_decimal_comma_does_not_make_a_slip_a_thousand():
+    with pytest.raises(es.DataError, match="'4.125' in column 'y', line 4, would be a thousand times"):
+        read("trt;y\nA;3,9\nB;4,35\nA;4.125\nB;5,1\n", decimal=",")
+    assert read("trt;y\nA;987,5\nB;1.020\n", decimal=",").y.tolist() == [987.5, 1020]
+
+
+def test_times_of_day_settle_no_decimal_mark():
+    rows = [f"{'AB'[at % 2]};1.{100 + 37 * at};{9 + at // 4}.{10 + at * 17 % 50}" for at in range(12)]
+    with pytest.raises(es.DataError, match="column 'y'.*reads two ways"):
+        read("\n".join(["trt;y;scored", *rows]))
+
+
+def test_a_point_that_was_taken_for_granted_is_noted_where_the_column_is_used():
+    data = read("trt\ty\tz\nA\t5.624\t1\nB\t6.015\t3\nA\t5.877\t2\nB\t6.230\t7\n")
+    assert any("5.624 in y" in note and "decimal=','" in note for note in es.anova("y ~ trt", data).notes)
+    assert not es.anova("z ~ trt", data).notes
+
+
+def test_a_doubtful_column_waits_beside_a_measurement_in_whole_numbers():
+    data = read("trt;y;tkw\n" + "".join(f"{'AB'[at % 2]};{4000 + at * at * 7};1,{475 + at}\n" for at in range(10)))
+    assert data.y[3] == 4063
+    with pytest.raises(es.DataError, match="reads two ways"):
+        es.anova("tkw ~ trt", data)
+
+
+def test_the_codes_of_lines_are_not_powers_of_ten():
+    assert read("line,y\n12E3,1\n1203,2\n14E1,3\n").line.tolist() == ["12E3", "1203", "14E1"]
+
+
+@pytest.mark.parametrize(
+    ("dates", "days"), [(["28.05", "04.06", "02.07"], [0, 7, 35]), (["28.05", "11.06", "25.06"], [0, 14, 28])]
+)
+def test_columns_headed_by_day_and_month_are_times(dates, days):
+    data = read(f"plot,{','.join(dates)}\na,1,2.5,7\nb,2,3,9.5\n", stack=dates)
+    slope = np.polyfit(days * 2, data.value, 1)[0]
+    assert es.anova("value ~ time", data, blocks="plot").trends("time").estimate[1] == pytest.approx(slope)

@@ -86,3 +86,14 @@ def test_control_characters_reach_no_terminal():
     ]
     assert not CONTROL.search("".join(shown)) and "Error" in shown[2]
     assert LABEL in [row["trt"] for row in json.loads(shown[1])["means"]["trt"]]
+
+
+@pytest.mark.parametrize(("name", "text"), [("raw.json", '[{"plot": 1, "y": 4.5}]'), ("mine.html", "<p>My page</p>")])
+def test_data_in_json_and_other_pages_are_kept_but_reports_are_replaced(oats_fit, tmp_path, name, text):
+    (path := tmp_path / name).write_text(text)
+    with pytest.raises(es.InputError, match="not a report"):
+        es.write_report(oats_fit, path)
+    assert path.read_text() == text
+    path.unlink()
+    es.write_report(oats_fit, path)
+    es.write_report(oats_fit, path)

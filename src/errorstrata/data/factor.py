@@ -10,7 +10,7 @@ import pandas as pd
 
 from errorstrata.arrays import Coded, Codes, Floats, Stored, chunks, recoded, storage, without_unused
 from errorstrata.data.table import NUMBER, Table, as_number
-from errorstrata.data.times import time_readings
+from errorstrata.data.times import are_days_and_months, time_readings
 from errorstrata.errors import DataError, listing
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
@@ -40,7 +40,7 @@ class Factor(Coded):
             times = pd.Index(self.levels)
             return np.asarray((times - times.min()) / pd.Timedelta(days=1), dtype=float)
         values = np.array([as_number(level) for level in self.levels], dtype=float)
-        if np.isfinite(values).all():
+        if np.isfinite(values).all() and not (kind == "O" and are_days_and_months(list(map(str, self.levels)))):
             return values if len(set(values)) == len(values) else None
         return self.times[0] if len(self.times) == 1 else None
 

@@ -16,10 +16,18 @@ from errorstrata.errors import DataError, listing
 SOURCE = "errorstrata.source"
 # The key for what `read_table` left as text because it could not tell the numbers: a message for each column.
 DOUBTS = "errorstrata.doubts"
+# The key for the columns whose decimal mark `read_table` took for granted: a note for each.
+GUESSES = "errorstrata.guesses"
 # The key for the numbers behind the value labels of an SPSS, Stata or SAS file: {column: {label: number}}.
 LABELLED = "errorstrata.labelled"
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+class LineName(str):
+    """The name of an index that holds a file's line numbers. Unlike other named indexes, it is no column."""
+
+    __slots__ = ()
 
 
 class Table:
@@ -35,7 +43,7 @@ class Table:
         self._repeated: set[str] = set()
         if len(self._labels) < self.frame.shape[1]:
             self._repeated = {name for name, n in Counter(map(str, self.frame.columns)).items() if n > 1}
-        self._levels = [name for name in self.index.names if isinstance(name, str)]
+        self._levels = [name for name in self.index.names if isinstance(name, str) and not isinstance(name, LineName)]
         self.names = list(dict.fromkeys([*self._labels, *self._levels]))
 
     def __len__(self) -> int:
@@ -82,6 +90,8 @@ class Table:
             first = cells[bad[0]]
             if isinstance(first, str) and NUMBER.fullmatch(first.replace(",", ".")):
                 remedy = "Write one decimal mark throughout the column; read_table reads either."
+            elif isinstance(first, str) and first.startswith(("–", "—")) and as_number(first[1:]) is not None:
+                remedy = "Write a minus sign or a hyphen for that dash."
             elif isinstance(first, str):
                 remedy += f" If it marks a missing value, read the file with missing=[{first!r}] (--missing)."
             raise DataError(

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from datetime import date
 
@@ -37,8 +37,14 @@ _DAYS = (
 )
 _WEEKDAY = {name: number for number, names in enumerate(_DAYS, 1) for name in names.split()}
 _CLOCK = re.compile(r"(?:^|[ t])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?$")
+DAY_AND_MONTH = re.compile(r"(?:0?[1-9]|[12][0-9]|3[01])\.(?:0[1-9]|1[0-2])")
 _LEAP_YEAR = 2000
 _CLEAR_GAP = 3
+
+
+def are_days_and_months(labels: Collection[str]) -> bool:
+    """Whether labels such as 28.05 and 04.06 are dates, as a day's leading zero shows."""
+    return all(map(DAY_AND_MONTH.fullmatch, labels)) and any(label.startswith("0") for label in labels)
 
 
 def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
@@ -50,6 +56,8 @@ def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
     texts = [
         unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().casefold().strip() for label in labels
     ]
+    if are_days_and_months(texts):
+        texts = [f"{text}." for text in texts]
     for names, period in ((_MONTH, 12), (_WEEKDAY, 7)):
         if all(text.rstrip(".") in names for text in texts):
             return _seasons(np.array([names[text.rstrip(".")] for text in texts], float), period, in_given_order)

@@ -29,14 +29,19 @@ RARER_STATISTICS: dict[str, Callable[[Floats], Any]] = {
     "standard deviation (over n)": np.std,
     "variance": lambda values: _deviation(values) ** 2,
     "median": np.median,
+    "coefficient of variation": lambda values: 100 * _deviation(values) / values.mean(),
 }
+# Scores often agree with these by luck, so they are tried only under their own names.
+EXTREMES: dict[str, Callable[[Floats], Any]] = {"largest value": np.max, "least value": np.min, "range": np.ptp}
 
 
 def is_near(value: float, units: list[float]) -> bool:
-    """A quick first test for a total, a mean or an s.d., which spares a sound table nearly all the work."""
+    """A quick first test for a total, a mean, an s.d. or n, which spares a sound table nearly all the work."""
     present = [unit for unit in units if unit == unit]
     if len(present) < 2 or not math.isfinite(value):
         return False
+    if value == len(present):
+        return True
     total, step = sum(present), _last_digit(value)
     mean = total / len(present)
     deviation = math.hypot(*(unit - mean for unit in present)) / math.sqrt(len(present) - 1)
@@ -58,6 +63,8 @@ def chance_of(value: float, exact: float, units: Floats, statistic: str, oddness
         return None
     spread = max(_deviation(units), unit_step)
     width = max(min(step, unit_step), 2 * gap)
+    if statistic in EXTREMES and unit_step == 1 and np.ptp(units) < 20:
+        return 1.0
     if oddness > LONE and ((units == value).any() or (gap and width > spread / 2)):
         return 1.0
     # Cauchy's density, since a real treatment can lie far from the others.

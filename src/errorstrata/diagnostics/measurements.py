@@ -24,7 +24,7 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
         return
     values, counts = np.sort(levels.astype(float)), layout.partition(layout.bits[factor.name]).counts
     steps, is_whole = np.diff(values), (values == np.rint(values)).all()
-    is_costly = strict and len(levels) >= _COSTLY_LEVELS and levels.dtype.kind in "iuf"
+    is_costly = strict and levels.dtype.kind in "iuf" and _is_costly(layout, structure, factor)
     tallies = np.bincount(counts)
     # Entries are numbered in runs and have one or two replications; a measurement's ties come by chance.
     is_haphazard = np.sort(tallies)[-2:].sum() < 0.9 * len(counts)
@@ -44,6 +44,12 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
     if not is_whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * layout.units):
         raise DesignError(f"{message} If its values are labels, store them as text.")
     yield WarningNote(message)
+
+
+def _is_costly(layout: Layout, structure: Structure, factor: Factor) -> bool:
+    """By its own levels, or by those of an interaction if they are mostly its doing."""
+    cells = (layout.size(layout.mask(term)) for term in structure.treatments if factor.name in term)
+    return len(factor.levels) >= _COSTLY_LEVELS / 2 and max(cells, default=len(factor.levels)) >= _COSTLY_LEVELS
 
 
 def _follows_units(layout: Layout, structure: Structure, factor: Factor) -> bool:

@@ -2,41 +2,34 @@
 
 A summary row has a label of its own, such as "Gesamt", and its numbers are a statistic of the rows above it: of
 all of them, of the last group, or of those that share another of its labels. So the first row of each of the last
-few labels to appear is tried, and then that label's other rows.
+few labels to appear is tried, and then that label's other rows. Totals and means that were sorted in among their
+units are sought in whole groups.
 
 A unit can equal such a statistic by luck. Each agreement is given the chance of that luck, from the rounding and the
 spread of the numbers, and the chances are multiplied. A label that is odd in itself needs less arithmetic against it.
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.table import NUMBER
-from errorstrata.diagnostics.luck import LONE, NAMED, PLAIN, RARER_STATISTICS, STATISTICS, chance_of, is_near
+from errorstrata.diagnostics.luck import EXTREMES, LONE, NAMED, PLAIN, RARER_STATISTICS, STATISTICS, chance_of, is_near
+from errorstrata.diagnostics.summary_words import HAS_WORD, IS_WORD, statistic_named
 from errorstrata.errors import listing
-
-_WORDS = (
-    r"(?:sub|zwischen|gesamt|eind)?-?(?:tota(?:l|ls|le|les|is|ux|al|lt)|sum(?:s|a|me|ma)?|som(?:a|me|ma)?|ergebnis)"
-    r"|gesamt|insgesamt|razem|celkem|yhteensä|összesen|toplam|jumlah|итого?|всего|сумма"
-    r"|σύνολο|合计|总计|小计|合計|小計|총계|합계"
-    r"|means?|averages?|avg|mittel(?:wert)?|durchschnitt|moyennes?|m[eé]dias?|promedio|gemiddelde|medel"
-    r"|átlag|keskiarvo|gennemsnit|średnia|průměr|ortalama|rata-rata|среднее|平均[值値]?|평균|median"
-    r"|s\.?d\.?|st\.? ?dev|std|s\.?e\.?[md]?\.?|l\.?s\.?d\.?|c\.?v\.?|count"
-)
-_HAS_WORD = re.compile(rf"(?<!\w)(?:{_WORDS})(?!\w)", re.I)
-_IS_WORD = re.compile(rf"(?:grand |overall )?(?:{_WORDS})[\W\d]*", re.I)
 
 _CERTAIN, _SUSPECT = 1e-5, 5e-5
 # Labels are sought in this many rows at each end, and this many labels, rows, groupings and columns are tried.
 _EDGE, _LABELS, _ROWS, _GROUPINGS, _COLUMNS = 2_000, 6, 12, 6, 12
 # Of the labels with nothing odd about them, only this many are tried.
 _PLAIN_LABELS = 3
+# Summaries among their units are sought in tables of up to so many rows.
+_SORTED_ROWS = 10_000
 
 
 class Labels(NamedTuple):
@@ -94,19 +87,61 @@ def find_summary(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Summar
     with np.errstate(all="ignore"):
         found = list(_summaries(labels, numbers, _LABELS))
         last = len(labels[0].codes) - 1
+        if last < _SORTED_ROWS:
+            found += _sorted_in(labels, numbers)
         upturned = [Labels(column.codes[::-1], column.levels) for column in labels]
         for summary in _summaries(upturned, {name: values[::-1] for name, values in numbers.items()}, 1):
             found.append(summary._replace(rows=sorted(last - row for row in summary.rows)))
     return min((summary for summary in found if summary.luck < _SUSPECT), key=lambda s: s.luck, default=None)
 
 
-def named_summary(column: Labels) -> int | None:
-    """One of the last rows that is called a total or the like, whatever its numbers, among repeated labels."""
-    codes = column.codes[-_EDGE:].tolist()
-    for back, code in enumerate(codes[: -_LABELS - 1 : -1], 1):
-        if _IS_WORD.fullmatch(column.text(code) or "") and codes.count(code) == 1 and 2 * len(set(codes)) <= len(codes):
-            return len(column.codes) - back
+def named_summary(column: Labels, values: Floats) -> int | None:
+    """One of the last rows that is called a total or the like, whatever its numbers, and has too few for a level."""
+    start = max(len(values) - _EDGE, 0)
+    codes, present = column.codes[start:], np.isfinite(values[start:])
+    for code in list(dict.fromkeys(codes.tolist()))[: -_LABELS - 1 : -1]:
+        if IS_WORD.fullmatch(column.text(code) or ""):
+            rows, counts = np.flatnonzero((codes == code) & present), np.bincount(codes[present])
+            if len(rows) == 1 and np.median(counts[counts > 0]) >= 2 and (codes[-_LABELS:] == code).any():
+                return start + int(rows[0])
     return None
+
+
+def _sorted_in(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Iterator[Summary]:
+    """Labels whose rows are about the total or the mean of their whole group, wherever they stand in it."""
+    values = next(iter(numbers.values()))
+    present = np.isfinite(values)
+    if not present.any():
+        return
+    values = np.where(present, values, 0)
+    nearly = values[present].std() / 20
+    for column in (column for column in labels[:_GROUPINGS] if column.levels.dtype.kind == "O"):
+        codes = column.codes.astype(np.intp) + 1
+        sizes = np.bincount(codes, present)
+        for other in labels[:_GROUPINGS]:
+            # A column stands for no grouping of its own rows.
+            groups = np.zeros(len(codes), np.intp) if other is column else other.codes.astype(np.intp) + 1
+            totals, counts = np.bincount(groups, values)[groups], np.bincount(groups, present)[groups]
+            near = (np.abs(2 * values - totals) < 0.02 * np.abs(values)) | (np.abs(values - totals / counts) < nearly)
+            shares = np.bincount(codes, near & present & (counts > 2)) / sizes
+            for code in np.flatnonzero(shares > 0.6)[:_LABELS].tolist():
+                rows, label = np.flatnonzero(codes == code), column.text(code - 1)
+                is_named = bool(HAS_WORD.search(label or ""))
+                if (
+                    label is None
+                    or len(set(groups[rows])) < len(rows)
+                    or (len(rows) == 1 and len(numbers) == 1 and not is_named)
+                ):
+                    continue
+                # Any of the labels might have agreed by luck.
+                suspect = _Suspect(label, rows[:_ROWS].tolist(), NAMED if is_named else PLAIN)
+                for found in _agreements(suspect, partial(_rest_of_group, groups), numbers):
+                    yield found._replace(luck=found.luck * (1 if is_named else len(sizes) / _PLAIN_LABELS))
+
+
+def _rest_of_group(groups: Codes, row: int) -> Codes:
+    rows = np.flatnonzero(groups == groups[row])
+    return np.asarray(rows[rows != row])
 
 
 def _summaries(labels: Sequence[Labels], numbers: dict[str, Floats], tried: int) -> Iterator[Summary]:
@@ -133,7 +168,8 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
     # Where most rows share their label with others, a label that stands alone is odd.
     if len(lone) > min(len(tail) / 3, len(counts) - len(lone) + _LABELS) or len(lone) == len(counts):
         lone = []
-    named = [code for code in list(counts)[-100:] if _HAS_WORD.search(column.text(code) or "")][:tried]
+    texts = {code: column.text(code) or "" for code in list(counts)[-100:]}
+    named = [code for code, text in texts.items() if HAS_WORD.search(text) or statistic_named(text)][:tried]
     ending = [code for code in tail[-tried:] if counts[code] == 1 and (code in lone or code == tail[-1])]
     for code in dict.fromkeys([*named, *([-1] if -1 in counts else []), *ending, *latest]):
         label = column.text(code)
@@ -199,40 +235,66 @@ def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator
 
 
 def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) -> Iterator[Summary]:
-    """A summary for each statistic that holds in all the suspect's rows, in at least half of the columns."""
-    scopes = {suspect.rows[0]: scope(suspect.rows[0])}
-    if len(scopes[suspect.rows[0]]) < 2:
+    """A summary for each statistic that holds in the suspect's rows, in at least half of the columns."""
+    scope, first = cache(scope), suspect.rows[0]
+    if len(scope(first)) < 2:
         return
     if suspect.oddness == PLAIN and len(suspect.rows) > 1:
-        first = suspect.rows[0]
-        if not any(is_near(float(values[first]), values[scopes[first]].tolist()) for values in numbers.values()):
+        looked_at = suspect.rows[: 1 + _may_miss(suspect)][:2]
+        if not any(is_near(float(v[row]), v[scope(row)].tolist()) for row in looked_at for v in numbers.values()):
             return
     statistics = STATISTICS | RARER_STATISTICS if suspect.oddness == NAMED else STATISTICS
+    if suspect.oddness == NAMED and (only := statistic_named(suspect.label)):
+        statistics = {only: (statistics | EXTREMES)[only]}
     chances: dict[str, dict[str, float]] = {}
     tested = 0
     for name, values in numbers.items():
-        # The chances by the value in the row, since a value that recurs is no fresh evidence.
-        holding: dict[str, dict[float, float]] = {statistic: {} for statistic in statistics}
-        for row in suspect.rows:
-            if row not in scopes:
-                scopes[row] = scope(row)
-            value, units = float(values[row]), values[scopes[row]]
-            units = units[np.isfinite(units)]
-            if len(units) < 2 or not math.isfinite(value) or (units == value).all():
-                continue
-            for statistic in list(holding):
-                chance = chance_of(value, float(statistics[statistic](units)), units, statistic, suspect.oddness)
-                if chance is not None:
-                    holding[statistic][value] = chance
-                elif row != suspect.rows[-1] or len(holding[statistic]) < 2:  # The last may be a grand total.
-                    del holding[statistic]
-            if not holding:
-                break
-        tested += len(holding) < len(statistics) or any(holding.values())
-        for statistic, found in holding.items():
-            if found:
-                chances.setdefault(statistic, {})[name] = math.prod(found.values())
+        found = _chances(suspect, scope, values, statistics)
+        tested += found is not None
+        for statistic, chance in (found or {}).items():
+            chances.setdefault(statistic, {})[name] = chance
     for statistic, columns in chances.items():
         if 2 * len(columns) >= tested:
             luck = suspect.oddness * math.prod(columns.values()) * math.comb(tested, len(columns))
             yield Summary(suspect.rows, suspect.label, statistic, list(columns), luck)
+
+
+def _may_miss(suspect: _Suspect) -> int:
+    """How many of its rows may disagree, because a plot was corrected after they were typed."""
+    return len(suspect.rows) // (3 if suspect.oddness == NAMED else 4)
+
+
+def _chances(
+    suspect: _Suspect, scope: _Scope, values: Floats, statistics: dict[str, Callable[[Floats], Any]]
+) -> dict[str, float] | None:
+    """The chance of each statistic that holds in one column; None if that column can tell nothing."""
+    # The chances go by the value in the row, since a value that recurs is no fresh evidence.
+    holding: dict[str, dict[float, float]] = {statistic: {} for statistic in statistics}
+    misses: Counter[str] = Counter()
+    tried = 0
+    for row in suspect.rows:
+        value, units = float(values[row]), values[scope(row)]
+        units = units[np.isfinite(units)]
+        if len(units) < 2 or not math.isfinite(value) or (units == value).all():
+            continue
+        tried += 1
+        for statistic, found in list(holding.items()):
+            chance = chance_of(value, float(statistics[statistic](units)), units, statistic, suspect.oddness)
+            if chance is not None:
+                # But the same whole number in group after group of measurements is a count of them.
+                is_count = statistic == "number" and (units != np.rint(units)).any()
+                found[value] = chance * (found.get(value, 1) if is_count else 1)
+            elif row != suspect.rows[-1] or len(found) < 2:  # The last may be a grand total.
+                misses[statistic] += 1
+                if misses[statistic] > _may_miss(suspect):
+                    del holding[statistic]
+        if not holding:
+            break
+    if not tried:
+        return None
+    # Each row that may disagree is one more way to be lucky.
+    return {
+        statistic: math.prod(found.values()) * (10 * tried) ** misses[statistic]
+        for statistic, found in holding.items()
+        if found
+    }

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from errorstrata.arrays import Flags, Floats
-from errorstrata.data.table import Table
+from errorstrata.data.table import GUESSES, Table
 from errorstrata.diagnostics.summaries import Labels, find_summary, named_summary
 from errorstrata.errors import DataError, WarningNote, listing
 from errorstrata.formula.expressions import Expression
@@ -31,6 +31,7 @@ def value_notes(
             numbers |= {name: table.numbers(name) for name in expression.columns}
     notes = list(_summary_rows(table, numbers, layout))
     for name, values in numbers.items():
+        notes += filter(None, [table.frame.attrs.get(GUESSES, {}).get(name)])
         notes += missing_codes(table, name, values)
         notes += _written_once(table, name, values)
     return notes
@@ -38,7 +39,7 @@ def value_notes(
 
 def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> Iterator[str]:
     labels = [Labels(factor.stored, factor.levels) for factor in layout.factors.values()]
-    if not any(column.levels.dtype.kind == "O" for column in labels):
+    if not numbers or not any(column.levels.dtype.kind == "O" for column in labels):
         return
     if summary := find_summary(labels, numbers):
         message = summary.message(table.rows(summary.rows))
@@ -47,7 +48,7 @@ def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> I
         yield WarningNote(f"{message} If the agreement is by chance, the analysis stands.")
         return
     for factor, column in zip(layout.factors.values(), labels, strict=True):
-        if (row := named_summary(column)) is not None:
+        if (row := named_summary(column, next(iter(numbers.values())))) is not None:
             yield WarningNote(
                 f"{factor.name} is {factor.label(row)!r} in {table.rows([row])} alone, which is analysed as a unit. "
                 "If it is a row of totals or another summary, remove it."

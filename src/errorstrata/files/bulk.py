@@ -10,7 +10,7 @@ from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Grid, Parsed, Row
 from errorstrata.files.delimited import split_rows
 from errorstrata.files.grid import named, warn_of_short_lines, without_footnotes, wrong_width
-from errorstrata.files.heading import HEAD_ROWS, Heading, find_heading
+from errorstrata.files.heading import HEAD_ROWS, Heading, find_heading, require_split
 from errorstrata.files.marks import Missing
 from errorstrata.files.parsing import parsed_columns, plain_mark
 from errorstrata.files.records import BLANKS, Records, find_records
@@ -41,6 +41,11 @@ def read_bulk(
     heading = find_heading(rows, header, delimiter, missing.texts)
     line = rows[heading.body].line
     records = _without_ending(content, find_records(content, starts[line - 1], line, delimiter), delimiter, heading)
+    for place in np.flatnonzero(np.diff(records.lines, append=records.lines[-1] + 2) > 1).tolist():
+        # Only a row that spans lines, and has the delimiters of two, can have taken in others.
+        start, end = records.bounds[place : place + 2]
+        if content.count(delimiter.encode(), start, end) >= 2 * (len(heading.titles) - 1):
+            require_split(_rows(content, records, place, delimiter))
     width, widest = len(heading.titles), int(records.widths.max())
     if widest > width + _MOST_SPARE_CELLS:
         raise wrong_width(heading, records.lines[records.widths.argmax()], widest, delimiter == " ")

@@ -1,7 +1,7 @@
 """Cells to typed columns. A column becomes numbers only if no label loses its identity by that."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.data.table import DOUBTS
+from errorstrata.data.table import DOUBTS, GUESSES, LineName
+from errorstrata.data.times import are_days_and_months
 from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Dated, Grid, Parsed, Stored, Uncalculated, looks_numeric
 from errorstrata.files.marks import Evidence, Missing, plain_number
 
-_LEADING_ZERO = re.compile(r"0[0-9]+")
+_LABEL = re.compile(r"0[0-9]+|[0-9]{2,}[eE][0-9]+")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
 _MOSTLY = 0.8
@@ -40,6 +41,7 @@ def typed_frame(
     measured = set(filter(None, shown))
     columns: dict[str, Any] = {}
     doubts: dict[str, str] = {}
+    guesses: dict[str, str] = {}
     for name, cells in grid.columns.items():
         if isinstance(cells, Parsed):
             columns[name] = _parsed_column(cells, missing)
@@ -49,19 +51,64 @@ def typed_frame(
             columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
         elif name not in evidence:
             columns[name] = _dates_or_text(cells, missing)
-        elif mark := decimal or evidence[name].own_mark() or evidence[name].helped_mark(delimiter, measured):
-            columns[name] = _number_column(cells, evidence[name].readings[mark], missing)
         else:
-            doubts[name] = _two_readings(name, cells, evidence[name], grid.lines)
-            # With no other measurement in the file, this is the column that will be analysed.
-            if not measured and cells.empty.mean() < 0.5:
-                raise DataError(doubts[name])
-            columns[name] = _text_column(cells.texts, cells.codes, missing)
+            found = evidence[name]
+            mark = decimal or found.own_mark() or found.helped_mark(delimiter, measured)
+            if doubt := _doubt(name, cells, found, mark, grid.lines):
+                # With no other measurement in the file, this is the column that will be analysed.
+                if cells.empty.mean() < 0.5 and not _has_another_measurement(grid, evidence, name):
+                    raise DataError(doubt)
+                columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
+                continue
+            assert mark is not None
+            columns[name] = _number_column(cells, found.readings[mark], missing)
+            if not (decimal or found.own_mark() or measured or delimiter == ","):
+                guesses[name] = (
+                    f"{found.doubtful[0]} in {name} was read with a decimal point. If the point separates thousands, "
+                    "read the file with decimal=',' (--decimal)."
+                )
     frame = pd.DataFrame(columns, copy=len(grid.lines) < _SAMPLE or len(columns) > 50)
-    frame.index = pd.Index(grid.lines, name="line")
-    if doubts:
-        frame.attrs[DOUBTS] = doubts
+    frame.index = pd.Index(grid.lines, name=LineName("line"))
+    frame.attrs |= {key: found for key, found in ((DOUBTS, doubts), (GUESSES, guesses)) if found}
     return frame
+
+
+def _has_another_measurement(grid: Grid, evidence: dict[str, Evidence], name: str) -> bool:
+    for other, cells in grid.columns.items():
+        if isinstance(cells, Parsed) and cells.mark:
+            return True
+        if isinstance(cells, Parsed) or other == name or other not in evidence or cells.empty.mean() >= 0.5:
+            continue
+        if evidence[other].measured_mark(len(grid.lines)) or _is_measured_in_whole_numbers(cells):
+            return True
+    return False
+
+
+def _is_measured_in_whole_numbers(cells: Cells) -> bool:
+    """Not plot numbers, which run on, nor entries, which are evenly replicated."""
+    values = np.array([float(text) if _WHOLE.fullmatch(text) else np.nan for text in cells.texts])[cells.codes]
+    values = values[~np.isnan(values)]
+    levels, counts = np.unique(values, return_counts=True)
+    if len(values) < max(8, len(cells.codes) / 2) or len(levels) <= min(len(values) / 3, 12):
+        return False
+    return bool(np.ptp(counts) > 0 if counts.max() > 1 else (np.diff(levels) == 1).mean() < 0.5)
+
+
+def _doubt(name: str, cells: Cells, evidence: Evidence, mark: str | None, lines: Codes) -> str | None:
+    """Why the column cannot be read as numbers with this mark."""
+    if mark is None:
+        return _two_readings(name, cells, evidence, lines)
+    if slip := evidence.slip(mark):
+        return (
+            f"{slip!r} in column {name!r}, line {lines[cells.first_row(slip)]}, would be a thousand times the other "
+            f"values, whose decimal mark is {mark!r}. Correct its mark, or write it with none if it is that large."
+        )
+    return _shares_among_percentages(name, evidence.readings[mark])
+
+
+def are_labels(numbers: Collection[str]) -> bool:
+    """Whether these would lose their meaning as numbers: plot 007, line 12E3, or the 4th of June as 04.06."""
+    return any(map(_LABEL.fullmatch, numbers)) or are_days_and_months(numbers)
 
 
 def may_be_codes(plain: Iterable[str]) -> bool:
@@ -139,10 +186,9 @@ def _parsed_column(cells: Parsed, missing: Missing) -> Any:
 
 def _number_column(cells: Cells, readings: dict[str, str], missing: Missing) -> Any:
     plain = {text: number for text, number in readings.items() if float(number) not in missing.values}
-    if any(map(_LEADING_ZERO.fullmatch, plain)) or _has_percent_labels(cells, plain):
+    if are_labels(plain) or _has_percent_labels(cells, plain):
         return _text_column(cells.texts, cells.codes, missing)
     if all(text in readings or missing.covers(text) for text in cells.texts) and not _merges_labels(plain):
-        _refuse_shares_among_percentages(plain)
         if len(plain) == len(cells.texts) and all(map(_WHOLE.fullmatch, plain.values())):
             return np.array([int(plain[text]) for text in cells.texts], dtype=np.int64)[cells.codes]
         return np.array([float(plain.get(text, "nan")) for text in cells.texts])[cells.codes]
@@ -158,15 +204,16 @@ def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
     return bool(counts.min() == counts.max() > 1)
 
 
-def _refuse_shares_among_percentages(plain: dict[str, str]) -> None:
+def _shares_among_percentages(name: str, plain: dict[str, str]) -> str | None:
     percentages = [text for text in plain if text.endswith("%")]
     if percentages and max(float(plain[text]) for text in percentages) > 1:
         bare = {text: float(number) for text, number in plain.items() if not text.endswith("%") and float(number)}
         if bare and max(bare.values()) <= 1:
-            raise DataError(
-                f"One column has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or a "
-                "percentage. Write all its values in one way, or name it in labels (--labels)."
+            return (
+                f"Column {name!r} has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or "
+                "a percentage. Write all its values in one way, or name it in labels (--labels)."
             )
+    return None
 
 
 def _merges_labels(plain: dict[str, str]) -> bool:

@@ -68,7 +68,9 @@ def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
         reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             for cells in reader:
-                if any(cells := list(map(trimmed, cells))):
+                if _takes_in_rows(lines[place : start + reader.line_num], len(cells), delimiter):
+                    yield Row(first_line + place, [lines[place].strip()], fault="a quoted cell takes in the rows below")
+                elif any(cells := list(map(trimmed, cells))):
                     yield Row(first_line + place, cells, lines[place].startswith('"'))
                 place = start + reader.line_num
         except csv.Error as error:
@@ -76,6 +78,14 @@ def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
             if row.filled:
                 yield row
             place, faults = place + 1, faults + bool(row.fault)
+
+
+def _takes_in_rows(lines: list[str], cells: int, delimiter: str) -> bool:
+    """Whether the lines of one record are each a whole row, joined only by a ditto mark or a stray quotation mark."""
+    if len(lines) < 2 or cells < 3:
+        return False
+    widths = (len(line.split(None if delimiter == " " else delimiter)) for line in lines if line.strip())
+    return all(width == cells or (width > cells and delimiter != " ") for width in widths)
 
 
 def _loosely_split(text: str, line: int, delimiter: str, fault: str) -> Row:

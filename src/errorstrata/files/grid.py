@@ -27,8 +27,22 @@ def grid_of(heading: Heading, body: list[Row], by_blanks: bool) -> Grid:
 def named(heading: Heading, columns: Sequence[Cells | Parsed], lines: Codes) -> Grid:
     """The columns under their names, less those that have neither a name nor a value."""
     _refuse_second_heading(heading, columns, lines)
-    titled = zip(heading.titles, heading.names(), columns, strict=True)
-    return Grid({name: cells for title, name, cells in titled if title or not cells.empty.all()}, lines)
+    found: dict[str, Cells | Parsed] = {}
+    for title, name, cells in zip(heading.titles, heading.names(), columns, strict=True):
+        if name in found:
+            if not (_holds_words(found[name]) and _holds_words(cells) and cells.empty.mean() > 0.5):
+                raise DataError(
+                    f"Line {heading.row.line} has the column name {name!r} twice. Give each column its own name."
+                )
+            # A second column of remarks can be mistaken for no factor or measurement.
+            name = f"column {len(found) + 1}: {name}"
+        if title or not cells.empty.all():
+            found[name] = cells
+    return Grid(found, lines)
+
+
+def _holds_words(cells: Cells | Parsed) -> bool:
+    return isinstance(cells, Cells) and not any(map(looks_numeric, cells.texts))
 
 
 def without_footnotes(heading: Heading, body: list[Row]) -> list[Row]:

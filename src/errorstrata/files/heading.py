@@ -17,6 +17,7 @@ _UNIT = re.compile(
     r"|count|number|score|units?|pcs|plants|grams?|tonnes?|deg ?c?)",
     re.I,
 )
+_NUMBERING = re.compile(r"plots?|id|n[or]\.?|units?|obs|parzelle|parcelle|parcela", re.I)
 
 
 class Heading(NamedTuple):
@@ -31,12 +32,7 @@ class Heading(NamedTuple):
             title if isinstance(title, Dated) else " ".join(unescaped(title).removesuffix("!").split())
             for title in self.titles
         ]
-        names = [name or f"column {place}" for place, name in enumerate(names, 1)]
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise DataError(
-                f"Line {self.row.line} has the column name {twice[0]!r} twice. Give each column its own name."
-            )
-        return names
+        return [name or f"column {place}" for place, name in enumerate(names, 1)]
 
 
 def find_heading(rows: list[Row], header: int | None, delimiter: str, missing: frozenset[str]) -> Heading:
@@ -57,7 +53,15 @@ def find_heading(rows: list[Row], header: int | None, delimiter: str, missing: f
         if not all(_UNIT.fullmatch(cell) for cell in body[0].cells if cell.casefold() not in MISSING_MARKS):
             warn(f"Line {body[0].line} has no numbers, and was taken as a row of units and passed over.")
         place, body = place + 1, body[1:]
-    titles = ["", *head.cells] if _has_row_names(head, body, delimiter) else head.cells
+    titles = head.cells
+    if _has_row_names(head, body, delimiter):
+        titles = ["", *head.cells]
+        is_unusual = delimiter not in (" ", "\t") or _NUMBERING.fullmatch(head.cells[0])
+        if is_unusual and not head.quoted:
+            warn(
+                f"Every row has one cell more than line {head.line} has names. The first was taken as a row name, as "
+                f"R writes them, so {head.cells[0]} is the second. If it is the last column that has no name, name it."
+            )
     if header is None and _is_data(titles, body):
         raise DataError(
             f"Line {head.line} looks like data, not column names. Add a row of names, or give its line with "
@@ -78,7 +82,10 @@ def _header_place(rows: list[Row], missing: frozenset[str]) -> int:
     if len(widths) > 1:
         widths.pop(1, None)
     usual = max(widths, key=lambda width: (widths[width], width))
-    place = next(at for at, row in enumerate(rows) if row.filled >= usual)
+    full = [at for at, row in enumerate(rows) if row.filled >= usual]
+    # Lines such as "Site:, Rothamsted, 2024" describe the trial, if a line of words follows them.
+    place = next((at for at in full if not rows[at].cells[0].endswith(":")), full[0])
+    place = full[0] if rows[place].numbers else place
     if place and rows[place].numbers:
         above, later = rows[place - 1], rows[place + 1 : place + 6]
         like_the_data = bool(later) and rows[place].numbers >= min(row.numbers for row in later)

@@ -89,9 +89,20 @@ class Evidence(NamedTuple):
         has_hundreds = any(len(value) == 3 and value.isdecimal() for value in self.readings[mark])
         if measured == {OTHER_MARK[mark]}:
             return OTHER_MARK[mark] if has_hundreds or (delimiter == "," and mark == ",") else None
-        if measured == {mark} or (mark == "." and delimiter != ";" and (delimiter == "," or not has_hundreds)):
+        if mark == "." and delimiter == ",":
             return mark
-        return None
+        if has_hundreds:
+            return None
+        return mark if measured == {mark} or (mark == "." and delimiter != ";") else None
+
+    def slip(self, mark: str) -> str | None:
+        """A value such as 4.125 among 3,9 and 4,35, which is no thousand even where the decimal mark is a comma."""
+        odd = [value for value in self.doubtful if mark not in value]
+        if not odd or not self.only[mark]:
+            return None
+        grouped = set(odd)
+        largest = max(abs(float(plain)) for value, plain in self.readings[mark].items() if value not in grouped)
+        return odd[0] if min(abs(float(self.readings[mark][value])) for value in odd) > 30 * largest else None
 
     def measured_mark(self, rows: int) -> str | None:
         """The mark, if the column is a measurement that shows one: no dose, plot number or remark."""
@@ -117,12 +128,14 @@ def plain_number(cell: str, mark: str) -> str | None:
 
 
 def is_numbering(values: Iterable[str]) -> bool:
-    """Whether values such as 1.1, 1.2, 2.1 and 2.2 count plots within blocks, or dates such as 12.05 and 19.05."""
+    """Whether values such as 1.1, 1.2, 2.1 and 2.2 count plots within blocks, or are dates or times of day."""
     codes = [_CODE.fullmatch(value) for value in values]
     parts = [(int(code[1][:18]), code[2]) for code in codes if code]
     if not parts or len(parts) < len(codes):
         return False
     if all(1 <= day <= 31 and len(month) == 2 and 1 <= int(month) <= 12 for day, month in parts):
+        return True
+    if len(parts) >= 8 and all(hour < 24 and len(minute) == 2 and int(minute) < 60 for hour, minute in parts):
         return True
     within: defaultdict[int, set[int]] = defaultdict(set)
     for group, count in parts:

@@ -14,7 +14,7 @@ import pandas as pd
 from errorstrata.data.table import MISSING_MARKS, NUMBER
 from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Parsed, looks_numeric, trimmed
-from errorstrata.files.columns import may_be_codes
+from errorstrata.files.columns import are_labels, may_be_codes
 from errorstrata.files.marks import Evidence, Missing
 from errorstrata.files.records import Records
 
@@ -38,7 +38,7 @@ def plain_mark(
     if mark is None or mark == delimiter or (mark == "," and any("." in value for value in numbers)):
         return None
     plain = [value.replace(mark, ".") for value in numbers]
-    if not all(map(NUMBER.fullmatch, plain)) or may_be_codes(plain):
+    if not all(map(NUMBER.fullmatch, plain)) or may_be_codes(plain) or are_labels(plain):
         return None
     return mark
 

@@ -13,6 +13,7 @@ from errorstrata.arrays import Floats
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.data.table import DOUBTS, LABELLED, NUMBER, as_number, name_rows
+from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
 from errorstrata.diagnostics.summaries import Labels, find_summary
 from errorstrata.errors import DataError, listing, suggestion
 from errorstrata.files.cells import Dated
@@ -54,7 +55,14 @@ def stacked(frame: pd.DataFrame, stack: list[str], into: list[str], dated: bool)
     if dated:
         with suppress(ValueError):  # A date may lie beyond pandas' range.
             levels = pd.to_datetime(stack, format="ISO8601")
-    elif all(map(NUMBER.fullmatch, stack)) and len(set(map(float, stack))) == len(stack):
+    elif len(stack) > 2 and all(map(DAY_AND_MONTH.fullmatch, stack)) and stack != sorted(stack, key=float):
+        # A second point makes it plain that 28.05 and 11.06 are dates.
+        levels = stack if are_days_and_months(stack) else [f"{name}." for name in stack]
+    elif (
+        all(map(NUMBER.fullmatch, stack))
+        and len(set(map(float, stack))) == len(stack)
+        and not are_days_and_months(stack)
+    ):
         levels = pd.to_numeric(pd.Series(stack))
     long[into[0]] = pd.Categorical.from_codes(np.tile(np.arange(len(stack)), len(rest)), levels)
     # A scale that is labelled in one column may have unlabelled points in another, so its numbers are stacked.
@@ -113,7 +121,7 @@ def _in_order(column: pd.Series, name: str, levels: list[Any]) -> pd.Categorical
     return pd.Categorical.from_codes(ranks[codes], [present[code] for code in used], ordered=True)
 
 
-def refuse_summaries(frame: pd.DataFrame) -> None:
+def refuse_summaries(frame: pd.DataFrame, stacked_columns: Sequence[str] = ()) -> None:
     """Here every column can give evidence, even one such as the replicate that an analysis leaves out."""
     if len(frame) > _SEARCHED_ROWS:
         return
@@ -130,6 +138,11 @@ def refuse_summaries(frame: pd.DataFrame) -> None:
                 numbers[name] = column.to_numpy(float, na_value=np.nan)
     summary = find_summary(labels, numbers)
     if summary is not None and summary.is_certain:
+        if summary.label in stacked_columns:
+            raise DataError(
+                f"Column {summary.label!r} holds totals or means: it is the {summary.statistic} of the other stacked "
+                "columns. Leave it out of stack (--stack)."
+            )
         raise DataError(summary.message(name_rows(frame.index, summary.rows)))
 
 

@@ -19,7 +19,8 @@ from errorstrata.files.cells import Uncalculated
 # A sheet may span this many cells, or more if it has written at least this share of them.
 _FREE_SPAN, _LEAST_SHARE = 2_000_000, 0.05
 
-_PLACE = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,3})([0-9]{1,10})["'][^>]*(?<!/)>""")
+# A cell that is only formatted has no content, and the reader passes over it.
+_PLACE = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,3})([0-9]{1,10})["'][^>]*(?<!/)>(?!</)""")
 _ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["']([0-9]{1,10})["'][^>]*(?<!/)>\s*<(?:\w+:)?c(?![^>]*\br=)""")
 _ERROR = re.compile(
     rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>'

@@ -146,7 +146,7 @@ def read_by_line(
     if stack is not None:
         wide = chosen_columns("stack", stack, frame.columns)
         frame = stacked(frame, wide, as_texts("into", into), has_dated_names(names, wide))
-        refuse_summaries(frame)
+        refuse_summaries(frame, wide)
     if order is not None:
         frame = ordered(frame, order)
     if source := path_on_disk(path):

@@ -49,6 +49,18 @@ def _is_text_report(path: Path) -> bool:
     return bool(re.match(rb'[^\n]*\n=+\r?\n|\{\s*"format": \d+,\s*"errorstrata"', head)) or len(head.splitlines()) < 3
 
 
+def _is_json_report(path: Path) -> bool:
+    """Ours, or nothing that could be JSON data."""
+    head = _head(path).removeprefix(b"\xef\xbb\xbf").lstrip()
+    return bool(re.match(rb'\{\s*"format": \d+,\s*"errorstrata"', head)) or (
+        not re.match(rb"[\[{]\s*[^\s\]}]", head) and _is_plain_text(path)
+    )
+
+
+def _is_page_report(path: Path) -> bool:
+    return b"errorstrata" in _head(path) or (b"<" not in _head(path) and _is_plain_text(path))
+
+
 def _is_csv_report(path: Path) -> bool:
     return _head(path).removeprefix(b"\xef\xbb\xbf").startswith(b"response,stratum,source,")
 
@@ -76,6 +88,9 @@ REPORT_TESTS: dict[str, Callable[[Path], bool]] = {
     ".tsv": _is_text_report,
     ".dat": _is_text_report,
     ".csv": _is_csv_report,
+    ".json": _is_json_report,
+    ".html": _is_page_report,
+    ".htm": _is_page_report,
 }
 
 
