@@ -55,3 +55,8 @@ def test_the_field_book_is_the_one_that_allocate_gives_and_the_spec_opens_again(
     expected = es.allocate({"N": ["a", "b", "check"]}, {"Block": 3, "Plot": 4}, seed=1, **arguments)
     assert book.to_csv(index=False) == expected.to_csv(index=False)
     assert plan_spec(Choices(**plan_choices(plan_spec(choices)))) == plan_spec(choices)
+
+
+def test_a_pasted_heading_is_no_level():
+    assert plan_spec(form("N\n0\n50\n100"))["treatments"] == {"N": [0, 50, 100]}
+    assert plan_spec(form("N\n0"))["treatments"] == {"N": ["N", "0"]}

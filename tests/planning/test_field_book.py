@@ -183,3 +183,22 @@ def test_residuals_are_drawn_at_their_plots_on_a_scale_centred_on_zero():
 def test_a_map_that_would_mislead_is_refused(options, message):
     with pytest.raises(es.InputError, match=message):
         es.plot_field(grid(Rep=2, Row=2, Col=2), **options)
+
+
+def test_named_places_lie_in_the_order_of_the_table_of_units():
+    rows, columns = ["top", "middle", "bottom"], ["C10", "C2", "C1"]
+    units = pd.DataFrame([(row, column) for row in rows for column in columns], columns=["Row", "Col"])
+    book = es.allocate({"T": 3}, units, blocks="Row*Col", seed=1)
+    assert book.groupby("field_row").Row.first().tolist() == rows
+    assert book.groupby("field_col").Col.first().tolist() == ["C1", "C2", "C10"]
+
+
+def test_a_kind_of_unit_that_the_formula_lacks_gets_a_warning():
+    with pytest.warns(es.AnalysisWarning, match="leaves out Block"):
+        es.allocate({"T": 4}, {"Rep": 2, "Block": 2, "Plot": 2}, blocks="Rep/Plot", seed=1)
+
+
+def test_fill_plots_need_no_labels_on_a_map():
+    data = grid(row=2, col=3).assign(rep=["a", "a", None, "b", "b", None], entry=["x", "y", None, "y", "x", None])
+    mesh = es.plot_field(data, row="row", col="col", colour="entry", outline="rep").axes[0].collections[0]
+    assert mesh.get_array().mask.ravel().tolist() == data.entry.isna().tolist()

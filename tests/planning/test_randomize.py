@@ -50,6 +50,10 @@ def test_kept_periods_keep_a_cross_overs_balance(treatments, blocks, relabel):
     ("name", "labels"),
     [
         ("Period", [1, 2, 3, 4]),
+        ("Période", [1, 2, 3, 4]),
+        ("Cut", [1, 2, 3, 4]),
+        ("When", [2021, 2022, 2023, 2024]),
+        ("When", ["mars", "avril", "mai", "juin"]),
         ("visitNo", [1, 2, 3, 4]),
         ("When", ["Jan", "Feb", "Mar", "Apr"]),
         ("When", pd.date_range("2020-01-01", periods=4)),

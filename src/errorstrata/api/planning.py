@@ -10,7 +10,6 @@ import pandas as pd
 
 from errorstrata.api.design import Design
 from errorstrata.api.results import require_record
-from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import InputError, listing, suggestion, warn
 from errorstrata.formula.model import Texts, as_texts, read_factors, read_structure
@@ -173,7 +172,10 @@ def plot_field(
         values = values.astype("category")
     labels = None if label is None else _labels(table, label)
     terms = [term for text in as_texts("outline", outline) for term in _terms(table, text)]
-    groupings = [combined([read_factor(table, name).codes for name in term], len(table)) for term in terms]
+    groupings = [
+        combined([pd.factorize(table.column(name), use_na_sentinel=False)[0] for name in term], len(table))
+        for term in terms
+    ]
     outlines = sorted((codes for codes in groupings if codes.max() + 1 < len(table)), key=np.max)
     names = row, col, "" if values is None or values.name is None else str(values.name)
     return field_figure(rows, columns, values, labels=labels, outlines=outlines, names=names)

@@ -74,10 +74,17 @@ def _factors(rows: list[dict[str, str]], noun: str) -> dict[str, Any]:
             raise InputError(f"Give each {noun} a name, and its levels or their number.")
         if name in factors:
             raise InputError(f"{name} is there twice. Give each {noun} a name of its own.")
-        factors[name] = _levels(levels)
+        factors[name] = _levels(_without_heading(levels, name))
     if not factors:
         raise InputError(f"Add at least one {noun}.")
     return factors
+
+
+def _without_heading(text: str, name: str) -> str:
+    """A column that is pasted from a spreadsheet often brings its name along."""
+    first, _, rest = text.partition("\n")
+    # A factor that is applied or not may have its own name as one of two levels: N and 0.
+    return rest if first.strip().casefold() == name.casefold() and "\n" in rest.strip() else text
 
 
 def _levels(text: str) -> int | list[Any]:

@@ -14,6 +14,7 @@ from errorstrata.data.times import are_days_and_months, time_readings
 from errorstrata.errors import DataError, listing
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
+_COUNTER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,13 @@ class Factor(Coded):
         """Whether the levels are in an order that nobody need have chosen."""
         labels = [str(level) for level in self.levels]
         return not self.is_ordered and labels in (sorted(labels), sorted(labels, key=_natural))
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the labels give their own order, as T1, T2 and T10 do, or single letters."""
+        labels = [str(level) for level in self.levels]
+        stems = {_COUNTER.sub("\0", label) for label in labels}
+        return all(len(label) == 1 for label in labels) or (len(stems) == 1 and stems.pop().count("\0") == 1)
 
     def require_one_reading(self, purpose: str) -> None:
         if self.levels.dtype.kind == "O" and len(self.times) > 1:

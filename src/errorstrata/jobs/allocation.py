@@ -25,6 +25,7 @@ from errorstrata.planning.efficiency import efficiency_table
 from errorstrata.report.book import book_bytes
 from errorstrata.report.design import design_document, layout_facts
 from errorstrata.report.document import Document, Grid, Section
+from errorstrata.report.field import with_caption
 from errorstrata.report.means import labelled
 from errorstrata.version import __version__
 
@@ -151,14 +152,17 @@ class PlanJob:
         outline = [".".join(map(_written, term)) for term in nested]
         colour = book[first.name].astype("category") if len(first.levels) <= _MOST_COLOURS else None
         texts = labelled(book, self.treatments)[self.treatments].agg(", ".join, axis=1)
+        key = ", ".join(self.treatments)
         if len(book) <= _MOST_NUMBERED:
+            key = f"#plot number; {key}"
             texts = "#" + labelled(book, [NUMBER])[NUMBER] + "\n" + texts
         try:
-            return plot_field(book, colour=colour, label=texts, outline=outline)
+            figure = plot_field(book, colour=colour, label=texts, outline=outline)
         except DataError:
             figure = plot_field(book, colour=colour, outline=outline)
-        warn("The field is too large for labels that could be read, so its map has none.")
-        return figure
+            warn("The field is too large for labels that could be read, so its map has none.")
+            return figure
+        return with_caption(figure, f"Labels: {key}")
 
 
 def plan_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> PlanJob:

@@ -1,6 +1,5 @@
 """The option `ar1`: errors that are autoregressive in equal steps within each series."""
 
-import re
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.variance import VarianceTerm, Written
 from errorstrata.mixed.covariance.choose import steps_of
 from errorstrata.strata.layout import Layout
-
-_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
 
 
 def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[str]]:
@@ -70,9 +67,4 @@ def order_notes(factor: Factor) -> list[str]:
     if factor.times:
         return [note]
     note += " A Categorical, or order= when the file is read, sets another."
-    is_numbered = (
-        len({re.sub(_NUMBER, "0", str(level)) for level in levels}) == 1
-        and len(re.findall(_NUMBER, str(levels[0]))) == 1
-    )
-    is_lettered = all(len(str(level)) == 1 for level in levels)
-    return [WarningNote(note) if factor.is_alphabetical and not is_numbered and not is_lettered else note]
+    return [WarningNote(note) if factor.is_alphabetical and not factor.is_numbered else note]

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.data.factor import read_factor
+from errorstrata.data.factor import Factor, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import InputError, require_choice
 from errorstrata.planning.allocate import allocation
 from errorstrata.planning.positions import ORDERS, numbered, positions_of
 from errorstrata.planning.request import PlanRequest, column_of
+from errorstrata.strata.layout import Layout
 
 NUMBER, ROW, COLUMN = PLACE_COLUMNS = ("plot_number", "field_row", "field_col")
 
@@ -48,8 +49,21 @@ def _places(frame: pd.DataFrame, request: PlanRequest, width: int | None, order:
     if (ROW in frame) != (COLUMN in frame):
         raise InputError(f"The units have only one of the columns {ROW} and {COLUMN}. Give both, or neither.")
     if ROW not in frame:
-        return dict(zip(PLACE_COLUMNS, positions_of(request.layout, request.blocks, width, order), strict=True))
+        return dict(
+            zip(PLACE_COLUMNS, positions_of(_as_listed(frame, request), request.blocks, width, order), strict=True)
+        )
     if width is not None:
         raise InputError(f"The units have {ROW} and {COLUMN}, so the field has its width already. Leave width out.")
     rows, columns = (read_factor(Table(frame), name).codes for name in (ROW, COLUMN))
     return {NUMBER: numbered(rows, columns, order), ROW: rows, COLUMN: columns}
+
+
+def _as_listed(frame: pd.DataFrame, request: PlanRequest) -> Layout:
+    """Places that have names, such as top, middle and bottom, lie in the order of the table of units."""
+    factors = dict(request.layout.factors)
+    for name, factor in factors.items():
+        is_text = factor.levels.dtype.kind == "O" and not isinstance(frame[name].dtype, pd.CategoricalDtype)
+        if is_text and not factor.is_numbered:
+            codes, order = pd.factorize(factor.codes)
+            factors[name] = Factor(name, codes, factor.levels[order])
+    return Layout(factors, len(frame), request.layout.likely_grids)

@@ -78,6 +78,15 @@ def field_figure(
     return as_plain_text(figure)
 
 
+def with_caption(figure: "Figure", text: str) -> "Figure":
+    """The map with some lines above it, for which it grows."""
+    width, height = figure.get_size_inches()
+    lines = wrap(text, max(int(13 * width), 10))
+    figure.set_size_inches(width, height + 0.1 + 0.15 * len(lines))
+    figure.suptitle("\n".join(lines), fontsize=8)
+    return as_plain_text(figure)
+
+
 def cell_text(value: Any) -> str:
     """A measurement is cut to four figures, or to a whole number."""
     if pd.isna(value):
@@ -185,12 +194,17 @@ def _fill(figure: "Figure", axes: Any, plots: Codes, values: Any, name: str) -> 
             mesh, ax=axes, location="bottom", label=name, aspect=30, fraction=0.2 / height, pad=0.1 / height
         )
         return (palette(scale(numbers))[:, :3] @ [0.3, 0.59, 0.11] < 0.45) & np.isfinite(numbers)
-    factor = _factor(column, name or "colour")
+    # Fill plots have no treatment, and stay white.
+    labelled = column.notna().to_numpy()
+    if not labelled.any():
+        return np.zeros(count, bool)
+    factor, codes = _factor(column[labelled], name or "colour"), np.full(count, -1)
+    codes[labelled] = factor.codes
     size = len(factor.levels)
     # Steps of the golden angle keep the hues of neighbouring levels apart.
     hues = [colors.hsv_to_rgb((at * 0.618034 % 1, 0.2 + 0.1 * (at % 3), 0.98)) for at in range(size)]
     fills: list[Any] = list(_FILLS[:size]) if size <= len(_FILLS) else hues
-    shown = np.ma.masked_less(np.where(plots < 0, -1, factor.codes[plots]), 0)
+    shown = np.ma.masked_less(np.where(plots < 0, -1, codes[plots]), 0)
     axes.pcolormesh(
         *edges, shown, cmap=colors.ListedColormap(fills), vmin=-0.5, vmax=size - 0.5, rasterized=count > 5_000
     )

@@ -33,6 +33,8 @@ async function uploaded(file) {
 async function useData(file) {
   const before = page.choices.all;
   const awaited = before.data && !before.upload && !before.data.startsWith("example:");
+  // Another file may have another decimal mark, and the wrong one would make 1.234 a thousand.
+  if (awaited && before.data.split(/[\\/]/).pop() !== file.name) delete before.read?.decimal;
   page.choices.replace({ ...(awaited || before.data === file.name ? before : {}), ...(await uploaded(file)) });
 }
 
