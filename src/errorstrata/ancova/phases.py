@@ -81,9 +81,12 @@ class Ancova:
         return self.arrangement.plan
 
 
-def analyse(arrangement: Arrangement, columns: Floats, responses: int = 1) -> Ancova:
-    """`columns` has a row for each row of the data: the responses, then the covariates."""
-    data = complete(arrangement, columns, responses)
+def analyse(arrangement: Arrangement, columns: Floats, responses: int = 1, overwrite: bool = False) -> Ancova:
+    """`columns` has a row for each row of the data: the responses, then the covariates.
+
+    To `overwrite` them saves a copy.
+    """
+    data = complete(arrangement, columns, responses, overwrite)
     effects = project(arrangement.plan, data.values)
     terms, errors = sum_products(arrangement, effects, responses)
     regressions = [regress(error.products, error.df, data.noise) for error in errors]
@@ -98,17 +101,19 @@ def reanalysed(ancova: Ancova, responses: Floats, covariates: Floats) -> Ancova:
     return analyse(arrangement, np.hstack([responses, covariates]), responses.shape[1])
 
 
-def complete(arrangement: Arrangement, columns: Floats, responses: int) -> Completed:
+def complete(arrangement: Arrangement, columns: Floats, responses: int, overwrite: bool) -> Completed:
     """Centre the columns, and give each missing plot the values that leave it no residual."""
     plan, rows, missing = arrangement.plan, arrangement.rows, arrangement.missing
     # Centre first: with values near 1e12, raw sums of squares lose every digit.
     if rows is None and not len(missing):
         centres = columns.sum(axis=0) / len(columns)
-        values = columns - centres
+        values = np.subtract(columns, centres, out=columns if overwrite else None)
     else:
-        values = np.empty_like(columns, shape=(plan.layout.units, columns.shape[1]))
-        present = columns if rows is None or len(rows) == len(columns) else columns[rows]
-        values[: len(present)] = present
+        values = columns
+        if rows is not None or not overwrite:
+            values = np.empty_like(columns, shape=(plan.layout.units, columns.shape[1]))
+            present = columns if rows is None or len(rows) == len(columns) else columns[rows]
+            values[: len(present)] = present
         values[missing] = 0
         centres = values.sum(axis=0) / (len(values) - len(missing))
         values -= centres

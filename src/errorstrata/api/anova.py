@@ -63,10 +63,10 @@ def anova(
     model = read_model(formula, Names(table.names), blocks, covariates, random)
     prepared = prepare_model(table, model)
     arrangement = arrange(prepared.layout, model.structure, prepared.lost, ss_type, prepared.notes)
-    ancova = analyse(arrangement, prepared.columns)
+    known = covariates_of_missing(arrangement, prepared.columns)
+    ancova = analyse(arrangement, prepared.columns, overwrite=True)
     notes = [*prepared.notes, *layout_notes(ancova, [z.name for z in model.covariates]), *response_notes(ancova)]
     origin = prepared.origin("anova", formula, blocks=blocks, covariates=covariates, random=random, ss_type=ss_type)
-    known = covariates_of_missing(arrangement, prepared.columns)
     analysis = StratumAnalysis(model, origin, (), ancova, known)
     return Fit(replace(analysis, notes=announce([*notes, *residual_notes(analysis)])))
 

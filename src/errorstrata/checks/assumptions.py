@@ -120,30 +120,32 @@ def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
         # Where errors are correlated, the residuals at the ends of a series vary less than those inside it.
         exempt = set(analysis.correlated_factors if screen.mask == UNITS else ())
         candidates = [t for t in dict.fromkeys([*((name,) for name in factors), *terms[-1:]]) if not exempt & set(t)]
-        telling = cache(partial(telling_places, screen))
+        telling, level = cache(partial(telling_places, screen)), _CLEAR / max(len(candidates), 1) / len(screens)
         for term in candidates:
             # A look at all the residuals is cheaper, and nearly always ends the matter.
-            spread = _harmful_spread(screen, term, screen.places) and _harmful_spread(screen, term, telling())
-            if spread and _is_clear(screen, spread, _CLEAR / len(candidates) / len(screens)):
+            spread = _harmful_spread(screen, term, screen.places, level)
+            spread = spread and _harmful_spread(screen, term, telling(), level)
+            if spread and _is_confirmed(screen, spread, level):
                 yield _variance_advice(screen, term, np.sqrt(spread.variances.max() / spread.variances.min()))
                 return
 
 
-def _harmful_spread(screen: Screen, term: Term, units: Codes) -> _Spread | None:
+def _harmful_spread(screen: Screen, term: Term, units: Codes, level: float) -> _Spread | None:
+    """None unless the variances of the term's classes differ enough to matter, and by Bartlett's test."""
     if (groups := _groups(screen, term, units)) is None:
         return None
     counts = np.bincount(groups)
-    df = np.asarray(counts[counts >= 3] * min(screen.df / len(units), 1), float)
-    variances = np.bincount(groups, screen.residuals[units] ** 2)[counts >= 3] / df
+    judged = counts >= 3
+    df = np.asarray(counts[judged] * min(screen.df / len(units), 1), float)
+    variances = np.bincount(groups, screen.residuals.take(units) ** 2)[judged] / df
     if variances.max() <= _HARMFUL_RATIO * variances.min():
         return None
-    return _Spread(units, groups, np.maximum(variances, tolerances.ROUNDING * variances.max()), df)
+    variances = np.maximum(variances, tolerances.ROUNDING * variances.max())
+    return _Spread(units, groups, variances, df) if _bartlett(variances, df) < level else None
 
 
-def _is_clear(screen: Screen, spread: _Spread, level: float) -> bool:
+def _is_confirmed(screen: Screen, spread: _Spread, level: float) -> bool:
     units, groups, variances, df = spread
-    if _bartlett(variances, df) >= level:
-        return False
     # Bartlett's test is misled by long tails, so Brown and Forsythe's must agree.
     if _brown_forsythe(screen.residuals[units], groups).p < 4 * _CLEAR:
         return True

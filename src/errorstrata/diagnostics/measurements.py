@@ -22,6 +22,9 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
     levels = factor.levels
     if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
         return
+    is_run = levels.dtype.kind == "i" and int(levels[-1]) - int(levels[0]) == len(levels) - 1
+    if is_run and layout.in_grid(layout.bits[factor.name]):
+        return
     values, counts = np.sort(levels.astype(float)), layout.partition(layout.bits[factor.name]).counts
     steps, is_whole = np.diff(values), (values == np.rint(values)).all()
     is_costly = strict and levels.dtype.kind in "iuf" and _is_costly(layout, structure, factor)

@@ -135,7 +135,7 @@ def _sorted_in(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Iterator
                     continue
                 # Any of the labels might have agreed by luck.
                 suspect = _Suspect(label, rows[:_ROWS].tolist(), NAMED if is_named else PLAIN)
-                for found in _agreements(suspect, partial(_rest_of_group, groups), numbers):
+                for found in _agreements(suspect, partial(_rest_of_group, groups), numbers, is_likely=True):
                     yield found._replace(luck=found.luck * (1 if is_named else len(sizes) / _PLAIN_LABELS))
 
 
@@ -234,15 +234,20 @@ def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator
         yield from map(last_group, [column, *others])
 
 
-def _agreements(suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats]) -> Iterator[Summary]:
-    """A summary for each statistic that holds in the suspect's rows, in at least half of the columns."""
-    scope, first = cache(scope), suspect.rows[0]
-    if len(scope(first)) < 2:
+def _agreements(
+    suspect: _Suspect, scope: _Scope, numbers: dict[str, Floats], is_likely: bool = False
+) -> Iterator[Summary]:
+    """A summary for each statistic that holds in the suspect's rows, in at least half of the columns.
+
+    A plain label is dropped after a look at its first row, unless it `is_likely` for another reason.
+    """
+    first, units = suspect.rows[0], scope(suspect.rows[0])
+    if len(units) < 2:
         return
-    if suspect.oddness == PLAIN and len(suspect.rows) > 1:
-        looked_at = suspect.rows[: 1 + _may_miss(suspect)][:2]
-        if not any(is_near(float(v[row]), v[scope(row)].tolist()) for row in looked_at for v in numbers.values()):
-            return
+    is_plain = suspect.oddness == PLAIN and len(suspect.rows) > 1
+    if is_plain and not is_likely and not any(is_near(float(v[first]), v[units].tolist()) for v in numbers.values()):
+        return
+    scope = cache(scope)
     statistics = STATISTICS | RARER_STATISTICS if suspect.oddness == NAMED else STATISTICS
     if suspect.oddness == NAMED and (only := statistic_named(suspect.label)):
         statistics = {only: (statistics | EXTREMES)[only]}

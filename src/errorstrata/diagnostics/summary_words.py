@@ -21,7 +21,9 @@ _SHORT_WORDS = {
     "range": r"range|spannweite",
     "variance": r"var|variance|varianz|varianza",
 }
+_SHORT_WORD = re.compile("|".join(rf"({words})\.?" for words in _SHORT_WORDS.values()), re.I)
 
 
 def statistic_named(label: str) -> str | None:
-    return next((name for name, words in _SHORT_WORDS.items() if re.fullmatch(rf"(?:{words})\.?", label, re.I)), None)
+    found = _SHORT_WORD.fullmatch(label)
+    return list(_SHORT_WORDS)[found.lastindex - 1] if found and found.lastindex else None

@@ -1,6 +1,5 @@
 """The option `ar1`: errors that are autoregressive in equal steps within each series."""
 
-
 import numpy as np
 
 from errorstrata.data.factor import Factor

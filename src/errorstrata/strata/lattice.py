@@ -8,7 +8,8 @@ partitions, and every line of an orthogonal design is a sum of atoms of blocks a
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def close(layout: Layout, masks: Iterable[int], must_commute: bool = True) -> li
     """
     found = _distinct(layout, [MEAN, *masks, UNITS])
     inner = [mask for mask in found if not mask & UNITS]
-    union = int(np.bitwise_or.reduce(np.array(inner, dtype=object)))
+    union = reduce(or_, inner, MEAN)
     if layout.in_grid(union) and union < 2**63:
         # Within a grid, a supremum is the factors that two sets share.
         members = np.array(inner, dtype=np.int64)
@@ -132,19 +133,18 @@ class Lattice:
         bits = np.array(closures, dtype=np.int64 if max(closures) < 2**63 else object)
         nests = (bits[:, None] & bits) == bits[:, None]
         sizes = [layout.size(mask) for mask in found]
-        depth, df = np.zeros(len(found), np.intp), np.array(sizes, np.intp)
-        # Each round takes the members whose coarser members are all done.
-        coarser, waiting = nests & ~np.eye(len(found), dtype=bool), np.ones(len(found), bool)
-        while waiting.any():
-            ready = waiting & ~coarser[waiting].any(axis=0)
-            df[ready] -= df @ coarser[:, ready]
-            depth += waiting
-            waiting &= ~ready
-        order = np.argsort(depth, kind="stable")
+        coarser: list[list[int]] = [[] for _ in found]
+        for above, member in zip(*(places.tolist() for places in nests.nonzero()), strict=True):
+            coarser[member].append(above)
+        depth, df = [0] * len(found), [0] * len(found)
+        for member in sorted(range(len(found)), key=sizes.__getitem__):
+            depth[member] = 1 + max(map(depth.__getitem__, coarser[member]))
+            df[member] = sizes[member] - sum(map(df.__getitem__, coarser[member]))
+        order = sorted(range(len(found)), key=depth.__getitem__)
         self.layout = layout
         self.masks = [found[member] for member in order]
-        self.nests = nests[order][:, order]
-        self.df: list[int] = df[order].tolist()
+        self.nests = nests.take(order, axis=0).take(order, axis=1)
+        self.df = [df[member] for member in order]
 
     def members(self, masks: Iterable[int]) -> list[int]:
         """The place of each partition in the lattice."""

@@ -136,7 +136,9 @@ class Layout:
 
     def in_grid(self, mask: int) -> bool:
         """Whether these factors are part of a grid: a set in which every combination occurs equally often."""
-        return any(mask & grid == mask for grid in self._grids)
+        # The first grid is all that a regular trial needs, and this is asked very often.
+        grids = self._grids
+        return bool(grids) and (mask & grids[0] == mask or any(mask & grid == mask for grid in grids))
 
     def is_uniform(self, mask: int) -> bool:
         return self.size(mask) == self.units or self.in_grid(mask) or self.partition(mask).is_uniform

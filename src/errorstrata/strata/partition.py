@@ -89,7 +89,11 @@ class Partition(Coded):
     def subtract(self, values: Floats, means: Floats) -> None:
         """Take each class's row of `means` from its units' rows of `values`, in place."""
         if values.size <= CHUNK:
-            values -= means.take(self.codes, axis=0)
+            # Both sides run the same way through memory, which is several times as quick.
+            if values.flags.f_contiguous:
+                values -= means.T.take(self.codes, axis=1).T
+            else:
+                values -= means.take(self.codes, axis=0)
             return
         if values.shape[1] > _NARROW:
             step = 1 + CHUNK // values.shape[1]

@@ -47,12 +47,19 @@ class Sweeps:
         return self.lattice.sweep(values)
 
     def spread(self, pieces: Sequence[int], effects: list[Effects], units: Codes | None = None) -> Floats:
-        chosen = slice(None) if units is None else units
-        total = np.zeros_like(effects[-1].values[chosen])
+        shape = effects[-1].values.shape
+        # Built with a row for each column, because the effects are stored so and are gathered faster that way.
+        total = np.zeros((shape[1], shape[0] if units is None else len(units)))
         for atom in pieces:
-            of_units = atom == len(effects) - 1
-            total += effects[atom].values[chosen if of_units else self.lattice.partition(atom).at(chosen)]
-        return total
+            rows = units
+            if atom < len(effects) - 1:
+                rows = self.lattice.partition(atom).at(slice(None) if units is None else units)
+            values = effects[atom].values
+            if rows is None:
+                total += values.T
+            else:
+                total += values.T.take(rows, axis=1) if values.flags.f_contiguous else values[rows].T
+        return total.T
 
     def among(self, pieces: Sequence[int], units: Codes) -> Floats:
         return self.lattice.among(pieces, units)
