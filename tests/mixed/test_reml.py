@@ -274,3 +274,13 @@ def test_in_a_small_series_a_component_at_zero_on_few_df_does_not_take_away_the_
     by_hand = 6 * table.mean(axis=0).var(ddof=1) / ((interaction**2).sum() / 15)
     found = es.reml("y ~ Site*Year*V", data, blocks="Site.Year/Block", random="Site + Year").table
     assert (found.F.item(), found.den_df.item()) == approx((by_hand, 15), rel=1e-4)
+
+
+def test_a_fit_leaves_the_number_of_threads_as_it_was(oats):
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    es.reml("yield ~ variety", oats, blocks="block/variety")
+    with threadpool_limits(2, "blas"):
+        before = [pool["num_threads"] for pool in threadpool_info()]
+        es.reml("yield ~ variety", oats, blocks="block/variety")
+        assert [pool["num_threads"] for pool in threadpool_info()] == before

@@ -21,6 +21,7 @@ from errorstrata.mixed.model import MixedModel
 from errorstrata.mixed.random_part import Component
 from errorstrata.mixed.search import REMEDY, Bounds, attempt, climb, cost_of_step, highest
 from errorstrata.mixed.small_sample import SmallSample
+from errorstrata.mixed.threads import threads_for
 
 # The least variance of errors that other terms can stand in for, such as a nugget. Below it, gradients lose their sign.
 _LEAST_NUGGET = 1e-6
@@ -150,7 +151,8 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
     typical = 1.0 if weights is None else 1 / float(np.mean(1 / weights))
     start = starting_values(equations, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
     bounds = bounds_of(equations, typical)
-    solution = highest(climb(first_solution(equations, start), bounds), start, bounds)
+    with threads_for(equations.pattern.root_size):
+        solution = highest(climb(first_solution(equations, start), bounds), start, bounds)
     if ((solution.parameters <= bounds.lower) & (bounds.lower == tolerances.ROUNDING * typical)).any():
         raise ConvergenceError(
             "REML did not converge: the residual variance goes to zero. Check that the response varies within "

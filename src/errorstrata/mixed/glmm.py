@@ -5,6 +5,7 @@ the fit stands still.
 """
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from errorstrata.mixed.model import MixedModel
 from errorstrata.mixed.random_part import Component
 from errorstrata.mixed.search import climb, maximize
 from errorstrata.mixed.small_sample import Functions
+from errorstrata.mixed.threads import threads_for
 from errorstrata.progress import progress
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.margins import Margin
@@ -103,11 +105,12 @@ def fit_glmm(
     extreme = extremes.classes >= 0
     components, first = _components(model, dispersion, extreme), counts.first_predictor()
     predictor, solution, share, last = first, None, 1.0, np.zeros(len(first))
-    with progress("Pseudo-likelihood", "rounds") as advance:
+    with progress("Pseudo-likelihood", "rounds") as advance, ExitStack() as limits:
         for _ in range(MOST_ROUNDS):
             working, weights = counts.linearized(predictor)
             if solution is None:
                 equations = equations_of(components, fixed, working, weights)
+                limits.enter_context(threads_for(equations.pattern.root_size))
                 residuals = fixed.residuals(working)
                 start = starting_values(equations, np.where(residuals == 0, 0.1, residuals), len(components))
                 start[equations.of_errors] = 1

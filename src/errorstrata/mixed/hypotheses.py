@@ -20,6 +20,7 @@ from errorstrata.mixed.equations import Equations, Solution
 from errorstrata.mixed.fitting import CODED_CELLS, Fitted
 from errorstrata.mixed.fixed import Fixed, Treatments
 from errorstrata.mixed.span import Span, rank_of
+from errorstrata.mixed.threads import threads_for
 from errorstrata.strata.layout import UNITS
 from errorstrata.treatments.algebra import in_sequence
 from errorstrata.treatments.coding import Coding
@@ -95,7 +96,9 @@ class Hypotheses:
     def tests(self, fitted: Fitted) -> list[tuple[JointTest, Estimates] | None]:
         """Each term's test, and the estimates of all or some of its contrasts; None if it has no df."""
         if fitted not in self._tested:
-            self._tested[fitted] = [self._test(fitted, term) for term in range(len(self.treatments.masks))]
+            equations = fitted.solution.equations
+            with threads_for(max(equations.pattern.root_size, equations.fixed_count)):
+                self._tested[fitted] = [self._test(fitted, term) for term in range(len(self.treatments.masks))]
         return self._tested[fitted]
 
     def _test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
