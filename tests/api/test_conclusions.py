@@ -163,9 +163,10 @@ def test_a_trace_that_takes_a_residual_is_named():
     data = grid(Site=2, Rep=2, Plot=12).assign(
         Block=lambda d: d.Plot // 4, V=np.concatenate([rng.permutation(12) for _ in range(4)])
     )
-    assert "A trace of V" in said(
-        lambda: es.anova("y ~ Site*V", with_data(data, 0).drop(index=[0, 14, 31]), blocks="Site.Rep/Block")
-    )
+    with pytest.warns(es.AnalysisWarning) as caught:
+        fit = es.anova("y ~ Site*V", with_data(data, 0).drop(index=[0, 14, 31]), blocks="Site.Rep/Block")
+    assert any("A trace of V" in str(warning.message) for warning in caught)
+    assert fit.components.loc[:1, ["df", "F", "den_df", "p"]].isna().all(axis=None)
 
 
 @both

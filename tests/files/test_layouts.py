@@ -241,3 +241,13 @@ def test_a_cell_that_is_only_formatted_is_no_stray_cell():
     book.active["C1000000"].number_format = "0.0"
     book.save(file)
     assert es.read_table(io.BytesIO(file.getvalue())).y.tolist() == YIELDS
+
+
+@pytest.mark.parametrize("label", ["VICTORY", "Victory.", "Vic tory"])
+def test_a_mistyped_label_on_a_plot_that_equals_a_mean_is_called_mistyped(label):
+    oats = es.load_example("oats").astype({"variety": str})
+    oats["yield"] = (oats["yield"] / 10 + 0.05).round(2)
+    oats.loc[oats.index[0], ["variety", "yield"]] = label, oats["yield"][1:].mean().round(2)
+    with pytest.warns(es.AnalysisWarning) as caught:
+        es.anova("yield ~ variety*nitrogen", oats, blocks="block/variety/nitrogen")
+    assert any(f"rather than {label!r}" in str(warning.message) for warning in caught)

@@ -146,7 +146,7 @@ def components_table(ancova: Ancova) -> pd.DataFrame:
     rows = []
     for stratum in np.flatnonzero(expectations.has_component & (np.array(strata.df) > 0)):
         error, statistic, num_df, den_df = errors[stratum, 0], np.nan, df[stratum], np.nan
-        if without[stratum].any() and np.isfinite(without[stratum]).all():
+        if df[stratum] > 0 and without[stratum].any() and np.isfinite(without[stratum]).all():
             used = np.flatnonzero(without[stratum])
             test = quasi_f(errors[stratum, :1], df[stratum], without[stratum, used], errors[used, :1].T, df[None, used])
             statistic, num_df, den_df = test.statistic[0], test.num_df[0], test.den_df[0]

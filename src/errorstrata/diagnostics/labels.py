@@ -1,7 +1,6 @@
 """Mistakes in the data or the formula that would otherwise give a plausible wrong analysis."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
@@ -11,6 +10,7 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, chunks
 from errorstrata.data.factor import Factor, label_text
+from errorstrata.data.names import look_of
 from errorstrata.data.table import NUMBER, Table
 from errorstrata.diagnostics.measurements import measurement_notes
 from errorstrata.errors import DataError, WarningNote, listing
@@ -49,8 +49,7 @@ def _lookalikes(table: Table, factor: Factor, is_treatment: bool) -> Iterator[st
             groups[str(code)] = [code, code + 1]
     elif factor.levels.dtype.kind == "O":
         for code, level in enumerate(factor.levels):
-            text = unicodedata.normalize("NFKC", str(level))
-            text = "".join(text.casefold().split())
+            text = look_of(level)
             # Plots 1.1 and 1.10 may well differ; doses 0.2 and 0.20 do not.
             is_dose = is_treatment and NUMBER.fullmatch(text.replace(",", "."))
             groups[

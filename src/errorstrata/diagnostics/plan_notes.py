@@ -186,8 +186,8 @@ def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:
     classes = plan.layout.partition(strata.masks[stratum])
     smallest = plan.layout.describe(int(classes.members[classes.counts.argmin()]), strata.terms[stratum])
     note = (
-        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} units "
-        f"({smallest}) to {classes.counts.max()}. Tests and standard errors that use that stratum or a higher "
+        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} "
+        f"({smallest}) to {classes.counts.max()} units. Tests and standard errors that use that stratum or a higher "
         "one are approximate; reml allows for this."
     )
     return WarningNote(note) if holds_tests else note

@@ -11,13 +11,14 @@ spread of the numbers, and the chances are multiplied. A label that is odd in it
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats
+from errorstrata.data.names import look_of
 from errorstrata.data.table import NUMBER
 from errorstrata.diagnostics.luck import EXTREMES, LONE, NAMED, PLAIN, RARER_STATISTICS, STATISTICS, chance_of, is_near
 from errorstrata.diagnostics.summary_words import HAS_WORD, IS_WORD, statistic_named
@@ -173,7 +174,7 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
     ending = [code for code in tail[-tried:] if counts[code] == 1 and (code in lone or code == tail[-1])]
     for code in dict.fromkeys([*named, *([-1] if -1 in counts else []), *ending, *latest]):
         label = column.text(code)
-        if label is None:
+        if label is None or (code in lone and code not in named and _is_mistyped(label, texts.values())):
             continue
         # A label that is common near the start is judged there, so that a large table costs no more.
         searched = codes if code in ending or code in named or code < 0 else codes[:_EDGE]
@@ -189,6 +190,12 @@ def _suspects(column: Labels, tried: int) -> Iterator[_Suspect]:
             yield _Suspect(label, [head.index(other) for other in lone][:-1][:_ROWS], PLAIN)
         elif len(rows) > 1 or closes:
             yield _Suspect(label, rows, math.sqrt(LONE) if among_numbers or code < 0 else PLAIN)
+
+
+def _is_mistyped(label: str, labels: Iterable[str]) -> bool:
+    """Whether it differs from another of the labels only as 'VICTORY' or 'Victory.' does from 'Victory'."""
+    look = look_of(label).strip(".,;")
+    return bool(look) and any(other != label and look_of(other).strip(".,;") == look for other in labels)
 
 
 def _scopes(column: Labels, others: list[Labels], suspect: _Suspect) -> Iterator[_Scope]:
