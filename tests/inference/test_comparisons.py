@@ -205,3 +205,12 @@ def test_a_factor_named_like_a_statistic_keeps_its_column():
     data = with_data(grid(n=3, p=2, R=2), 0)
     means = es.anova("y ~ n*p", data).means("n")
     assert (means.n_level.tolist(), means.n.tolist()) == ([0, 1, 2], [4, 4, 4])
+
+
+def test_tukeys_p_for_very_many_pairs_is_that_of_the_studentized_range():
+    means = np.linspace(0, 9, 460)
+    data = {"T": np.repeat(range(460), 2), "y": np.random.default_rng(0).normal(np.repeat(means, 2))}
+    pairs = es.anova("y ~ T", data).compare("T", adjust="tukey")
+    some = pairs[pairs.p.between(1e-4, 0.99)].iloc[::2000]
+    assert len(pairs) > 100_000 and len(some) > 3
+    assert some.p.tolist() == pytest.approx(stats.studentized_range.sf(some.t.abs() * 2**0.5, 460, 460), rel=1e-4)

@@ -97,3 +97,44 @@ def test_data_in_json_and_other_pages_are_kept_but_reports_are_replaced(oats_fit
     path.unlink()
     es.write_report(oats_fit, path)
     es.write_report(oats_fit, path)
+
+
+def test_a_workbook_report_with_a_cell_typed_in_is_kept(oats_fit, tmp_path):
+    book = openpyxl.load_workbook(path := es.write_report(oats_fit, tmp_path / "report.xlsx"))
+    book.worksheets[0]["J1"] = "next year's data"
+    book.save(path)
+    with pytest.raises(es.InputError, match="is not a report"):
+        es.write_report(oats_fit, path)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("raw.txt", "Wheat\n=====\nblock,trt,y\n1,A,4\n1,B,5\n"),
+        ("raw.txt", "Wheat\n=====\n\nblock  trt  y\n-------------\n1      A    4\n"),
+        ("raw.prn", "block trt y\n1 A 4\n1 B 5\n"),
+        ("notes.md", "# Trial\n\nSown late.\n"),
+        ("notes.html", "<p>Analysed with errorstrata.</p>"),
+        ("field.svg", '<svg xmlns="http://www.w3.org/2000/svg"/>'),
+    ],
+)
+def test_other_work_in_text_is_kept(tmp_path, name, text):
+    (path := tmp_path / name).write_text(text)
+    with pytest.raises(es.InputError, match="is not a report"):
+        write_whole(path, b"new")
+    assert path.read_text() == text
+
+
+@pytest.mark.parametrize("ending", ["txt", "md", "html", "json"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "design y~V -b Block/V -f Block=3 -f V=4",
+        "table example:oats yield~variety -b block",
+        "anova example:oats variety --responses yield",
+        "reml example:oats yield~variety -b block",
+    ],
+)
+def test_every_command_replaces_its_own_report(tmp_path, command, ending):
+    arguments = [*command.split(), "-o", str(tmp_path / f"report.{ending}")]
+    assert [CliRunner().invoke(main, arguments).exit_code for _ in range(2)] == [0, 0]

@@ -18,7 +18,7 @@ from errorstrata.report.documents import REPORTED_MEANS, document_of
 from errorstrata.report.hasse import strata_figure
 from errorstrata.report.plots import means_figure, residuals_figure
 from errorstrata.report.saving import refuse_input, write_whole
-from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered
+from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered_in_pieces
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def write_report(
         document, sources = finished(document, subject, kind), files_of(subject)
     refuse_input(target, sources)
     refuse_manuscript(target)
-    write_whole(target, rendered(replace(document, title=title or document.title), kind))
+    write_whole(target, rendered_in_pieces(replace(document, title=title or document.title), kind))
     return target
 
 

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,10 +15,10 @@ from errorstrata.jobs.job import Job
 from errorstrata.report.cells import printable, printable_lines
 from errorstrata.report.document import Document
 from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
-from errorstrata.report.formats import as_csv, as_json
+from errorstrata.report.formats import as_csv, json_pieces
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.text import as_text
-from errorstrata.report.write import finished, format_of, refuse_manuscript, rendered
+from errorstrata.report.write import finished, format_of, refuse_manuscript, rendered_in_pieces
 
 
 @dataclass
@@ -44,9 +44,10 @@ class Output:
         unsaid = [caution for caution in self.cautions if not any(note.endswith(caution) for note in document.notes)]
         document = replace(document, notes=list(dict.fromkeys([*document.notes, *unsaid])))
         if self.target is not None:
-            self._write(rendered(document, self.kind))
+            self._write(rendered_in_pieces(document, self.kind))
         elif self.kind == "json":
-            click.echo(as_json(document).encode(errors="replace"))
+            for piece in json_pieces(document):
+                click.echo(piece, nl=False)
         else:
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             click.echo(as_text(document).encode(encoding, "replace").decode(encoding))
@@ -56,7 +57,7 @@ class Output:
         # Excel takes a file for UTF-8 only if it starts with the mark.
         self._write(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
 
-    def _write(self, content: bytes) -> None:
+    def _write(self, content: bytes | Iterable[bytes]) -> None:
         assert self.target is not None
         write_whole(self.target, content)
         for caution in self.cautions:

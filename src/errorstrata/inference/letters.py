@@ -5,6 +5,7 @@ every edge. Nothing assumes that a larger difference is more significant (Piepho
 """
 
 from string import ascii_letters
+from typing import Any
 
 import numpy as np
 
@@ -43,11 +44,17 @@ def _cover(alike: Flags) -> list[list[int]]:
     # A later clique can make an earlier one needless.
     covers = np.zeros((size, size), np.int32)
     for members in cliques:
-        covers[np.ix_(members, members)] += 1
+        covers[_pairs_of(members)] += 1
     needed = []
     for members in sorted(cliques, key=len):
-        if covers[np.ix_(members, members)].min() > 1:
-            covers[np.ix_(members, members)] -= 1
+        if covers[members[0], members[-1]] > 1 and covers[_pairs_of(members)].min() > 1:
+            covers[_pairs_of(members)] -= 1
         else:
             needed.append(members)
     return sorted(needed)
+
+
+def _pairs_of(members: list[int]) -> tuple[Any, ...]:
+    """An index of a square array. Most cliques are a run of means, and a slice is many times as fast."""
+    run = slice(members[0], members[-1] + 1)
+    return (run, run) if run.stop - run.start == len(members) else np.ix_(members, members)

@@ -12,11 +12,13 @@ import numpy as np
 from scipy import special
 
 from errorstrata import tolerances
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Codes, Floats
 from errorstrata.inference.distributions import t_quantile
 
 Tail: TypeAlias = Callable[[Floats], Floats]
 
+# Ten times as many statistics as this, on one df, are interpolated.
+_FINE_KNOTS = 10_000
 _KNOTS = np.concatenate([np.arange(0, 8, 0.02), np.arange(8, 24.01, 0.2)])
 _STEP = 0.04
 _NODES = np.arange(-10, 30, _STEP)
@@ -103,6 +105,8 @@ def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
     """P(max |t| > statistic), by the trapezoid rule in log s."""
     result = np.full(len(statistic), np.nan)
     known = np.flatnonzero(np.isfinite(statistic) & np.isfinite(df))
+    if len(known) > 10 * _FINE_KNOTS and np.ptp(df[known]) <= tolerances.ACCUMULATED * df[known[0]]:
+        return _on_one_df(tail, statistic, float(df[known[0]]), known)
     # Distributions of s that are alike share their nodes.
     bands = np.floor(np.log2(df[known]))
     for band in np.unique(bands):
@@ -116,6 +120,18 @@ def studentized(tail: Tail, statistic: Floats, df: Floats) -> Floats:
             tails = tail(statistic[chunk, None] * np.exp(logs))
             result[chunk] = (weights * tails).sum(axis=1) / weights.sum(axis=1)
     return np.asarray(np.minimum(result, 1))
+
+
+def _on_one_df(tail: Tail, statistic: Floats, df: float, known: Codes) -> Floats:
+    """Very many statistics are read from one smooth curve."""
+    from scipy.interpolate import CubicSpline
+
+    places = np.arcsinh(statistic[known])
+    knots = np.linspace(places.min() - 1, places.max() + 1, _FINE_KNOTS)
+    tails = studentized(tail, np.sinh(knots), np.full(_FINE_KNOTS, df))
+    result = np.full(len(statistic), np.nan)
+    result[known] = np.minimum(np.exp(CubicSpline(knots, np.log(np.maximum(tails, 1e-300)))(places)), 1)
+    return result
 
 
 def critical(tail: Tail, alpha: float, df: Floats, tests: int, sides: int = 2) -> Floats:

@@ -5,8 +5,11 @@ import io
 import json
 import math
 import re
+import secrets
+import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -20,8 +23,10 @@ from errorstrata.report.document import Document, Grid, Section, is_visible
 from errorstrata.version import __version__
 
 JSON_FORMAT = 1
-# The document property by which a workbook is known for a report.
-SHEETS_PROPERTY = "errorstrata sheets"
+# The document property by which a workbook is known for an untouched report, and the part that holds it.
+SEAL_PROPERTY, PROPERTIES = "errorstrata seal", "docProps/custom.xml"
+_UNSEALED = "no seal yet"
+_PIECE_ROWS = 10_000
 _MARKUP = re.compile(r"([\\`*\[\]<>|$&~#]|(?<!\w)_|_(?!\w))")
 _SHEET_ROWS = 1_048_576
 
@@ -34,24 +39,58 @@ def _plain(value: Any) -> str | float | bool | None:
     return value if isinstance(value, str | int | float) else label_text(value)
 
 
-def _rows(frame: pd.DataFrame) -> list[list[Any]]:
-    return [[_plain(value) for value in row] for row in frame.itertuples(index=False, name=None)]
+def _cells(column: pd.Series) -> list[Any]:
+    if column.dtype == np.float64:
+        values = column.to_numpy()
+        return list(np.where(np.isfinite(values), values.astype(object), np.array(None)))
+    return list(map(_plain, column))
 
 
-def as_json(document: Document) -> str:
-    """A table whose key has a space, such as "means A", is filed under its first word."""
+def _rows(frame: pd.DataFrame) -> list[tuple[Any, ...]]:
+    return list(zip(*(_cells(column) for _, column in frame.items()), strict=True))
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    names = frame.columns.tolist()
+    return [dict(zip(names, row, strict=True)) for row in _rows(frame)]
+
+
+def json_pieces(document: Document) -> Iterator[bytes]:
+    """A table whose key has a space, such as "means A", is filed under its first word.
+
+    A long table comes a piece at a time, with a row on each line, since millions of rows would not fit in memory.
+    """
     whole: dict[str, Any] = {"format": JSON_FORMAT, "errorstrata": __version__, "title": document.title}
     whole |= {"call": document.call, "notes": list(document.notes)}
+    long_tables: dict[str, pd.DataFrame] = {}
+    stand_in = secrets.token_hex()
     for key, frame in document.data():
-        records = [dict(zip(frame.columns, row, strict=True)) for row in _rows(frame)]
+        if len(frame) > _PIECE_ROWS:
+            long_tables[name := f"{stand_in}{len(long_tables)}"] = frame
+        records = name if len(frame) > _PIECE_ROWS else _records(frame)
         kind, _, term = key.partition(" ")
         if term:
             whole.setdefault(kind, {})[term] = records
         else:
             whole[kind] = records
-    text = json.dumps(whole, indent=1, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(whole, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    for part in re.split(f'"({stand_in}[0-9]+)"', text):
+        yield from map(_encoded, _row_lines(long_tables[part]) if part in long_tables else [part])
+
+
+def _row_lines(frame: pd.DataFrame) -> Iterator[str]:
+    encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+    for start in range(0, len(frame), _PIECE_ROWS):
+        yield ",\n" if start else "[\n"
+        yield ",\n".join(map(encode, _records(frame.iloc[start : start + _PIECE_ROWS])))
+    yield "\n]"
+
+
+def _encoded(text: str) -> bytes:
     # json escapes only the first 32 control characters, and a terminal obeys others too.
-    return CONTROL.sub(lambda found: found[0] if found[0] == "\n" else f"\\u{ord(found[0]):04x}", text)
+    if not text.isascii() or "\x7f" in text:
+        text = CONTROL.sub(lambda found: found[0] if found[0] == "\n" else f"\\u{ord(found[0]):04x}", text)
+    return text.encode(errors="replace")
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -124,14 +163,26 @@ def as_workbook(document: Document) -> bytes:
                     sheet.write(number, column, value)
         sheet.freeze_panes(1, 0)
         sheet.autofit()
-    book.set_custom_property(SHEETS_PROPERTY, sheets_digest([sheet.name for sheet in book.worksheets()]))
+    book.set_custom_property(SEAL_PROPERTY, _UNSEALED)
     book.close()
-    return content.getvalue()
+    return _sealed(content)
 
 
-def sheets_digest(names: Sequence[str]) -> str:
-    """A short text that changes when a sheet is added, removed or renamed."""
-    return f"crc32 {zlib.crc32('/'.join(sorted(names)).encode(errors='replace')):08x}"
+def _sealed(content: io.BytesIO) -> bytes:
+    sealed = io.BytesIO()
+    with zipfile.ZipFile(content) as book, zipfile.ZipFile(sealed, "w") as second:
+        for member in book.infolist():
+            part = book.read(member)
+            if member.filename == PROPERTIES:
+                part = part.replace(_UNSEALED.encode(), seal_of(book).encode())
+            second.writestr(copy(member), part)
+    return sealed.getvalue()
+
+
+def seal_of(book: zipfile.ZipFile) -> str:
+    """A short text that changes with any sheet or cell, and so whenever another program saves the workbook."""
+    parts = sorted((member.filename, member.CRC) for member in book.infolist() if member.filename.startswith("xl/"))
+    return f"crc32 {zlib.crc32(repr(parts).encode()):08x}"
 
 
 def _sheet_name(key: str, taken: set[str]) -> str:

@@ -5,17 +5,21 @@ import re
 import secrets
 import stat
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
-from errorstrata.report.formats import SHEETS_PROPERTY, sheets_digest
+from errorstrata.report.formats import PROPERTIES, SEAL_PROPERTY, seal_of
 from errorstrata.report.latex import is_untouched_latex
 from errorstrata.report.word import is_untouched_word
 
 _HEAD_BYTES = 65_536
+_JSON = re.compile(rb'\{\s*"format": \d+,\s*"errorstrata"')
+# Under its underlined title a report has facts, the number of units among them, or else its first section.
+_TEXT = re.compile(rb"[^\n]*\n=+\n(?:(?:[^\n]+\n)*?(?:Units|Plots) +[0-9,]+\n|\n[^\s,;]+(?: \S+)*\n-+\n)")
+_MARKDOWN = re.compile(rb"# [^\n]*\n\n(?:- \*\*\w+:\*\* |## )")
 
 
 def _head(path: Path) -> bytes:
@@ -24,7 +28,7 @@ def _head(path: Path) -> bytes:
 
 
 def _is_workbook_report(path: Path) -> bool:
-    """A report to which someone has added a sheet is their workbook now."""
+    """A report that someone has worked on is their workbook now."""
     with zipfile.ZipFile(path) as archive:
 
         def part(name: str) -> bytes:
@@ -33,32 +37,35 @@ def _is_workbook_report(path: Path) -> bool:
             with archive.open(name) as member:
                 return member.read(16 * _HEAD_BYTES)
 
+        if SEAL_PROPERTY.encode() in (properties := part(PROPERTIES)):
+            return seal_of(archive).encode() in properties
         book = ElementTree.fromstring(part("xl/workbook.xml"))
         sheets = [sheet.attrib["name"] for sheet in book.iterfind(".//{*}sheet")]
-        properties = part("docProps/custom.xml")
-        if SHEETS_PROPERTY.encode() in properties:
-            return sheets_digest(sheets).encode() in properties
         # The first release left no property. Its reports end with the sheet "about", whose words are stored last.
         words = part("xl/sharedStrings.xml")
         return sheets[-1:] == ["about"] and b"<t>item</t></si><si><t>text</t></si><si><t>Title</t>" in words
 
 
 def _is_text_report(path: Path) -> bool:
-    """An underlined title or our JSON. A line or two cannot be a table of data, so they may go too."""
-    head = _head(path)
-    return bool(re.match(rb'[^\n]*\n=+\r?\n|\{\s*"format": \d+,\s*"errorstrata"', head)) or len(head.splitlines()) < 3
+    """Our text or our JSON. A line or two cannot be a table of data, so they may go too."""
+    head = _head(path).replace(b"\r", b"")
+    return bool(_TEXT.match(head) or _JSON.match(head)) or (len(head.splitlines()) < 3 and _is_plain_text(path))
+
+
+def _is_markdown_report(path: Path) -> bool:
+    return bool(_MARKDOWN.match(_head(path).replace(b"\r", b""))) or _is_text_report(path)
 
 
 def _is_json_report(path: Path) -> bool:
     """Ours, or nothing that could be JSON data."""
     head = _head(path).removeprefix(b"\xef\xbb\xbf").lstrip()
-    return bool(re.match(rb'\{\s*"format": \d+,\s*"errorstrata"', head)) or (
-        not re.match(rb"[\[{]\s*[^\s\]}]", head) and _is_plain_text(path)
-    )
+    return bool(_JSON.match(head)) or (not re.match(rb"[\[{]\s*[^\s\]}]", head) and _is_text_report(path))
 
 
 def _is_page_report(path: Path) -> bool:
-    return b"errorstrata" in _head(path) or (b"<" not in _head(path) and _is_plain_text(path))
+    return b"<style>\n.errorstrata table {" in _head(path).replace(b"\r", b"") or (
+        b"<" not in _head(path) and _is_text_report(path)
+    )
 
 
 def _is_csv_report(path: Path) -> bool:
@@ -66,10 +73,12 @@ def _is_csv_report(path: Path) -> bool:
 
 
 def _is_drawing(path: Path) -> bool:
-    """A picture from our drawing library, which signs a PNG at its start and a PDF at its end."""
+    """A picture from our drawing library, which signs a PNG or SVG at its start and a PDF at its end."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 16 * _HEAD_BYTES))
-        return re.search(rb"Software\x00Matplotlib|/Producer \(Matplotlib", _head(path) + file.read()) is not None
+        content = _head(path) + file.read()
+    is_signed = re.search(rb"Software\x00Matplotlib|/Producer \(Matplotlib|<dc:title>Matplotlib", content)
+    return is_signed is not None and b"xmlns:inkscape" not in content
 
 
 def _is_plain_text(path: Path) -> bool:
@@ -77,16 +86,15 @@ def _is_plain_text(path: Path) -> bool:
 
 
 # For each ending that people also give their own work: is an existing file a report of ours? A test that
-# raises has said no. With any other ending, a file may be replaced only if it is plain text.
+# raises has said no. With any other ending, only a text report is replaced.
 REPORT_TESTS: dict[str, Callable[[Path], bool]] = {
     ".xlsx": _is_workbook_report,
     ".docx": is_untouched_word,
     ".tex": is_untouched_latex,
     ".png": _is_drawing,
     ".pdf": _is_drawing,
-    ".txt": _is_text_report,
-    ".tsv": _is_text_report,
-    ".dat": _is_text_report,
+    ".svg": _is_drawing,
+    ".md": _is_markdown_report,
     ".csv": _is_csv_report,
     ".json": _is_json_report,
     ".html": _is_page_report,
@@ -101,19 +109,21 @@ def refuse_input(target: Path, sources: Sequence[str | Path]) -> None:
             raise InputError(f"{target} is the input, and would be lost. Write to another file.")
 
 
-def write_whole(target: Path, content: bytes) -> None:
+def write_whole(target: Path, content: bytes | Iterable[bytes]) -> None:
     """Writes through a link, keeps an existing file's mode, and replaces nothing but a report."""
+    pieces = [content] if isinstance(content, bytes) else content
     try:
         named = Path(os.path.expanduser(target))
         if named.is_fifo() or named.is_char_device():
-            named.write_bytes(content)
+            with named.open("wb") as stream:
+                stream.writelines(pieces)
             return
         real = Path(os.path.realpath(named))
         mode = None
         if real.is_file():
             _refuse_other_work(target, real)
             mode = stat.S_IMODE(real.stat().st_mode)
-        _replace(real, content, mode)
+        _replace(real, pieces, mode)
     except InputError:
         raise
     except (OSError, ValueError) as error:
@@ -126,24 +136,24 @@ def write_whole(target: Path, content: bytes) -> None:
 def _refuse_other_work(target: Path, real: Path) -> None:
     if not os.access(real, os.W_OK) or not real.stat().st_mode & 0o222:
         raise InputError(f"{target} is read-only. Write to another file, or allow writing to it.")
-    is_report = REPORT_TESTS.get(real.suffix.lower()) or REPORT_TESTS.get(target.suffix.lower(), _is_plain_text)
+    is_report = REPORT_TESTS.get(real.suffix.lower()) or REPORT_TESTS.get(target.suffix.lower(), _is_text_report)
     with suppress(Exception):  # A damaged or foreign file can fail in any way, and is then no report.
         if real.stat().st_size == 0 or is_report(real):
             return
     raise InputError(
-        f"{target} exists and is not a report from errorstrata, so it may hold data or other work. "
+        f"{target} exists and is not a report as errorstrata wrote it, so it may hold data or other work. "
         "Write to another file, or remove it first."
     )
 
 
-def _replace(real: Path, content: bytes, mode: int | None) -> None:
+def _replace(real: Path, pieces: Iterable[bytes], mode: int | None) -> None:
     temporary = real.parent / f".errorstrata-{secrets.token_hex(6)}.tmp"
     try:
         with temporary.open("xb") as file:
             if mode is not None:
                 # Before the content goes in, so that a private report is never open to others.
                 _copy_access(real, temporary, mode)
-            file.write(content)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(real)

@@ -1,7 +1,7 @@
 """A document, with what a report adds to it, as the bytes of each format."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Document, Grid, Picture, Section
-from errorstrata.report.formats import as_json, as_markdown, as_workbook
+from errorstrata.report.formats import as_markdown, as_workbook, json_pieces
 from errorstrata.report.hasse import strata_figure
 from errorstrata.report.html import as_page
 from errorstrata.report.latex import as_latex, is_untouched_latex
@@ -127,12 +127,19 @@ def _call_text(call: dict[str, object]) -> str:
     return f": {call['function']}({call['formula']!r}, data{options}){source}"
 
 
+def rendered_in_pieces(document: Document, kind: str) -> Iterable[bytes]:
+    """For a file, which need not be held in memory whole."""
+    return json_pieces(document) if kind == "json" else [rendered(document, kind)]
+
+
 def rendered(document: Document, kind: str) -> bytes:
+    if kind == "json":
+        return b"".join(json_pieces(document))
     if kind == "xlsx":
         return as_workbook(document)
     if kind == "word":
         return as_word(document)
     if kind == "latex":
         return as_latex(document)
-    render = {"html": as_page, "markdown": as_markdown, "json": as_json, "text": as_text}[kind]
+    render = {"html": as_page, "markdown": as_markdown, "text": as_text}[kind]
     return (render(document).rstrip("\n") + "\n").encode(errors="replace")
