@@ -227,6 +227,15 @@ def test_doses_typed_two_ways_and_a_costly_measurement_are_caught():
         es.anova("y ~ grams", weights)
 
 
+@pytest.mark.parametrize("rows", [5800, 6000, 11_600])
+def test_a_costly_measurement_is_caught_though_its_values_run_on(rows):
+    plots = np.arange(rows)
+    grains = 1000 + np.random.default_rng(0).permutation(plots % 5800)
+    data = {"Block": plots // 100 % 4, "V": plots % 100, "grains": grains, "y": np.sin(plots)}
+    with pytest.raises(es.DesignError, match="covariates='grains'"):
+        es.anova("y ~ V + grains", data, blocks="Block")
+
+
 @both
 def test_type_3_names_every_aliased_term(method):
     data = with_data(grid(A=4, r=6), 0).assign(B=lambda d: np.where(d.A == 0, 2, d.r % 2))

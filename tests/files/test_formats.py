@@ -99,6 +99,31 @@ def test_a_column_of_such_formulas_is_refused_only_when_it_is_used(engine):
         es.anova("z ~ trt", data)
 
 
+def test_a_formula_among_typed_values_is_refused_only_when_it_is_used():
+    columns = {"trt": list("ABAB"), "y": [4.5, 5.5, 6.5, 9.5], "z": [3, "=2*B3", 5, 7], "code": "=A2"}
+    data = read(excel(pd.DataFrame(columns), engine="openpyxl"))
+    assert es.anova("y ~ trt", data).means("trt")["mean"].tolist() == [5.5, 7.5]
+    for formula in ("z ~ trt", "y ~ code"):
+        with pytest.raises(es.DataError, match="holds a formula that was never calculated"):
+            es.anova(formula, data)
+
+
+@pytest.mark.parametrize("result", ["", "<v></v>", "<v/>"])
+def test_a_formula_with_no_result_differs_from_one_whose_result_is_empty(result):
+    source = zipfile.ZipFile(
+        io.BytesIO(excel(pd.DataFrame({"trt": list("ABA"), "y": [4, 77, 6]}), engine="xlsxwriter"))
+    )
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name in source.namelist():
+            part = source.read(name).replace(b'fullCalcOnLoad="1"', b"")
+            archive.writestr(name, part.replace(b"><v>77</v>", f' t="str"><f>D1</f>{result}'.encode()))
+    if result:
+        assert read(content.getvalue()).y.isna().tolist() == [False, True, False]
+    else:
+        with pytest.raises(es.DataError, match="B3 holds a formula"):
+            read(content.getvalue())
+
+
 def test_a_calculated_zero_is_zero():
     with pd.ExcelWriter(content := io.BytesIO(), engine="xlsxwriter") as writer:
         pd.DataFrame({"trt": list("AB"), "y": None}).to_excel(writer, index=False)

@@ -251,3 +251,88 @@ def test_a_mistyped_label_on_a_plot_that_equals_a_mean_is_called_mistyped(label)
     with pytest.warns(es.AnalysisWarning) as caught:
         es.anova("yield ~ variety*nitrogen", oats, blocks="block/variety/nitrogen")
     assert any(f"rather than {label!r}" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["cv. Ada", "cv. Bea", "cv. Cox", "cv. Dan"],
+        ["Ada", "Bea", "Cox", "Std"],
+        ["Media A", "Media B", "Media C"],
+        ["Baja", "Media", "Alta"],
+        ["Low", "Average", "High"],
+        ["None", "Partial", "Total"],
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("decimals", [0, 1])
+def test_treatments_whose_names_hold_a_word_for_a_summary_are_not_refused(names, decimals):
+    generator, doubted = np.random.default_rng(decimals), 0
+    data = pd.DataFrame(itertools.product(range(4), names), columns=["B", "V"])
+    for _ in range(25):
+        data["y"] = generator.normal(np.tile(np.linspace(15, 19, len(names)), 4), 0.6).round(decimals)
+        doubted += any("totals" in note for note in es.anova("y ~ V", read(data.to_csv(index=False)), blocks="B").notes)
+    assert doubted <= 1
+
+
+@pytest.mark.parametrize("remark", ["average", "total loss", "re-count"])
+def test_a_remark_among_other_remarks_makes_no_plot_a_summary(remark):
+    oats = es.load_example("oats")
+    for plot in range(0, 72, 3):
+        stand = np.resize(["good", "poor", "lodged", "thin", "good"], 72).astype(object)
+        stand[plot] = remark
+        assert len(read(oats.assign(stand=stand).to_csv(index=False))) == 72
+
+
+def test_a_last_row_of_zeros_in_sparse_counts_is_no_mean():
+    counts = np.random.default_rng(0).choice([0, 9], (40, 12), p=[0.96, 0.04])
+    counts[-1] = 0
+    assert len(read(pd.DataFrame(counts, index=[f"site {at}" for at in range(40)]).add_prefix("s").to_csv())) == 40
+
+
+def test_a_level_that_the_user_lists_is_analysed_with_a_warning():
+    text = trial_with("Mix", "sum").to_csv(index=False)
+    with pytest.raises(es.DataError, match="If it is a real level, list .* with order="):
+        read(text)
+    data = read(text, order={"V": ["Ada", "Bea", "Cox", "Dan", "Zoe", "Mix"]})
+    with pytest.warns(es.AnalysisWarning, match="by chance, the analysis stands"):
+        assert len(es.anova("y ~ V", data, blocks="B").means("V")) == 6
+
+
+@pytest.mark.parametrize(("label", "statistic"), [("Mean", "mean"), ("Kokku", "sum"), ("Gwyriad", "std")])
+def test_summaries_of_blocks_within_sites_are_found_after_sorting(label, statistic):
+    data = trial_with(label, statistic).assign(Site=lambda d: np.where(d.B > 2, "X", "Y"), B=lambda d: d.B % 2)
+    with pytest.raises(es.DataError, match=f"totals or means \\('{label}'"):
+        es.anova("y ~ V", data.sort_values(["Site", "B", "V"]), blocks="Site.B")
+
+
+def test_a_coefficient_of_variation_may_be_a_share():
+    with pytest.raises(es.DataError, match="coefficient of variation"):
+        read(WIDE + "CV,0.360,0.196,0.196\n")
+
+
+def test_rounded_means_under_an_unknown_word_are_doubted():
+    text = "trt,R1,R2,R3,R4\nA,5.1,5.3,4.9,5.6\nB,4.6,4.4,4.9,4.7\nC,6.0,6.3,5.8,6.1\nD,5.5,5.2,5.6,5.9\n"
+    with pytest.warns(es.AnalysisWarning, match="totals or means \\('Cymedr'"):
+        es.anova("y ~ trt", read(text + "E,5.0,5.2,5.5,5.1\nCymedr,5.2,5.3,5.3,5.5\n", **STACK), blocks="rep")
+
+
+def test_a_mean_of_some_rows_is_doubted_for_its_name():
+    with pytest.warns(es.AnalysisWarning, match="trt is 'Mean of checks' in rows 12, 13 and 14"):
+        es.anova("y ~ trt", read(WIDE + "Mean of checks,3.5,5.5,6.5\n", **STACK), blocks="rep")
+
+
+def test_measurements_that_share_a_name_are_refused_only_when_used():
+    values = np.random.default_rng(0).normal(20, 3, (9, 3)).round(2)
+    data = read(with_columns("height,sd,sd", [",".join(map(str, row)) for row in values]))
+    assert es.anova("y ~ trt", data).means("trt")["mean"].tolist() == pytest.approx([6, 8, 11])
+    assert data["column 6: sd"].tolist() == values[:, 2].tolist()
+    with pytest.raises(es.DataError, match="Several columns are called 'sd'"):
+        es.anova("sd ~ trt", data)
+
+
+@pytest.mark.filterwarnings("ignore:Every row has one cell more")
+@pytest.mark.parametrize(("blank", "name", "decimals"), [("\t", "P{}", ".0"), (" ", "1.{}", ".0"), (" ", "{}", ",0")])
+def test_row_names_from_r_need_no_quotation_marks(blank, name, decimals):
+    rows = [blank.join([name.format(20 - at), *plot.split(",")]) + decimals for at, plot in enumerate(PLOTS)]
+    assert read("\n".join([blank.join(["block", "trt", "y"]), *rows])).y.tolist() == YIELDS

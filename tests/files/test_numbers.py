@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import errorstrata as es
@@ -151,3 +152,37 @@ def test_columns_headed_by_day_and_month_are_times(dates, days):
     data = read(f"plot,{','.join(dates)}\na,1,2.5,7\nb,2,3,9.5\n", stack=dates)
     slope = np.polyfit(days * 2, data.value, 1)[0]
     assert es.anova("value ~ time", data, blocks="plot").trends("time").estimate[1] == pytest.approx(slope)
+
+
+MOISTURE = [14.2, 15.1, 13.9, 14.75, 16.2, 15.45, 13.1, 14.9]
+
+
+def beside_moisture(yields, **how):
+    return pd.DataFrame({"trt": list("ABCD") * 2, "y": yields, "moisture": MOISTURE}).to_csv(index=False, **how)
+
+
+@pytest.mark.parametrize(("odd", "how"), [("93.125", {"sep": ";", "decimal": ","}), ("93,125", {})])
+def test_one_odd_cell_among_whole_numbers_makes_no_thousands(odd, how):
+    with pytest.raises(es.DataError, match=f"'{odd}' .* reads two ways"):
+        es.anova("y ~ trt", read(beside_moisture([91, 88, 105, odd, 90, 87, 106, 92], **how)))
+
+
+def test_days_and_months_settle_no_mark():
+    days = ["28.5", "30.5", "2.6", "4.6", "29.5", "31.5", "1.6", "5.6"]
+    with pytest.raises(es.DataError, match="reads two ways"):
+        read("y;heading\n" + "".join(f"5.{113 + 50 * at};{day}\n" for at, day in enumerate(days)))
+
+
+def test_points_among_semicolons_get_a_note_whatever_other_columns_have():
+    data = read(beside_moisture([f"5.{113 + 50 * at}" for at in range(8)], sep=";"))
+    assert any("read with a decimal point" in note for note in es.anova("y ~ trt", data).notes)
+
+
+def test_a_small_percentage_among_shares_is_refused():
+    with pytest.raises(es.DataError, match="a share of 1 or a percentage"):
+        read("trt,y\nA,0.0051\nB,0.55%\nA,0.0046\nB,0.006\n")
+
+
+def test_an_order_may_give_doses_as_the_file_writes_them():
+    data = read("dose;y\n0;1\n0,5;2\n1,5;4\n", order={"dose": ["1,5", "0,5", "0"]})
+    assert data.dose.cat.categories.tolist() == [1.5, 0.5, 0]

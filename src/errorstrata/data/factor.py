@@ -87,6 +87,7 @@ def label_text(level: Any) -> str:
 
 def read_factor(table: Table, name: str) -> Factor:
     column = table.column(name)
+    table.require_calculated(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = column.array.codes, column.dtype.categories
         _require_labels(table, name, codes, levels)

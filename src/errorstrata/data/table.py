@@ -16,8 +16,11 @@ from errorstrata.errors import DataError, listing
 SOURCE = "errorstrata.source"
 # The key for what `read_table` left as text because it could not tell the numbers: a message for each column.
 DOUBTS = "errorstrata.doubts"
+UNCALCULATED = "holds a formula that was never calculated"
 # The key for the columns whose decimal mark `read_table` took for granted: a note for each.
 GUESSES = "errorstrata.guesses"
+# The key for the columns that shared a name in their file, and are called "column 4: name": a complaint for each.
+REPEATED = "errorstrata.repeated"
 # The key for the numbers behind the value labels of an SPSS, Stata or SAS file: {column: {label: number}}.
 LABELLED = "errorstrata.labelled"
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
@@ -43,8 +46,12 @@ class Table:
         self._repeated: set[str] = set()
         if len(self._labels) < self.frame.shape[1]:
             self._repeated = {name for name, n in Counter(map(str, self.frame.columns)).items() if n > 1}
+        # A name that a file had twice is still known, so that an analysis which uses it is told why it cannot.
+        renamed = self.frame.attrs.get(REPEATED, {})
+        shared = {name.partition(": ")[2] for name in renamed if name in self._labels} - self._labels.keys()
+        self._repeated |= shared
         self._levels = [name for name in self.index.names if isinstance(name, str) and not isinstance(name, LineName)]
-        self.names = list(dict.fromkeys([*self._labels, *self._levels]))
+        self.names = list(dict.fromkeys([*self._labels, *self._levels, *sorted(shared)]))
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -55,6 +62,11 @@ class Table:
         if name in self._labels:
             return _from_arrow_dictionary(self.frame[self._labels[name]])
         return pd.Series(self.index.get_level_values(name))
+
+    def require_calculated(self, name: str) -> None:
+        """A workbook's formulas with no result are kept as "=B5", which would pass for labels."""
+        if (doubt := self.frame.attrs.get(DOUBTS, {}).get(name)) and UNCALCULATED in doubt:
+            raise DataError(doubt)
 
     def rows(self, positions: Iterable[Any]) -> str:
         return name_rows(self.index, positions)
@@ -89,7 +101,8 @@ class Table:
             remedy = "Correct the value, or leave the cell empty if it is missing."
             first = cells[bad[0]]
             if isinstance(first, str) and NUMBER.fullmatch(first.replace(",", ".")):
-                remedy = "Write one decimal mark throughout the column; read_table reads either."
+                remedy = "Write one decimal mark throughout the column. It may be a comma only "
+                remedy += "in a text file or workbook that read_table reads."
             elif isinstance(first, str) and first.startswith(("–", "—")) and as_number(first[1:]) is not None:
                 remedy = "Write a minus sign or a hyphen for that dash."
             elif isinstance(first, str):

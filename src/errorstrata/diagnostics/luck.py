@@ -1,16 +1,13 @@
-"""Whether a figure is a statistic of some units, and the chance that a unit would equal it by luck."""
+"""Whether some figures are a statistic of their units, and the chance that a real treatment would agree so well."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Floats
-
-# How much less often a sound table has a label that stands alone, or that names a summary, than a plain one.
-PLAIN, LONE, NAMED = 1.0, 2e-3, 2e-5
+from errorstrata.arrays import Codes, Floats
 
 
 def _deviation(values: Floats) -> float:
@@ -23,16 +20,40 @@ STATISTICS: dict[str, Callable[[Floats], Any]] = {
     "mean": lambda values: values.sum() / len(values),
     "standard deviation": _deviation,
     "number": len,
-}
-RARER_STATISTICS: dict[str, Callable[[Floats], Any]] = {
     "standard error": lambda values: _deviation(values) / math.sqrt(len(values)),
     "standard deviation (over n)": np.std,
     "variance": lambda values: _deviation(values) ** 2,
     "median": np.median,
     "coefficient of variation": lambda values: 100 * _deviation(values) / values.mean(),
+    "coefficient of variation (as a share)": lambda values: _deviation(values) / values.mean(),
+    "largest value": np.max,
+    "least value": np.min,
+    "range": np.ptp,
 }
-# Scores often agree with these by luck, so they are tried only under their own names.
-EXTREMES: dict[str, Callable[[Floats], Any]] = {"largest value": np.max, "least value": np.min, "range": np.ptp}
+# These are tried under any label, and the others only under their own names.
+USUAL = ("total", "mean", "standard deviation", "number")
+# A real treatment can stay near these in group after group, so only the trial's error speaks against it.
+_AMONG_THE_UNITS = ("mean", "median", "largest value", "least value")
+
+
+class Figure(NamedTuple):
+    """A number in a suspect row, and the units that it may summarize. `keys` match units from figure to figure."""
+
+    value: float
+    units: Floats
+    keys: Codes
+
+
+class Rounding(NamedTuple):
+    """The place of the last decimal in a column's suspect figures, and in its units."""
+
+    step: float
+    unit_step: float
+
+    @classmethod
+    def of(cls, figures: Sequence[Figure]) -> "Rounding":
+        units = np.concatenate([figure.units[:20] for figure in figures[:3]])[:20]
+        return cls(min(last_digit(figure.value) for figure in figures), min(map(last_digit, units.tolist())))
 
 
 def is_near(value: float, units: list[float]) -> bool:
@@ -42,39 +63,87 @@ def is_near(value: float, units: list[float]) -> bool:
         return False
     if value == len(present):
         return True
-    total, step = sum(present), _last_digit(value)
+    total, step = sum(present), last_digit(value)
     mean = total / len(present)
     deviation = math.hypot(*(unit - mean for unit in present)) / math.sqrt(len(present) - 1)
     return abs(value - total) <= step * len(present) or min(abs(value - mean), abs(value - deviation)) <= step
 
 
-def chance_of(value: float, exact: float, units: Floats, statistic: str, oddness: float) -> float | None:
-    """The chance that a unit would come as near to the statistic as `value` does; None if it is not near."""
-    gap = abs(value - exact)
-    if not gap < 1 + tolerances.COARSE * abs(value):
-        return None
-    step = _last_digit(value)
-    unit_step = min(map(_last_digit, units[:20].tolist()))
-    # Under a word such as "Mean", a figure that was cut short will do as well as a rounded one.
-    allowed = step * (0.99 if oddness == NAMED else 0.5)
-    if statistic == "total" and unit_step < 1:
-        allowed = max(allowed, unit_step * math.sqrt(len(units)) / 2)  # The units may have been rounded since.
-    if gap > allowed + tolerances.ACCUMULATED * abs(value) or (statistic == "number" and gap):
-        return None
-    spread = max(_deviation(units), unit_step)
-    width = max(min(step, unit_step), 2 * gap)
-    if statistic in EXTREMES and unit_step == 1 and np.ptp(units) < 20:
-        return 1.0
-    if oddness > LONE and ((units == value).any() or (gap and width > spread / 2)):
-        return 1.0
-    # Cauchy's density, since a real treatment can lie far from the others.
-    distance = (value - float(units.mean())) / spread
-    chance = min(1.0, width / (math.pi * spread * (1 + distance * distance)))
-    # A figure with more decimals than any of many units was worked out, not measured.
-    return chance / 20 if step < unit_step and len(units) > 5 else chance
+def agrees(figure: Figure, statistic: str, rounding: Rounding, may_be_cut_short: bool) -> bool:
+    gap = _gap(figure, statistic)
+    if statistic == "number":
+        return gap == 0
+    allowed = rounding.step * (0.99 if may_be_cut_short else 0.5)
+    if statistic == "total" and rounding.unit_step < 1:
+        # The units may have been rounded since.
+        allowed = max(allowed, rounding.unit_step * math.sqrt(len(figure.units)) / 2)
+    return gap <= allowed + tolerances.ACCUMULATED * abs(figure.value)
 
 
-def _last_digit(value: float) -> float:
+def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str) -> float:
+    """The chance that a real treatment would come as near to the statistic as all these figures do.
+
+    Its effect may lie anywhere, but it then keeps that distance from the others, to within the trial's error.
+    """
+    spreads = [_pooled_deviation(figures) for figures, _ in columns]
+    share = _error_share([figures for figures, _ in columns], spreads)
+    chance, effect = 1.0, None
+    for (figures, rounding), spread in zip(columns, spreads, strict=True):
+        # A value that recurs is no fresh evidence, unless it is a whole number beside measurements that it counts.
+        if statistic not in _AMONG_THE_UNITS and not (statistic == "number" and rounding.unit_step < 1):
+            figures = list({figure.value: figure for figure in figures}.values())
+        for figure in figures:
+            width = max(min(rounding), 2 * _gap(figure, statistic))
+            if statistic in _AMONG_THE_UNITS:
+                # In a column that is mostly zeros, a zero is no surprise.
+                ties = (np.count_nonzero(np.abs(figure.units - figure.value) <= width / 2) - 1) / len(figure.units)
+                chance *= max(ties, width / max(width, math.sqrt(2 * math.pi) * spread * share))
+                continue
+            scale, offset = max(spread, rounding.unit_step), figure.value - float(figure.units.mean())
+            density = _cauchy(offset, scale)
+            if effect is None:
+                effect = offset / scale
+            elif statistic != "total" or len(figure.units) == 2:  # No real treatment follows the sum of many.
+                density = max(density, _cauchy(offset - effect * scale, max(spread * share, width / 4)))
+            is_tie = rounding.unit_step == 1 and (figure.units == figure.value).any()
+            chance *= 1 if is_tie else min(1, width * density)
+        # A figure with more decimals than any of many units was worked out, not measured.
+        if rounding.step < rounding.unit_step and sum(len(figure.units) for figure in figures) > 5:
+            chance /= 20
+    return chance
+
+
+def _gap(figure: Figure, statistic: str) -> float:
+    return abs(figure.value - float(STATISTICS[statistic](figure.units)))
+
+
+def _cauchy(distance: float, scale: float) -> float:
+    """A density with long tails, since a real treatment can lie far from the others."""
+    return 1 / (math.pi * scale * (1 + (distance / scale) * (distance / scale)))
+
+
+def _pooled_deviation(figures: Sequence[Figure]) -> float:
+    return math.sqrt(sum(_deviation(figure.units) ** 2 for figure in figures) / len(figures))
+
+
+def _error_share(columns: Sequence[list[Figure]], spreads: Sequence[float]) -> float:
+    """The share of the units' spread that is error, and not a difference that recurs from figure to figure."""
+    scaled = [
+        ((figure.units - figure.units.mean()) / spread, figure.keys)
+        for figures, spread in zip(columns, spreads, strict=True)
+        for figure in figures
+        if spread
+    ]
+    if len(scaled) < 2:
+        return 1.0
+    deviations, keys = map(np.concatenate, zip(*scaled, strict=True))
+    _, keys, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    errors = deviations - (np.bincount(keys, deviations) / counts)[keys]
+    df = len(errors) - len(counts) - len(scaled) + 1
+    return min(1.0, math.sqrt(errors @ errors / df)) if df > 0 else 1.0
+
+
+def last_digit(value: float) -> float:
     """The place of the last decimal that is written: 0.01 for 6.44, and 1 for a whole number."""
     digits, _, exponent = f"{value:.11e}".partition("e")
     return 10.0 ** max(-300, min(0, int(exponent) - len(digits.partition(".")[2].rstrip("0"))))

@@ -10,11 +10,11 @@ from errorstrata.data.factor import Factor
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import DesignError, WarningNote
 from errorstrata.formula.model import Model, Structure
-from errorstrata.formula.terms import term_name
+from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.strata.layout import Layout
 
 # With so many levels an analysis by stratum takes a minute and gigabytes, so a likely measurement is refused.
-_COSTLY_LEVELS = 2_500
+_COSTLY_LEVELS = 2_000
 
 
 def measurement_notes(layout: Layout, structure: Structure, factor: Factor, strict: bool) -> Iterator[str]:
@@ -23,7 +23,7 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
     if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
         return
     is_run = levels.dtype.kind == "i" and int(levels[-1]) - int(levels[0]) == len(levels) - 1
-    if is_run and layout.in_grid(layout.bits[factor.name]):
+    if is_run and len(levels) < _COSTLY_LEVELS / 2 and layout.in_grid(layout.bits[factor.name]):
         return
     values, counts = np.sort(levels.astype(float)), layout.partition(layout.bits[factor.name]).counts
     steps, is_whole = np.diff(values), (values == np.rint(values)).all()
@@ -31,7 +31,7 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
     tallies = np.bincount(counts)
     # Entries are numbered in runs and have one or two replications; a measurement's ties come by chance.
     is_haphazard = np.sort(tallies)[-2:].sum() < 0.9 * len(counts)
-    if not (is_costly and is_haphazard):
+    if not (is_costly and (is_haphazard or _is_beside_the_design(layout, structure, factor))):
         is_even = np.ptp(steps) <= tolerances.COARSE * steps[0]
         if is_even or (is_whole and (steps == 1).mean() >= 0.7 and np.count_nonzero(tallies) <= 3):
             return
@@ -53,6 +53,20 @@ def _is_costly(layout: Layout, structure: Structure, factor: Factor) -> bool:
     """By its own levels, or by those of an interaction if they are mostly its doing."""
     cells = (layout.size(layout.mask(term)) for term in structure.treatments if factor.name in term)
     return len(factor.levels) >= _COSTLY_LEVELS / 2 and max(cells, default=len(factor.levels)) >= _COSTLY_LEVELS
+
+
+def _is_beside_the_design(layout: Layout, structure: Structure, factor: Factor) -> bool:
+    """Whether its levels fall anyhow among another treatment's. Entries at some of the sites are numbered from 1."""
+    bit = layout.bits[factor.name]
+    counts = layout.partition(bit).counts
+    if factor.levels[0] == 1 and factor.levels[-1] == len(counts) and counts.min() > 1:
+        return False
+    others = [layout.bits[name] for name in factors_of(structure.treatments) if name != factor.name]
+    is_unreplicated = counts.max() == 1
+    return any(
+        is_unreplicated or len(counts) < layout.size(bit | other) < len(counts) * layout.size(other) * 0.9
+        for other in others
+    )
 
 
 def _follows_units(layout: Layout, structure: Structure, factor: Factor) -> bool:

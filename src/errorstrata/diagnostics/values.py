@@ -6,7 +6,8 @@ import numpy as np
 
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import GUESSES, Table
-from errorstrata.diagnostics.summaries import Labels, find_summary, named_summary
+from errorstrata.diagnostics.summaries import find_summary, named_summary
+from errorstrata.diagnostics.suspects import Labels
 from errorstrata.errors import DataError, WarningNote, listing
 from errorstrata.formula.expressions import Expression
 from errorstrata.strata.layout import Layout
@@ -38,20 +39,21 @@ def value_notes(
 
 
 def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> Iterator[str]:
-    labels = [Labels(factor.stored, factor.levels) for factor in layout.factors.values()]
+    labels = [Labels(factor.stored, factor.levels, factor.is_ordered) for factor in layout.factors.values()]
     if not numbers or not any(column.levels.dtype.kind == "O" for column in labels):
         return
     if summary := find_summary(labels, numbers):
         message = summary.message(table.rows(summary.rows))
         if summary.is_certain:
             raise DataError(message)
-        yield WarningNote(f"{message} If the agreement is by chance, the analysis stands.")
+        yield WarningNote(message)
         return
     for factor, column in zip(layout.factors.values(), labels, strict=True):
-        if (row := named_summary(column, next(iter(numbers.values())))) is not None:
+        if column.levels.dtype.kind == "O" and (rows := named_summary(column, next(iter(numbers.values())))):
+            kept = "alone, which is analysed as a unit" if len(rows) == 1 else "and is analysed as a level"
             yield WarningNote(
-                f"{factor.name} is {factor.label(row)!r} in {table.rows([row])} alone, which is analysed as a unit. "
-                "If it is a row of totals or another summary, remove it."
+                f"{factor.name} is {factor.label(rows[0])!r} in {table.rows(rows)} {kept}. "
+                "If it stands for totals, means or another summary, remove it."
             )
 
 

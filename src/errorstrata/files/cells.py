@@ -95,10 +95,14 @@ class Parsed(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The table in a file: its columns by name, and the line of each row."""
+    """The table in a file: its columns by name, and the line of each row.
+
+    `repeated` has a complaint for each column that was renamed because it shared its name.
+    """
 
     columns: dict[str, Cells | Parsed]
     lines: Codes
+    repeated: dict[str, str]
 
 
 def looks_numeric(cell: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.data.table import DOUBTS, GUESSES, LineName
+from errorstrata.data.table import DOUBTS, GUESSES, REPEATED, UNCALCULATED, LineName
 from errorstrata.data.times import are_days_and_months
 from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Dated, Grid, Parsed, Stored, Uncalculated, looks_numeric
@@ -39,6 +39,7 @@ def typed_frame(
         full = [name for name in evidence if grid.columns[name].empty.mean() < 0.5]
         shown += [evidence[name].measured_mark(len(grid.lines)) for name in full]
     measured = set(filter(None, shown))
+    _refuse_repeated_names(grid, evidence)
     columns: dict[str, Any] = {}
     doubts: dict[str, str] = {}
     guesses: dict[str, str] = {}
@@ -48,6 +49,10 @@ def typed_frame(
         elif name in labels:
             columns[name] = _text_column(cells.texts, cells.codes, Missing.of(None))
         elif not delimiter and (doubt := _uncalculated(cells)):
+            if any(isinstance(text, Stored) for text in cells.texts) and not _has_another_measurement(
+                grid, evidence, name
+            ):
+                raise DataError(doubt)
             columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
         elif name not in evidence:
             columns[name] = _dates_or_text(cells, missing)
@@ -62,26 +67,43 @@ def typed_frame(
                 continue
             assert mark is not None
             columns[name] = _number_column(cells, found.readings[mark], missing)
-            if not (decimal or found.own_mark() or measured or delimiter == ","):
+            # Points in a file with semicolons may have come from elsewhere, such as a GPS receiver.
+            is_backed = measured and (mark, delimiter) != (".", ";")
+            if not (decimal or found.own_mark() or is_backed or delimiter == ","):
                 guesses[name] = (
                     f"{found.doubtful[0]} in {name} was read with a decimal point. If the point separates thousands, "
                     "read the file with decimal=',' (--decimal)."
                 )
     frame = pd.DataFrame(columns, copy=len(grid.lines) < _SAMPLE or len(columns) > 50)
     frame.index = pd.Index(grid.lines, name=LineName("line"))
-    frame.attrs |= {key: found for key, found in ((DOUBTS, doubts), (GUESSES, guesses)) if found}
+    frame.attrs |= {
+        key: found for key, found in ((DOUBTS, doubts), (GUESSES, guesses), (REPEATED, grid.repeated)) if found
+    }
     return frame
 
 
+def _refuse_repeated_names(grid: Grid, evidence: dict[str, Evidence]) -> None:
+    """Unless they head measurements, such as an s.d. beside each mean, and there is another to analyse."""
+    if grid.repeated:
+        measurements = {name for name in grid.columns if _is_a_measurement(grid, evidence, name)}
+        if not measurements > grid.repeated.keys():
+            raise DataError(next(iter(grid.repeated.values())))
+
+
 def _has_another_measurement(grid: Grid, evidence: dict[str, Evidence], name: str) -> bool:
-    for other, cells in grid.columns.items():
-        if isinstance(cells, Parsed) and cells.mark:
-            return True
-        if isinstance(cells, Parsed) or other == name or other not in evidence or cells.empty.mean() >= 0.5:
-            continue
-        if evidence[other].measured_mark(len(grid.lines)) or _is_measured_in_whole_numbers(cells):
-            return True
-    return False
+    return any(_is_a_measurement(grid, evidence, other) for other in grid.columns if other != name)
+
+
+def _is_a_measurement(grid: Grid, evidence: dict[str, Evidence], name: str) -> bool:
+    cells = grid.columns[name]
+    if isinstance(cells, Parsed):
+        return bool(cells.mark)
+    if name not in evidence or cells.empty.mean() >= 0.5 or Uncalculated in set(map(type, cells.texts)):
+        return False
+    fractions = sum(isinstance(text, Stored) and "." in text for text in cells.texts)
+    if fractions > min(len(grid.lines) / 2, 12):
+        return True
+    return bool(evidence[name].measured_mark(len(grid.lines))) or _is_measured_in_whole_numbers(cells)
 
 
 def _is_measured_in_whole_numbers(cells: Cells) -> bool:
@@ -141,17 +163,11 @@ def _two_readings(name: str, cells: Cells, evidence: Evidence, lines: Codes) -> 
 
 
 def _uncalculated(cells: Cells) -> str | None:
-    """The complaint about formulas with no result. A column of nothing else may well go unused, so it can wait."""
+    """The complaint about formulas with no result."""
     if Uncalculated not in set(map(type, cells.texts)):
         return None
     formula = next(text for text in cells.texts if isinstance(text, Uncalculated))
-    message = (
-        f"Cell {formula[1:]} holds a formula that was never calculated. Open the workbook in a spreadsheet "
-        "program, recalculate it and save it."
-    )
-    if any(isinstance(text, Stored) for text in cells.texts):
-        raise DataError(message)
-    return message
+    return f"Cell {formula[1:]} {UNCALCULATED}. Open the workbook in a spreadsheet program, recalculate it and save it."
 
 
 def _text_column(texts: Sequence[str], codes: Codes, missing: Missing) -> Any:
@@ -206,13 +222,15 @@ def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
 
 def _shares_among_percentages(name: str, plain: dict[str, str]) -> str | None:
     percentages = [text for text in plain if text.endswith("%")]
-    if percentages and max(float(plain[text]) for text in percentages) > 1:
-        bare = {text: float(number) for text, number in plain.items() if not text.endswith("%") and float(number)}
-        if bare and max(bare.values()) <= 1:
-            return (
-                f"Column {name!r} has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or "
-                "a percentage. Write all its values in one way, or name it in labels (--labels)."
-            )
+    if not percentages:
+        return None
+    bare = {text: float(number) for text, number in plain.items() if not text.endswith("%") and float(number)}
+    largest = max(float(plain[text]) for text in percentages)
+    if bare and max(bare.values()) <= 1 and largest > min(1, 10 * max(map(abs, bare.values()))):
+        return (
+            f"Column {name!r} has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or "
+            "a percentage. Write all its values in one way, or name it in labels (--labels)."
+        )
     return None
 
 

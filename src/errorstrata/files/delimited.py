@@ -144,4 +144,7 @@ def _likely_delimiter(text: str) -> str:
     if len(re.findall(r"\d,\d", sample)) > 0.8 * sample.count(","):
         for delimiter in "\t;|":
             agreement[delimiter] *= 2
+    all_in_numbers = sample.count(",") == len(re.findall(r"(?<=\d),(?=\d)", sample))
+    if all_in_numbers and agreement[" "] >= agreement[","] and "," not in sample.partition("\n")[0]:
+        agreement[","] //= 2  # Not even the names have a comma between them.
     return max(agreement, key=agreement.__getitem__) if any(agreement.values()) else ","

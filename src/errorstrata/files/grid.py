@@ -1,5 +1,6 @@
 """Sets the rows below the names out as columns, and refuses what would be misread."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,17 +29,23 @@ def named(heading: Heading, columns: Sequence[Cells | Parsed], lines: Codes) -> 
     """The columns under their names, less those that have neither a name nor a value."""
     _refuse_second_heading(heading, columns, lines)
     found: dict[str, Cells | Parsed] = {}
-    for title, name, cells in zip(heading.titles, heading.names(), columns, strict=True):
-        if name in found:
-            if not (_holds_words(found[name]) and _holds_words(cells) and cells.empty.mean() > 0.5):
-                raise DataError(
-                    f"Line {heading.row.line} has the column name {name!r} twice. Give each column its own name."
-                )
-            # A second column of remarks can be mistaken for no factor or measurement.
-            name = f"column {len(found) + 1}: {name}"
+    places: defaultdict[str, list[int]] = defaultdict(list)
+    for place, name in enumerate(heading.names()):
+        places[name].append(place)
+    repeated = {}
+    for place, (title, name, cells) in enumerate(zip(heading.titles, heading.names(), columns, strict=True)):
+        if len(places[name]) > 1:
+            first, *later = (columns[at] for at in places[name])
+            # A second column of remarks can be mistaken for no factor or measurement, so the first keeps the name.
+            are_remarks = _holds_words(first) and all(_holds_words(more) and more.empty.mean() > 0.5 for more in later)
+            complaint = f"Line {heading.row.line} has the column name {name!r} twice. Give each column its own name."
+            if name in found or not are_remarks:
+                name = f"column {place + 1}: {name}"
+            if not are_remarks:
+                repeated[name] = complaint
         if title or not cells.empty.all():
             found[name] = cells
-    return Grid(found, lines)
+    return Grid(found, lines, repeated)
 
 
 def _holds_words(cells: Cells | Parsed) -> bool:
@@ -97,8 +104,9 @@ def filled_down(grid: Grid, asked: Sequence[str]) -> Grid:
         above = np.maximum.accumulate(np.where(cells.empty, 0, np.arange(len(grid.lines))))
         assert isinstance(cells, Cells)
         columns[name] = cells.take(above)
-    _refuse_labels_written_once(Grid(columns, grid.lines))
-    return Grid(columns, grid.lines)
+    filled = grid._replace(columns=columns)
+    _refuse_labels_written_once(filled)
+    return filled
 
 
 def _refuse_labels_written_once(grid: Grid) -> None:

@@ -56,7 +56,8 @@ def find_heading(rows: list[Row], header: int | None, delimiter: str, missing: f
     titles = head.cells
     if _has_row_names(head, body, delimiter):
         titles = ["", *head.cells]
-        is_unusual = delimiter not in (" ", "\t") or _NUMBERING.fullmatch(head.cells[0])
+        are_numbers = all(row.cells[0].isdecimal() for row in body)
+        is_unusual = delimiter not in (" ", "\t") or _NUMBERING.fullmatch(head.cells[0]) or not are_numbers
         if is_unusual and not head.quoted:
             warn(
                 f"Every row has one cell more than line {head.line} has names. The first was taken as a row name, as "
@@ -155,7 +156,11 @@ def _has_row_names(head: Row, body: list[Row], delimiter: str) -> bool:
         # Plots numbered from 1, with a stray delimiter at the end of each row, look much the same.
         return any(row.cells[-1] for row in body)
     # Only R's other habits tell this from a decimal comma that has split a cell in every row.
-    like_r = all(row.quoted for row in [head, *body]) or (delimiter in (" ", "\t") and all(map(str.isdecimal, firsts)))
+    like_r = (
+        all(row.quoted for row in [head, *body])
+        or delimiter == "\t"
+        or (delimiter == " " and all(map(looks_numeric, firsts)))
+    )
     return like_r and len(set(firsts)) == len(firsts) and any(row.cells[-1] for row in body)
 
 

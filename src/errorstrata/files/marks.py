@@ -18,6 +18,8 @@ _GROUPED = {
     )
     for mark, other in OTHER_MARK.items()
 }
+# Thousands that a file does not prove must follow on from the other values; those it proves need only be in reach.
+_NEXT_SIZE, _FAR_LARGER = 4, 30
 _CODE = re.compile(r"([0-9]+)[.,]([0-9]+)")
 
 
@@ -88,7 +90,8 @@ class Evidence(NamedTuple):
         # Counts such as 987 and 1.020 lie close together only if the mark separates thousands.
         has_hundreds = any(len(value) == 3 and value.isdecimal() for value in self.readings[mark])
         if measured == {OTHER_MARK[mark]}:
-            return OTHER_MARK[mark] if has_hundreds or (delimiter == "," and mark == ",") else None
+            is_likely = has_hundreds or (delimiter == "," and mark == ",")
+            return OTHER_MARK[mark] if is_likely and not self._stands_apart(OTHER_MARK[mark], _NEXT_SIZE) else None
         if mark == "." and delimiter == ",":
             return mark
         if has_hundreds:
@@ -98,11 +101,14 @@ class Evidence(NamedTuple):
     def slip(self, mark: str) -> str | None:
         """A value such as 4.125 among 3,9 and 4,35, which is no thousand even where the decimal mark is a comma."""
         odd = [value for value in self.doubtful if mark not in value]
-        if not odd or not self.only[mark]:
-            return None
-        grouped = set(odd)
-        largest = max(abs(float(plain)) for value, plain in self.readings[mark].items() if value not in grouped)
-        return odd[0] if min(abs(float(self.readings[mark][value])) for value in odd) > 30 * largest else None
+        return odd[0] if odd and self.only[mark] and self._stands_apart(mark, _FAR_LARGER) else None
+
+    def _stands_apart(self, mark: str, times: float) -> bool:
+        """Whether every value whose other mark would separate thousands is so many times the rest."""
+        grouped = {value for value in self.doubtful if mark not in value}
+        sizes = {value: abs(float(plain)) for value, plain in self.readings[mark].items()}
+        largest = max((size for value, size in sizes.items() if value not in grouped), default=0)
+        return 0 < times * largest < min(sizes[value] for value in grouped)
 
     def measured_mark(self, rows: int) -> str | None:
         """The mark, if the column is a measurement that shows one: no dose, plot number or remark."""
@@ -134,6 +140,9 @@ def is_numbering(values: Iterable[str]) -> bool:
     if not parts or len(parts) < len(codes):
         return False
     if all(1 <= day <= 31 and len(month) == 2 and 1 <= int(month) <= 12 for day, month in parts):
+        return True
+    months = {int(month[:18]) for _, month in parts}
+    if all(1 <= day <= 31 for day, _ in parts) and 1 <= min(months) < max(months) <= min(12, min(months) + 2):
         return True
     if len(parts) >= 8 and all(hour < 24 and len(minute) == 2 and int(minute) < 60 for hour, minute in parts):
         return True

@@ -14,7 +14,8 @@ from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.data.table import DOUBTS, LABELLED, NUMBER, as_number, name_rows
 from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
-from errorstrata.diagnostics.summaries import Labels, find_summary
+from errorstrata.diagnostics.summaries import find_summary
+from errorstrata.diagnostics.suspects import Labels
 from errorstrata.errors import DataError, listing, suggestion
 from errorstrata.files.cells import Dated
 from errorstrata.formula.model import as_texts
@@ -102,7 +103,7 @@ def _in_order(column: pd.Series, name: str, levels: list[Any]) -> pd.Categorical
     present = list(found)
     by_text = {label_text(level): code for code, level in enumerate(present)}
     by_value = {as_number(level): code for code, level in enumerate(present) if isinstance(level, Real)}
-    listed = [by_text.get(label_text(level).strip(), by_value.get(as_number(level))) for level in levels]
+    listed = [by_text.get(label_text(level).strip(), by_value.get(_as_dose(level))) for level in levels]
     used = [code for code in listed if code is not None]
     if len(set(used)) < len(used):
         twice = next(code for code in used if used.count(code) > 1)
@@ -121,19 +122,29 @@ def _in_order(column: pd.Series, name: str, levels: list[Any]) -> pd.Categorical
     return pd.Categorical.from_codes(ranks[codes], [present[code] for code in used], ordered=True)
 
 
-def refuse_summaries(frame: pd.DataFrame, stacked_columns: Sequence[str] = ()) -> None:
-    """Here every column can give evidence, even one such as the replicate that an analysis leaves out."""
+def _as_dose(level: Any) -> float | None:
+    """A level may be given as the file writes it, with a decimal comma."""
+    return as_number(level.replace(",", ".") if isinstance(level, str) else level)
+
+
+def refuse_summaries(frame: pd.DataFrame, order: Any, stacked_columns: Sequence[str] = ()) -> None:
+    """Here every column can give evidence, even one such as the replicate that an analysis leaves out.
+
+    A column whose levels are listed in `order` is left to the analysis, which only warns of it.
+    """
     if len(frame) > _SEARCHED_ROWS:
         return
     labels: list[Labels] = []
     numbers: dict[str, Floats] = {}
+    listed = [label_text(key) for key in order] if isinstance(order, Mapping) else []
     for name in frame.columns[:_SEARCHED_COLUMNS]:
         column = frame[name]
         is_numeric = column.dtype.kind in "iuf"
         with suppress(TypeError):  # A column of lists has no levels.
             codes, levels = pd.factorize(column)
             if _groups_rows(codes, np.asarray(levels), is_first=not numbers):
-                labels.append(Labels(codes, np.asarray(levels)))
+                is_listed = any(Names([name]).matches(key) or fnmatchcase(name, key) for key in listed)
+                labels.append(Labels(codes, np.asarray(levels), is_listed))
             elif is_numeric:
                 numbers[name] = column.to_numpy(float, na_value=np.nan)
     summary = find_summary(labels, numbers)

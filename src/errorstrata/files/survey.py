@@ -28,7 +28,7 @@ _ERROR = re.compile(
 )
 _FORMULA = re.compile(
     rb'<(?:\w+:)?c ([^>]*?\br="([A-Z]{1,3})([0-9]{1,7})"[^>]*)(?<!/)>\s*<(?:\w+:)?f\b[^<]*(?:</(?:\w+:)?f>)?'
-    rb"\s*(?:<(?:\w+:)?v>([^<]*))?"
+    rb"\s*(<(?:\w+:)?(?:v|is)\b[^>]*>([^<]*))?"
 )
 _XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 _EOF, _SHEET, _FORMULA_RECORD, _BOOLEAN_OR_ERROR, _MANY_NUMBERS = 0xA, 0x85, 0x6, 0x205, 0xBD
@@ -54,7 +54,8 @@ class Survey:
         if self.lines * self.columns > max(_FREE_SPAN, self.written / _LEAST_SHARE):
             raise DataError(
                 f"Sheet {sheet} reaches to cell {cell_name(self.lines, self.columns)}, far beyond its table. "
-                "Delete the stray cells below the table and to its right, or copy the table to a new workbook."
+                "Delete the stray cells below the table and to its right, or copy the table to a new workbook. "
+                "If the table is on another sheet, name that (--sheet)."
             )
 
 
@@ -88,9 +89,10 @@ def survey_xlsx(archive: zipfile.ZipFile, name: str) -> Survey:
             survey.repairs[int(line), _column_number(column)] = error.decode(errors="replace")
     formulas = _FORMULA.findall(xml) if b"<f" in xml or b":f" in xml else []
     # A program that cannot calculate writes 0 for every result, and asks for a calculation on loading.
-    zeros_stand_in = re.search(rb'fullCalcOnLoad="(?:1|true)"', index) and {f[3] for f in formulas} <= {b"", b"0"}
-    for attributes, column, line, result in formulas:
-        if zeros_stand_in or (not result and b't="str"' not in attributes):
+    zeros_stand_in = re.search(rb'fullCalcOnLoad="(?:1|true)"', index) and {f[4] for f in formulas} <= {b"", b"0"}
+    for attributes, column, line, element, result in formulas:
+        is_empty_text = element and re.search(rb't="(?:str|inlineStr)"', attributes)
+        if zeros_stand_in or not (result or is_empty_text):
             survey.add_uncalculated(int(line), _column_number(column))
     return survey
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from errorstrata.data.table import SOURCE
+from errorstrata.data.table import REPEATED, SOURCE
 from errorstrata.errors import DataError, require_choice
 from errorstrata.files import bulk
 from errorstrata.files.cells import Grid
@@ -142,11 +142,13 @@ def read_by_line(
         as_text, to_fill = chosen_columns("labels", labels, names), chosen_columns("fill_down", fill_down, names)
         frame = tidied(frame, value_labels, marks, as_text, to_fill)
     frame.columns = [str(name) for name in names]
-    refuse_summaries(frame)
+    refuse_summaries(frame, order)
     if stack is not None:
+        if repeated := frame.attrs.get(REPEATED):  # Two tables may stand side by side.
+            raise DataError(next(iter(repeated.values())))
         wide = chosen_columns("stack", stack, frame.columns)
         frame = stacked(frame, wide, as_texts("into", into), has_dated_names(names, wide))
-        refuse_summaries(frame, wide)
+        refuse_summaries(frame, order, wide)
     if order is not None:
         frame = ordered(frame, order)
     if source := path_on_disk(path):
