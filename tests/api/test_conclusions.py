@@ -383,3 +383,113 @@ def test_fits_with_different_weights_get_no_likelihood_ratio_test():
     with pytest.warns(es.AnalysisWarning, match="not nested"):
         assert es.compare_fits(es.reml("y ~ A", data), weighted).p.isna().all()
     assert es.compare_fits(es.reml("y ~ A", data[::-1], unit_weights="w"), weighted).p[1] < 0.05
+
+
+@both
+@pytest.mark.parametrize(
+    ("sizes", "formula", "options"),
+    [
+        ({"Site": 3, "Block": 4, "V": 2}, "y ~ Site*V", {"blocks": "Site/Block", "random": "Site"}),
+        ({"Block": 2, "V": 3, "N": 4}, "y ~ V*N", {"blocks": "Block/V"}),
+    ],
+)
+def test_treatments_that_a_small_stratum_leaves_unadjusted_get_a_warning(method, sizes, formula, options):
+    data = with_data(grid(**sizes), 0)
+    data["x"] = np.random.default_rng(9).normal(size=len(data))
+    assert "not adjusted for it" in said(lambda: method(formula, data, covariates="z + x", **options))
+    assert "not adjusted for it" not in said(lambda: method(formula, data, covariates="z", **options))
+
+
+@both
+@pytest.mark.parametrize(
+    ("formula", "blocks", "unit", "remedy"),
+    [
+        ("y ~ Site/Rep + Site*A*B", None, ("Site", "Rep", "A"), "blocks='Site.Rep.A'"),
+        ("y ~ Site*Rep + Site*A", None, ("Site", "Rep", "A"), "blocks='Site.Rep.A'"),
+        ("y ~ Site + A + B", "Rep", ("Rep", "Site", "A", "B"), "A stratum seems to be missing"),
+    ],
+)
+def test_a_missing_stratum_is_found_under_fixed_blocks_and_additive_treatments(method, formula, blocks, unit, remedy):
+    data = with_data(grid(Site=3, Rep=3, A=3, B=2, Sample=2), 1, [unit], spread=3)
+    assert remedy in said(lambda: method(formula, data, blocks=blocks))
+
+
+@both
+def test_weights_go_by_the_names_of_their_index(method):
+    data = with_data(grid(R=4, N=2, P=2), 0)
+    weights = pd.Series([1, -1], pd.MultiIndex.from_tuples([(0, 1), (0, 0)], names=["p", "N"]))
+    expected = data.query("P == 0").groupby("N").y.mean().diff().iloc[1]
+    assert method("y ~ N*P", data, blocks="R").contrast("N.P", {"c": weights}).estimate.item() == approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+@both
+def test_a_difference_that_needs_no_empty_cell_is_estimated(method):
+    data = with_data(grid(Block=4, A=2, B=3, C=2), 0).query("B > 0 or C > 0")
+    fit = method("y ~ A + B*C", data, blocks="Block", ss_type=3)
+    assert fit.compare("A").difference.item() == approx(-data.groupby("A").y.mean().diff().iloc[1])
+    assert fit.means("A")["mean"].isna().all() and fit.compare("B").difference.isna().tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("written", ["grain/plot", "Grain / Plot", "log(grain/plot)"])
+def test_arithmetic_that_looks_like_a_column_gets_a_warning(written):
+    data = with_data(grid(Block=3, T=3), 0)
+    data = data.assign(Plot=range(1, 10), Grain=data.y**2 + 1, **{"Grain/Plot": np.arange(9)})
+    assert "Write `Grain/Plot` for that column" in said(lambda: es.anova(f"{written} ~ T", data))
+
+
+@pytest.mark.parametrize(
+    "labels", ["12:00 18:00 00:00 06:00", "08:00 14:00 20:00 02:00", "24-05-28 24-06-11 24-06-25 24-07-09"]
+)
+def test_times_that_the_rows_or_their_span_put_in_doubt_are_refused(labels):
+    data = with_data(grid(Plot=3, Visit=4), 0).assign(T=lambda d: np.array(labels.split())[d.Visit])
+    assert "more than one way" in said(lambda: es.anova("y ~ T", data).contrast("T", "poly"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "days"),
+    [
+        ("15-Sep-98 15-Sep-99 15-Sep-00 15-Sep-01", [0, 365, 731, 1096]),
+        ("28/05/24 11/06/24 25/06/24 09/07/24", [0, 14, 28, 42]),
+        ("00:00 06:00 12:00 18:00", [0, 0.25, 0.5, 0.75]),
+    ],
+)
+def test_short_years_and_a_whole_day_are_read_in_order(labels, days):
+    data = with_data(grid(Plot=3, Visit=4), 0).assign(T=lambda d: np.array(labels.split())[d.Visit])
+    slope = np.polyfit(np.array(days)[data.Visit], data.y, 1)[0]
+    assert es.anova("y ~ T", data).trends("T").estimate[1] == approx(slope)
+
+
+def test_ar1_says_when_two_block_terms_could_be_the_series():
+    data = with_data(grid(Cow=6, Week=6), 0).assign(Pen=lambda d: (d.Cow + d.Week) % 6)
+    assert "Pen/Week or Cow/Week" in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow", ar1="Week"))
+    assert "a series too" not in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow/Week", ar1="Week"))
+
+
+@both
+def test_the_advice_for_fixed_sites_and_years_works_at_once(method):
+    data = with_data(grid(Site=3, Year=2, Block=3, V=4), 0, [("Site", "Year", "Block")])
+    advice = said(lambda: method("y ~ Site*Year*V", data, blocks="Site/Year/Block"))
+    assert "start the blocks with Site.Year.Block" in advice and "with Site.Year and" not in advice
+    assert method("y ~ Site*Year*V", data, blocks="Site.Year.Block").table.set_index("source").p["Site"] > 0
+
+
+def test_accession_numbers_in_an_augmented_design_are_no_measurement():
+    entries = np.random.default_rng(0).permutation(9000)[:32].reshape(4, 8) + 1000
+    data = pd.DataFrame([(b, e) for b in range(4) for e in [1, 2, 3, *entries[b]]], columns=["Block", "Entry"])
+    assert "measurement" not in said(lambda: es.anova("y ~ Entry", with_data(data, 0), blocks="Block"))
+
+
+@pytest.mark.parametrize(("varieties", "method"), [(2, "kenward-roger"), (2, "satterthwaite"), (3, "kenward-roger")])
+def test_a_zero_variance_on_very_few_df_gives_no_sure_test_in_silence(varieties, method):
+    data = with_data(grid(Site=8, Year=2, Block=2, V=varieties), 0, [("Site", "Year")])
+    # Take out all of Year.V, and put in a modest effect that two years cannot tell from it.
+    data["y"] += data.V - data.groupby(["Year", "V"]).y.transform("mean")
+    options = {"blocks": "Site.Year/Block", "random": "Site + Year", "df_method": method}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        test = es.reml("y ~ Site*Year*V", data, **options).table.iloc[0]
+    if (varieties, method) == (2, "kenward-roger"):
+        assert test.den_df < 3
+    else:
+        assert any("rests on one or two df" in str(warning.message) for warning in caught)

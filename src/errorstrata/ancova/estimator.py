@@ -109,7 +109,7 @@ def _by_counts(ancova: Ancova, margin: Margin) -> _Split:
 def _by_information(ancova: Ancova, margin: Margin, weighting: str) -> _Split:
     information, strata, missing = ancova.plan.information, ancova.plan.strata, ancova.arrangement.missing
     coding, size = information.coding, len(margin.codes)
-    functions, empty = coding.functions(margin, weighting)
+    functions, marks = coding.functions(margin, weighting)
     functions = functions - coding.column_means
     gains, directions = information.estimator
     roots = [np.full((size, 1), len(ancova.data.values) ** -0.5), *(functions @ gain for gain in gains)]
@@ -119,7 +119,7 @@ def _by_information(ancova: Ancova, margin: Margin, weighting: str) -> _Split:
     at_missing = np.full((size, len(missing)), 1 / len(ancova.data.values))
     for stratum, basis in enumerate(information.bases if len(missing) else []):
         at_missing += roots[stratum + 1] @ (basis @ information.cross_units(stratum, missing))
-    unknown = unknown_form(functions @ directions, empty)
+    unknown = unknown_form(np.hstack([functions @ directions, marks]))
     return _Split(roots, np.eye(len(roots)), np.array(shares), at_missing, unknown)
 
 

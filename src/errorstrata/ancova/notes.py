@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.tables import covariate_tests
 from errorstrata.diagnostics.plan_notes import plan_notes
@@ -35,7 +37,9 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[str]:
                 f"{listing(names)} has no error line, so it is adjusted by one slope from the lines that make up its "
                 f"error ({listing(plan.strata.names[stratum] for stratum in shared.lenders)})."
             )
-    yield from covariate_notes(covariates, left_out)
+    # A stratum with no error at all has a warning of its own.
+    with_tests = {plan.strata.names[test.line.stratum] for test in ancova.tests if np.isfinite(test.den_df).any()}
+    yield from covariate_notes(covariates, left_out, with_tests)
     tests = covariate_tests(ancova)
     for z, name in enumerate(covariates):
         affected = [test.source for test in tests if test.covariate == z and test.p * len(tests) < _CLEARLY_AFFECTED]
@@ -62,8 +66,8 @@ def response_notes(ancova: Ancova, response: int = 0) -> Iterator[str]:
         )
     if biased := list(_biased_by_losses(ancova, response)):
         yield WarningNote(
-            f"The missing plots gather in some levels of {listing(biased)}, so its F is too large and its p too "
-            "small. Use reml, which needs no estimated plots."
+            f"The missing plots gather in some levels of {listing(biased)}, or in some of their units, so its F is "
+            "too large and its p too small. Use reml, which needs no estimated plots."
         )
 
 

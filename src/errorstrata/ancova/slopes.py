@@ -43,4 +43,4 @@ def separate_slopes(ancova: Ancova, covariate: int, margin: Margin) -> Estimates
     symbols = [f"E[{ancova.plan.strata.names[stratum]}]" for stratum in gains]
     forms = Factored([square(gain) for gain in gains.values()])
     known = Errors(symbols, errors, np.diag(2 * errors**2 / df), df)
-    return Estimates(slopes, forms, np.eye(len(gains)), len(gains), known, unknown_form(unknown, np.empty(0, np.intp)))
+    return Estimates(slopes, forms, np.eye(len(gains)), len(gains), known, unknown_form(unknown))

@@ -66,11 +66,16 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
     sizes = dict(
         sorted({layout.closure(mask): layout.size(mask) for mask in masks.values()}.items(), key=lambda pair: pair[1])
     )
-    interacting = factors_of(term for term in terms if len(term) > 1)
-    # Blocks are often written among the treatments, where they interact with nothing.
-    blocks = [*groupings, *(term for term in terms if term[0] not in interacting)]
+    fixed_blocks = _like_blocks(terms)
+    blocks = [*groupings, *fixed_blocks]
     varied = [*terms, *analysis.model.structure.random]
     treatments = [*sorted((term for term in varied if len(term) <= 3), key=len), *terms[-1:]]
+    # Samples from one plot share all its treatments, whether or not their interactions were fitted.
+    treatments += [tuple(factors_of(terms))] if terms else []
+    if fixed_blocks and not groupings:
+        # Where either factor could be the blocks, it is usually the one that is written first.
+        treatments.sort(key=lambda term: set(term) <= set(fixed_blocks[0]))
+    masks |= {term: layout.mask(term) for term in treatments}
     for screen in screens:
         within = layout.closure(screen.mask)
         seen, total = {*sizes, within}, screen.residuals @ screen.residuals
@@ -87,6 +92,19 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
                     np.bincount(classes.codes, screen.residuals, classes.size) ** 2 @ (1 / classes.counts) / total
                 )
             yield _Crossing(screen, block, treatment, df, share)
+
+
+def _like_blocks(terms: Sequence[Term]) -> list[Term]:
+    """Blocks are often written among the treatments. They interact with nothing, or only with their sites."""
+    partners = {name: set(factors_of(term for term in terms if name in term)) for name in factors_of(terms)}
+
+    def is_like_a_block(term: Term) -> bool:
+        if len(term) == 1:
+            return len(partners[term[0]]) == 1
+        inner = [name for name in term if (name,) not in terms or partners[name] == set(term)]
+        return bool(inner) and any(partners[name] > partners[inner[0]] for name in term)
+
+    return [term for term in terms[: 4 * _MOST_CROSSINGS] if is_like_a_block(term)]
 
 
 def _orthogonal_df(size: int, closure: int, sizes: Mapping[int, int]) -> int:

@@ -48,7 +48,8 @@ class Factor(Coded):
     @cached_property
     def times(self) -> list[Floats]:
         """Each way in which levels that are text can be read as times."""
-        return time_readings([str(level) for level in self.levels], not self.is_alphabetical)
+        labels = [str(level) for level in self.levels]
+        return time_readings(labels, not self.is_alphabetical, lambda: pd.unique(self.codes))
 
     @property
     def is_alphabetical(self) -> bool:

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import date
 
 import numpy as np
 
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Codes, Floats
 
 # How each month begins in English, French, German, Spanish, Portuguese, Italian and Dutch, without accents.
 _MONTHS = (
@@ -38,6 +38,7 @@ _DAYS = (
 _WEEKDAY = {name: number for number, names in enumerate(_DAYS, 1) for name in names.split()}
 _CLOCK = re.compile(r"(?:^|[ t])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?$")
 DAY_AND_MONTH = re.compile(r"(?:0?[1-9]|[12][0-9]|3[01])\.(?:0[1-9]|1[0-2])")
+_THREE_PAIRS = re.compile(r"[0-9]{2}([-/.])[0-9]{2}\1[0-9]{2}")
 _LEAP_YEAR = 2000
 _CLEAR_GAP = 3
 
@@ -47,11 +48,11 @@ def are_days_and_months(labels: Collection[str]) -> bool:
     return all(map(DAY_AND_MONTH.fullmatch, labels)) and any(label.startswith("0") for label in labels)
 
 
-def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
+def time_readings(labels: Sequence[str], in_given_order: bool, first_seen: Callable[[], Codes]) -> list[Floats]:
     """Each way in which all the labels can be read as distinct times: in days, or in months if that is all they name.
 
     There are two for dates such as 03/04/2024, and none if the labels are not times. For labels with no year, and
-    times of day, see `_seasons`.
+    times of day, see `_seasons`. `first_seen` gives the labels' places in the order in which the rows have them.
     """
     texts = [
         unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().casefold().strip() for label in labels
@@ -64,20 +65,36 @@ def time_readings(labels: Sequence[str], in_given_order: bool) -> list[Floats]:
     readings: list[Floats] = []
     for order in ("ymd", "dmy", "mdy", "dm", "md", "my", "ym", ""):
         with suppress(ValueError):
-            days = np.array([_day(text, order) for text in texts])
+            days = _days(texts, order)
             cycles = [days]
             if order in ("dm", "md"):
                 cycles = _seasons(days, 366, in_given_order)
             elif not order and days.max() < 1:
-                cycles = _times_of_day(days, in_given_order)
+                cycles = _times_of_day(days, in_given_order, first_seen())
             for times in cycles:
                 is_new = not any(np.array_equal(times - times.min(), other) for other in readings)
                 if is_new and len(set(times)) == len(times):
                     readings.append(times - times.min())
-    return readings
+    return readings + _with_a_short_year_first(texts, readings)
 
 
-def _day(text: str, order: str) -> float:
+def _with_a_short_year_first(texts: Sequence[str], others: Sequence[Floats]) -> list[Floats]:
+    """Most dates such as 28/05/24 can be read so, which counts only if it brings them far closer together."""
+    if all(map(_THREE_PAIRS.fullmatch, texts)):
+        with suppress(ValueError):
+            days = _days([f"20{text}" for text in texts], "ymd")
+            if len(set(days)) == len(days) and all(10 * np.ptp(days) < np.ptp(other) for other in others):
+                return [days - days.min()]
+    return []
+
+
+def _days(texts: Sequence[str], order: str) -> Floats:
+    """Years of two digits are taken to lie close together, so 99 comes before 00."""
+    choices = (np.array([_day(text, order, earliest) for text in texts]) for earliest in (2000, 1950))
+    return min(choices, key=lambda days: round(np.ptp(days) / 100))
+
+
+def _day(text: str, order: str, earliest_year: int) -> float:
     """Raises ValueError unless the text holds a year, month and day in this order, and perhaps a time of day."""
     share = 0.0
     if clock := _CLOCK.search(text):
@@ -99,7 +116,8 @@ def _day(text: str, order: str) -> float:
     has_short_year = len(year) == 2 and order in ("dmy", "mdy", "my")
     if not is_plain or not (len(year) == 4 or has_short_year):
         raise ValueError(text)
-    day = date(int(year) + (2000 if has_short_year else 0), _MONTH.get(month) or int(month), int(fields.get("d", 1)))
+    full_year = earliest_year + (int(year) - earliest_year) % 100 if has_short_year else int(year)
+    day = date(full_year, _MONTH.get(month) or int(month), int(fields.get("d", 1)))
     return 12.0 * day.year + day.month if "d" not in order else day.toordinal() + share
 
 
@@ -121,8 +139,15 @@ def _seasons(times: Floats, period: int, in_given_order: bool, clear: float = _C
     return [(times - start) % period for start in ordered[likely]]
 
 
-def _times_of_day(times: Floats, in_given_order: bool) -> list[Floats]:
-    """Labels such as 0:30 may be times elapsed, so only a given order takes them past midnight."""
+def _times_of_day(times: Floats, in_given_order: bool, first_seen: Codes) -> list[Floats]:
+    """Labels such as 0:30 may be times elapsed, so only a given order takes them past midnight.
+
+    They read two ways if their longest gap is not the night's, or if the rows run on through midnight.
+    """
     readings = _seasons(times, 1, in_given_order, np.inf)
+    from_first = (times - times[first_seen[0]]) % 1
+    runs_on = len(times) > 2 and times[first_seen[0]] > times.min() and (np.diff(from_first[first_seen]) > 0).all()
+    if runs_on and not in_given_order and from_first.max() <= np.ptp(times) + 1e-9:
+        return [times, from_first]
     gaps = np.diff(np.sort(times))
     return readings[:1] if len(gaps) and gaps.max() <= 1 - np.ptp(times) + 1e-9 else readings

@@ -35,6 +35,10 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
         is_even = np.ptp(steps) <= tolerances.COARSE * steps[0]
         if is_even or (is_whole and (steps == 1).mean() >= 0.7 and np.count_nonzero(tallies) <= 3):
             return
+        # Accession numbers in an augmented design: a few checks in every block, and no chance ties.
+        has_checks = len(tallies) > 3 and tallies[-1] > 1 and tallies[1] + tallies[-1] == len(counts)
+        if is_whole and has_checks and tallies[1]:
+            return
         is_replicated = (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2
         if is_replicated and not _follows_units(layout, structure, factor):
             return

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from errorstrata import tolerances
+from errorstrata.arrays import Flags
 from errorstrata.data.factor import label_text
 from errorstrata.errors import DesignError, WarningNote, listing
 from errorstrata.formula.terms import term_name
@@ -151,7 +152,7 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
                 yield WarningNote(
                     f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
                     "comparisons that need its variance have no standard error. That needs more replication "
-                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum)}"
+                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}"
                 )
         if not layout.is_uniform(strata.masks[stratum]):
             yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
@@ -169,15 +170,16 @@ def _traces(plan: Plan, stratum: int, with_error: set[str]) -> list[str]:
     return [f"{plan.source(line)} (efficiency {line.efficiency:.2g})" for line in partial]
 
 
-def fixed_stratum_advice(strata: Strata, stratum: int) -> str:
+def fixed_stratum_advice(strata: Strata, stratum: int, has_no_error: Flags) -> str:
     """For sites, say, that are among the treatments and also stand alone in the blocks."""
     below = [s for s in range(stratum + 1, strata.lowest) if strata.nests[stratum, s] and strata.declared[s]]
-    if not below:
+    inner = next((s for s in below if not has_no_error[s]), None)
+    if inner is None:
         return ""
-    name, inner = strata.names[stratum], strata.names[below[0]]
+    above = [strata.names[s] for s in range(inner) if has_no_error[s] and strata.nests[s, inner] and strata.declared[s]]
     return (
-        f" If {name} is fixed, and to be judged against {inner}, start the blocks with {inner} and leave out {name} "
-        "alone."
+        f" If {strata.names[stratum]} is fixed, and to be judged against {strata.names[inner]}, start the blocks with "
+        f"{strata.names[inner]} and leave out {listing(above or [strata.names[stratum]])} alone."
     )
 
 

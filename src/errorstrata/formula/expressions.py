@@ -15,8 +15,9 @@ import numpy as np
 
 from errorstrata import limits
 from errorstrata.arrays import Floats
+from errorstrata.data.names import look_of
 from errorstrata.data.table import Table
-from errorstrata.errors import DataError, listing
+from errorstrata.errors import DataError, listing, warn
 from errorstrata.formula.tokens import Names, Token, fault
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
@@ -98,8 +99,15 @@ def parse_expression(text: str, tokens: list[Token], place: int, names: Names) -
 
 
 def _refuse_hidden_names(text: str, tokens: list[Token], names: Names) -> None:
+    looks = {look_of(name): name for name in names.names}
     for first, last in combinations(tokens, 2):
-        if (written := text[first.start : last.end]) in names.names:
+        written = text[first.start : last.end]
+        if written not in names.names and (column := looks.get(look_of(written))):
+            warn(
+                f"{written} is taken as arithmetic, but there is also a column {column!r}. Write `{column}` for that "
+                "column, or put each name of the arithmetic in backticks."
+            )
+        if written in names.names:
             raise fault(
                 f"This is both a column and arithmetic. Write `{written}` for the column, or put each name of the "
                 "arithmetic in backticks.",

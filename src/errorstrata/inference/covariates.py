@@ -1,7 +1,7 @@
 """Which covariates can be fitted, to within rounding, and notes on those that cannot."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -47,8 +47,13 @@ def independent(products: Floats, noise: Floats) -> tuple[Floats, dict[int, Reas
     return root[[place not in left_out for place in range(len(root))]], left_out
 
 
-def covariate_notes(names: Sequence[str], left_out: Mapping[str, Mapping[int, Reason]]) -> Iterator[str]:
-    """`left_out` gives, for each stratum, the covariates that are not fitted there."""
+def covariate_notes(
+    names: Sequence[str], left_out: Mapping[str, Mapping[int, Reason]], with_tests: Collection[str]
+) -> Iterator[str]:
+    """`left_out` gives, for each stratum, the covariates that are not fitted there.
+
+    Treatments are tested in the strata `with_tests`, or against their errors.
+    """
     for place, name in enumerate(names):
         strata: defaultdict[Reason, list[str]] = defaultdict(list)
         for stratum, reasons in left_out.items():
@@ -64,7 +69,13 @@ def covariate_notes(names: Sequence[str], left_out: Mapping[str, Mapping[int, Re
         for reason, where in strata.items():
             kind = "stratum" if len(where) == 1 else "strata"
             note = f"The covariate {name} is not fitted in the {listing(where)} {kind}: {_WHY[reason]}."
-            yield WarningNote(note) if nowhere else note
+            if reason == "df" and (tested := [stratum for stratum in where if stratum in with_tests]):
+                yield WarningNote(
+                    f"{note} So the treatments that are compared in {listing(tested)} are not adjusted for it, and "
+                    "may differ through it alone. Use fewer covariates, or reml with slopes='common'."
+                )
+            else:
+                yield WarningNote(note) if nowhere else note
 
 
 def slope_groups(needs: Mapping[int, set[int]]) -> list[tuple[list[int], list[int]]]:

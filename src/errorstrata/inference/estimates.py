@@ -176,8 +176,9 @@ class Estimates:
         return LinearFunctions(value, variance, df, parts, layout_parts, replaced & ~void, shrunk)
 
 
-def unknown_form(directions: Floats, rows: Codes) -> Form | None:
+def unknown_form(directions: Floats, rows: Codes | None = None) -> Form | None:
     """Marks what is not estimable: any part in `directions`, or any weight on one of `rows`."""
+    rows = np.empty(0, np.intp) if rows is None else rows
     marks = np.zeros((len(directions), min(len(rows), 3)))
     # Random marks cancel in no combination that a user would write.
     marks[rows] = 1 + np.random.default_rng(0).random((len(rows), marks.shape[1]))

@@ -167,6 +167,8 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
     counts_rows = isinstance(given, pd.Series) and given.index.tolist() == list(range(len(given)))
     if not isinstance(given, pd.Series | Mapping) or counts_rows:
         return given
+    if isinstance(given, pd.Series) and given.index.nlevels == len(factors) > 1:
+        given = given.reorder_levels(_level_order(given.index.names, factors))
     rows = {tuple(row): at for at, row in enumerate(codes.tolist())}
     found: dict[int, Any] = {}
     problems = []
@@ -187,6 +189,15 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
     if problems:
         raise InputError(f"The labels of {what} must be levels. {problems[0]}")
     return [found.get(at, 0) for at in range(len(codes))]
+
+
+def _level_order(names: Sequence[Any], factors: Sequence[Factor]) -> list[int]:
+    """The place of each factor in a MultiIndex. Levels that are named for no factor keep their order."""
+    known = Names(factor.name for factor in factors)
+    found = {match: place for place, name in enumerate(names) for match in known.matches(str(name))[:1]}
+    places = [found.get(factor.name) for factor in factors]
+    others = iter(place for place in range(len(names)) if place not in places)
+    return [next(others) if place is None else place for place in places]
 
 
 def warn_of_gaps(values: Any, what: str) -> None:

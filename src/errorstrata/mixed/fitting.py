@@ -29,7 +29,10 @@ _LEAST_NUGGET = 1e-6
 _AFFORDABLE, _STEPS = 1e11, 100
 # Where an error combines several strata, as in a series, a component at zero on fewer df than this is taken as known.
 # The bound has already made the error larger. To count that component's uncertainty too leaves almost no test.
+# On a single df, though, zero is a likely estimate even of a large variance, so that one is counted.
 _FEW_DF = 10
+# With a component at zero on no more df than this taken as known, a 5% test can reject 8% of the time or more.
+_VERY_FEW_DF = 2
 # An unstructured covariance of incomplete errors needs about this many subjects for each of its levels.
 _GROUPS_A_LEVEL = 4
 # Up to so many fixed effects, dense matrices with a row for each are quick.
@@ -129,6 +132,19 @@ class Fitted:
             yield (
                 f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
                 "that stratum's error with those below it. anova shows the negative estimate."
+            )
+        least = 2 if self.sample.kenward_roger else 1
+        if doubtful := [
+            c.label.name
+            for c in self.components
+            if c.label.name in at_zero
+            and least <= c.least_df <= _VERY_FEW_DF
+            and c.stratum in self.model.in_combined_errors
+        ]:
+            yield WarningNote(
+                f"The variance of {listing(doubtful)} rests on one or two df, so it may be large though its estimate "
+                "is zero. Tests and standard errors take that zero as known, and can then be too liberal. Confirm a "
+                "significant result with anova's quasi-F."
             )
 
 
@@ -245,7 +261,7 @@ def small_sample(
         [max(c.least_df - df, 1) for c, df in zip(components, taken, strict=True) for _ in c.parts], float
     )
     combined = model.in_combined_errors
-    fragile = [c.stratum in combined and c.least_df < _FEW_DF for c in components for _ in c.parts]
+    fragile = [c.stratum in combined and 1 < c.least_df < _FEW_DF for c in components for _ in c.parts]
     is_fragile = np.repeat(fragile, [term.count for term in equations.terms])
     known = is_fragile & equations.is_variance & (solution.parameters == 0)
     return SmallSample(solution, bounds, scale, kenward_roger, least_df, known)

@@ -79,14 +79,14 @@ class Treatments:
         """
         from scipy.sparse import hstack
 
-        weights, empty = self.margins.weights(margin, weighting)
-        weights.append(indicator(np.zeros(len(empty), np.intp), 1))
+        weights, marks = self.margins.weights(margin, weighting)
+        weights.append(indicator(np.zeros(len(marks), np.intp), 1))
         functions = hstack([weights[place] for place in self.span.finest], format="csr")[:, self.span.kept]
         effects, coefficients = self._probes
         beyond = (
             reduce(np.add, (w @ values for w, values in zip(weights, effects, strict=True))) - functions @ coefficients
         )
-        return functions, unknown_form(beyond * (np.abs(beyond) > tolerances.OVERLAP), np.flatnonzero(empty))
+        return functions, unknown_form(np.hstack([beyond * (np.abs(beyond) > tolerances.OVERLAP), marks]))
 
     @cached_property
     def _probes(self) -> tuple[list[Floats], Floats]:

@@ -66,7 +66,10 @@ class MixedModel:
         """X, and notes on the covariates."""
         strata, borrowing = self.strata, self._borrowing
         slopes, left_out = choose_slopes(self.treatments, strata, self.covariates, self.noise, by_stratum, borrowing)
-        notes = list(covariate_notes(self.covariate_names, left_out))
+        free = self.treatments.free
+        lending = {lender for lines in lenders_of(strata, borrowing).values() for lender in lines} if left_out else ()
+        with_tests = [name for s, name in enumerate(strata.names) if s in lending or 0 < free[s] < strata.df[s]]
+        notes = list(covariate_notes(self.covariate_names, left_out, with_tests))
         for members in dict.fromkeys(slope.strata for slope in slopes if len(slope.strata) > 1):
             without, lenders = (
                 [strata.names[s] for s in members if (s in borrowing) == side] for side in (True, False)
@@ -126,10 +129,11 @@ class MixedModel:
         ]:
             yield f"The random term {listing(added)} was added, because block terms share that grouping."
         if self.absorbed:
+            advice = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
             yield WarningNote(
                 f"The fixed terms take up all of {listing(strata.names[s] for s in self.absorbed)}, so it has no "
                 "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
-                f"and are NaN.{fixed_stratum_advice(strata, self.absorbed[0])}"
+                f"and are NaN.{advice}"
             )
         if (errors := part.lowest[-1].written).inside("known"):
             yield WarningNote(

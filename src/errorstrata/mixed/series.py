@@ -13,7 +13,7 @@ from errorstrata.strata.layout import Layout
 
 def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[str]]:
     """The errors' term, and notes on the order of the times. `complete` is the factor before empty rows left."""
-    subject = _subject(layout, structure, time)
+    subject, *rivals = _subjects(layout, structure, time)
     if not subject:
         raise DesignError(f"ar1 needs the subjects in the block structure, as in blocks='Subject/{time}'.")
     factor, classes = layout.factors[time], layout.partition(layout.mask(subject))
@@ -32,6 +32,14 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
     written = Written(time, "even steps" if (lags % 2 == 0).all() else "steps")
     term = VarianceTerm(f"{term_name(subject)}.ar1({time})", (*map(Written, subject), written))
     notes, scores = order_notes(complete), complete.scores()
+    if rivals:
+        notes.append(
+            WarningNote(
+                f"ar1 correlates the errors within each {term_name(subject)}, but each {term_name(rivals[0])} could "
+                f"be a series too. Say which in the blocks, as {term_name(subject)}/{time} or "
+                f"{term_name(rivals[0])}/{time}."
+            )
+        )
     if scores is not None and not np.allclose(
         gaps := np.diff(scores[np.argsort(steps_of(complete, complete))]), gaps[0]
     ):
@@ -44,14 +52,19 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
     return term, notes
 
 
-def _subject(layout: Layout, structure: Structure, time: str) -> Term:
-    """The factors of the block term that holds the time. If none does, those of one that could."""
+def _subjects(layout: Layout, structure: Structure, time: str) -> list[Term]:
+    """The factors of the block term that holds the time. If none does, those of each term that could."""
     holding = [term for term in structure.groupings if time in term]
     coarse = [term for term in structure.blocks if layout.size(layout.mask(term)) < layout.units]
-    for term in [*holding, *coarse]:
-        if len(set(term) - {time}) and layout.size(layout.mask([*term, time])) == layout.units:
-            return tuple(name for name in term if name != time)
-    return tuple(name for name in factors_of([*holding, *coarse]) if name != time)
+    for terms in (holding, coarse):
+        series: dict[int, Term] = {}
+        for term in terms:
+            subject = tuple(name for name in term if name != time)
+            if subject and layout.size(layout.mask([*term, time])) == layout.units:
+                series.setdefault(layout.closure(layout.mask(subject)), subject)
+        if series:
+            return list(series.values())
+    return [tuple(name for name in factors_of([*holding, *coarse]) if name != time)]
 
 
 def order_notes(factor: Factor) -> list[str]:

@@ -79,7 +79,7 @@ def _crossing_error(layout: Layout, first: int, second: int) -> DesignError:
         lost = f" There are no data for {layout.describe(at_one, one)}, {layout.describe(at_other, rest)}."
     return DesignError(
         f"The block terms {term_name(one)} and {term_name(other)} are neither nested nor evenly crossed, "
-        f"so they give no orthogonal strata.{lost} If single plots were lost, give each a row with an "
-        "empty response and its treatments, which the layout may not show. For a lost whole plot or "
+        f"so they give no orthogonal strata.{lost} If single plots were lost and have no row, give each a row "
+        "with an empty response and its treatments, which the layout may not show. For a lost whole plot or "
         "treatment, or any other pattern, use reml."
     )

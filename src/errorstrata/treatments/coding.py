@@ -104,15 +104,15 @@ class Coding:
     def reduce_twice(self, gram: Floats) -> Floats:
         return self.reduce(self.reduce(gram).T).T
 
-    def functions(self, margin: Margin, weighting: str) -> tuple[Floats, Codes]:
-        """Each mean as a row of multiples of X's coefficients, and the means that need an empty cell."""
+    def functions(self, margin: Margin, weighting: str) -> tuple[Floats, Floats]:
+        """Each mean as a row of multiples of X's coefficients, and the marks of the empty cells that it needs."""
         if len(margin.codes) * self._starts[-1] > limits.DENSE_VALUES:
             raise DesignError(
                 f"A table of {len(margin.codes):,} means is too large for a design that is not orthogonal. "
                 "Ask for fewer factors."
             )
-        weights, unknown = self.margins.weights(margin, weighting)
-        return self.reduce(np.vstack([dense(matrix.T) for matrix in weights])).T, np.flatnonzero(unknown)
+        weights, marks = self.margins.weights(margin, weighting)
+        return self.reduce(np.vstack([dense(matrix.T) for matrix in weights])).T, marks
 
     def companions(self, term: int, ss_type: int | None) -> list[int]:
         """The terms that are already in the model when `term` is tested."""

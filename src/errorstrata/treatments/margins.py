@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata import limits, tolerances
-from errorstrata.arrays import Codes, Flags, Floats, Matrix, sparse
+from errorstrata.arrays import Codes, Floats, Matrix, sparse
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.strata.layout import Layout, bits_of
@@ -164,13 +164,16 @@ class Margins:
             overall, unknown = self.weights(margin, "marginal")
         except DesignError:
             return "replication", True
-        if (unknown & ~absent).any():
+        if (unknown.any(axis=1) & ~absent.any(axis=1)).any():
             return "replication", True
         differ = any(abs(a - b).max() > tolerances.NEGLIGIBLE for a, b in zip(observed, overall, strict=True))
         return weighting, differ and weighting == "replication"
 
-    def weights(self, margin: Margin, weighting: str) -> tuple[list[Matrix], Flags]:
-        """For each term, the weight of its classes in each mean; and the means that need an empty cell.
+    def weights(self, margin: Margin, weighting: str) -> tuple[list[Matrix], Floats]:
+        """For each term, the weight of its classes in each mean; and a row of marks for each mean.
+
+        The marks are random stand-ins for the effects of the empty cells that a mean needs, and zero if it needs none.
+        They cancel between means that need the same cells.
 
         A term is averaged within the levels of the margin's factors that it is linked to. Terms that
         only add to the margin's own are averaged in the same way for every mean.
@@ -178,7 +181,7 @@ class Margins:
         layout = self.layout
         bits = [layout.bits[name] for name in margin.factors]
         means = _Cells(dict(zip(bits, margin.codes.T, strict=True)), np.ones(len(margin.codes)))
-        unknown = np.zeros(len(margin.codes), bool)
+        marks, random = np.zeros((len(margin.codes), 3)), None
         matrices = []
         for term in map(layout.mask, self.terms):
             given = sum(bits) & self._linked(term)
@@ -190,10 +193,12 @@ class Margins:
             totals = np.bincount(owners, cells.weights, rows.max() + 1)
             classes = _places(*_keys(term, cells, self._observed(term)))
             known = classes >= 0
-            unknown |= (totals[rows] == 0) | np.isin(rows, owners[~known])
+            if (lacking := (totals[rows] == 0) | np.isin(rows, owners[~known])).any():
+                random = random or np.random.default_rng(0)
+                marks[lacking] += 1 + random.random((len(totals), 3))[rows[lacking]]
             shares = (cells.weights / totals[owners])[known]
             matrices.append(sparse(shares, owners[known], classes[known], (len(totals), layout.size(term)))[rows])
-        return matrices, unknown
+        return matrices, marks
 
     def _linked(self, mask: int) -> int:
         """The factors joined to these by a chain of interactions or nestings."""
