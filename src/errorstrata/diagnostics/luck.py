@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,9 @@ def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str) 
     chance, effect = 1.0, None
     for (figures, rounding), spread in zip(columns, spreads, strict=True):
         # A value that recurs is no fresh evidence, unless it is a whole number beside measurements that it counts.
-        if statistic not in _AMONG_THE_UNITS and not (statistic == "number" and rounding.unit_step < 1):
+        if statistic in _AMONG_THE_UNITS:
+            figures = list({(figure.value, *np.sort(figure.units[:20])): figure for figure in figures}.values())
+        elif not (statistic == "number" and rounding.unit_step < 1):
             figures = list({figure.value: figure for figure in figures}.values())
         for figure in figures:
             width = max(min(rounding), 2 * _gap(figure, statistic))
@@ -143,6 +146,7 @@ def _error_share(columns: Sequence[list[Figure]], spreads: Sequence[float]) -> f
     return min(1.0, math.sqrt(errors @ errors / df)) if df > 0 else 1.0
 
 
+@lru_cache(maxsize=256)
 def last_digit(value: float) -> float:
     """The place of the last decimal that is written: 0.01 for 6.44, and 1 for a whole number."""
     digits, _, exponent = f"{value:.11e}".partition("e")

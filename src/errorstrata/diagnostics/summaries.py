@@ -118,17 +118,23 @@ def _summaries(
     numbers: dict[str, Floats],
     screened: bool = False,
 ) -> Iterator[Summary]:
-    """Unless the suspects were `screened`, one with nothing odd about it is dropped after a look at its first row."""
+    """Unless the suspects were `screened`, one with nothing odd about it is dropped after a look at its first rows."""
     for suspect, scope in suspects:
-        first, units = suspect.rows[0], scope(suspect.rows[0])
-        if len(units) < 2:
-            continue
-        is_plain = not suspect.named and len(suspect.rows) > 1 and not screened
-        if is_plain and not any(is_near(float(values[first]), values[units].tolist()) for values in numbers.values()):
+        if not (suspect.named or screened or len(suspect.rows) == 1 or _is_worth_a_look(suspect, scope, numbers)):
             continue
         found = list(_agreements(suspect, cache(scope), numbers))
         if found and not _are_units(suspect, labels):
             yield from found
+
+
+def _is_worth_a_look(suspect: Suspect, scope: Scope, numbers: dict[str, Floats]) -> bool:
+    """Whether its first row is near a statistic and, if it has many, one of the next two as well."""
+
+    def looks_so(row: int) -> bool:
+        units = scope(row)
+        return len(units) > 1 and any(is_near(float(v[row]), v[units].tolist()) for v in numbers.values())
+
+    return looks_so(suspect.rows[0]) and (len(suspect.rows) < 4 or any(map(looks_so, suspect.rows[1:3])))
 
 
 def _are_units(suspect: Suspect, labels: Sequence[Labels]) -> bool:

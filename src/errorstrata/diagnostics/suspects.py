@@ -180,6 +180,8 @@ def sorted_suspects(labels: Sequence[Labels], values: Floats) -> Iterator[tuple[
         words = summary_words(column.texts(range(len(column.levels))))
         is_unit = ~np.isin(column.codes, list(words)) if words else np.ones(len(codes), dtype=bool)
         for groups in _groupings([other for other in labels if other is not column], len(codes)):
+            if not words and sizes[sizes > 0].min() > np.count_nonzero(np.bincount(groups)):
+                continue  # No label has as few rows as there are groups.
             shares = np.bincount(codes, _like_a_statistic(values, present & is_unit, groups)) / sizes
             likely = (np.flatnonzero(shares > 0.6) - 1).tolist()
             for code in dict.fromkeys([*list(words)[:LABELS], *likely[:LABELS]]):
