@@ -8,23 +8,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from messages import both, said
 from numpy.testing import assert_allclose
 from pytest import approx
 from trials import grid, seeds, with_data
 
 import errorstrata as es
-
-both = pytest.mark.parametrize("method", [es.anova, es.reml])
-
-
-def said(work):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            work()
-        except es.InputError as error:
-            return str(error)
-    return " ".join(str(w.message) for w in caught if w.category is es.AnalysisWarning)
 
 
 def test_a_gap_in_the_data_adds_no_random_term():
@@ -63,16 +52,6 @@ def test_a_gap_in_the_data_adds_no_random_term():
     assert fit.table.p.tolist() == approx([0.102, 0.2905, 0.1807], abs=0.001)  # lmerTest, Kenward-Roger
 
 
-@pytest.mark.parametrize("blocks", ["Subject/Time + Rater", "Rater + Subject"])
-def test_a_crossed_term_does_not_cut_a_series(blocks):
-    rng, data = np.random.default_rng(2), grid(Subject=12, Time=8)
-    data["Rater"] = (data.Time + data.Subject // 3) % 4
-    lags = np.abs(np.subtract.outer(range(8), range(8)))
-    errors = np.linalg.cholesky(np.kron(np.eye(12), 0.8**lags + 0.3)) @ rng.normal(size=96)
-    data["y"] = (errors + rng.normal(size=4)[data.Rater]).round(2)
-    assert es.reml("y ~ Time", data, blocks=blocks, ar1="Time").rho == approx(0.786, abs=0.003)  # dense REML
-
-
 def test_a_column_is_not_taken_for_arithmetic():
     data = with_data(grid(block=4, T=3), 0, columns=("grain", "plot", "grain/plot"))
     assert es.anova("grain/plot ~ T", data).table.equals(es.anova("y ~ T", data.assign(y=data["grain/plot"])).table)
@@ -86,40 +65,6 @@ def test_labelled_weights_go_by_their_labels():
     weights = {"series": pd.Series({"none": -1, "low": 0, "mid": 0, "high": 1}), "dict": {"none": -1, "high": 1}}
     assert fit.contrast("N", weights).estimate.tolist() == approx([3, 3])
     assert "Did you mean 'high'" in said(lambda: fit.contrast("N", {"c": {"none": -1, "hihg": 1}}))
-
-
-@pytest.mark.parametrize(
-    ("labels", "times"),
-    [
-        (["28/05/2024", "11/06/2024", "25/06/2024", "23/07/2024"], [0, 14, 28, 56]),
-        (["5/28/24", "6/11/24", "6/25/24", "7/23/24"], [0, 14, 28, 56]),
-        (["28.05.", "11.06.", "25.06.", "23.07."], [0, 14, 28, 56]),
-        (["28 May", "11 June", "25 June", "23 July"], [0, 14, 28, 56]),
-        (["Nov", "Dec", "Jan", "Mar"], [0, 1, 2, 4]),
-        (["abril", "mayo", "junio", "agosto"], [0, 1, 2, 4]),
-        (["9:00", "10:00", "11:00", "13:00"], [0, 1, 2, 4]),
-    ],
-)
-def test_times_typed_as_text_are_read_as_times(labels, times):
-    data = with_data(grid(Plot=15, Visit=4), 1, [("Plot",)])
-    typed, plain = (data.assign(T=np.array(values)[data.Visit]) for values in (labels, times))
-    for result in (
-        lambda d: es.reml("y ~ T", d, blocks="Plot/T", ar1="T").loglik,
-        lambda d: es.reml("y ~ T", d, variance="Plot.ar1(T)").loglik,
-        lambda d: es.anova("y ~ T", d, blocks="Plot").contrast("T", "poly").F.tolist(),
-    ):
-        assert result(typed) == approx(result(plain))
-
-
-def test_times_that_cannot_be_ordered_are_refused_or_doubted():
-    data = with_data(grid(Plot=6, Visit=3), 1)
-    dates, words = (
-        data.assign(T=np.array(labels)[data.Visit])
-        for labels in (["01/06/2024", "02/05/2024", "03/07/2024"], ["pre", "mid", "post"])
-    )
-    assert "more than one way" in said(lambda: es.reml("y ~ T", dates, blocks="Plot/T", ar1="T"))
-    assert "more than one way" in said(lambda: es.anova("y ~ T", dates).contrast("T", "poly"))
-    assert "mid, post, pre" in said(lambda: es.reml("y ~ T", words, blocks="Plot/T", ar1="T"))
 
 
 @both
@@ -167,32 +112,6 @@ def test_a_trace_that_takes_a_residual_is_named():
         fit = es.anova("y ~ Site*V", with_data(data, 0).drop(index=[0, 14, 31]), blocks="Site.Rep/Block")
     assert any("A trace of V" in str(warning.message) for warning in caught)
     assert fit.components.loc[:1, ["df", "F", "den_df", "p"]].isna().all(axis=None)
-
-
-@both
-@pytest.mark.parametrize(
-    ("sizes", "unit", "formula", "blocks", "remedy"),
-    [
-        ({"Block": 3, "V": 6, "Sample": 3}, ("Block", "V"), "y ~ V", "Block", "blocks='Block/V'"),
-        ({"Diet": 3, "Mouse": 4, "Week": 3}, ("Diet", "Mouse"), "y ~ Diet*Week", "Mouse", "write Diet.Mouse for Mouse"),
-        ({"Block": 4, "A": 3, "B": 4}, ("Block", "A"), "y ~ Block + A*B", None, "blocks='Block.A'"),
-        ({"Block": 5, "A": 3, "B": 3, "C": 2}, ("Block", "A"), "y ~ A*B*C", "Block/A.B", "blocks='Block/A/B'"),
-        ({"Block": 900, "A": 3, "B": 9}, ("Block", "A"), "y ~ A*B", "Block", "blocks='Block/A'"),
-    ],
-)
-def test_a_missing_stratum_gets_the_block_formula_to_write(method, sizes, unit, formula, blocks, remedy):
-    data = with_data(grid(**sizes), 1, [unit, ("Block", "A", "B")] if "C" in sizes else [], spread=1)
-    data["y"] += with_data(data, 2, [unit], spread=4).y
-    data.loc[5, "y"] = np.nan
-    assert remedy in said(lambda: method(formula, data, blocks=blocks, covariates="z"))
-
-
-def test_a_missing_stratum_is_usually_found_and_seldom_imagined():
-    def rate(spread):
-        trials = (with_data(grid(Block=4, A=3, B=4), seed, [("Block", "A")], spread=spread) for seed in range(100))
-        return np.mean([bool(said(lambda data=data: es.anova("y ~ A*B", data, blocks="Block"))) for data in trials])
-
-    assert rate(2) >= 0.8 and rate(0) <= 0.03
 
 
 def test_advice_on_sites_ages_baselines_and_entries():
@@ -331,43 +250,6 @@ def test_reml_leaves_a_bound_that_lies_below_a_higher_maximum():
 
 
 @both
-def test_a_missing_stratum_is_found_when_the_treatment_is_random(method):
-    data = with_data(grid(R=3, G=20, Plant=4), 0, [("R", "G")], spread=2)
-    assert "blocks='R/G'" in said(lambda: method("y ~ G", data, blocks="R", random="G"))
-
-
-def test_whole_plots_that_take_three_factors_are_named_at_once():
-    data = with_data(grid(R=3, A=2, B=2, C=2, D=4), 0, [("R", "A", "B", "C")], spread=2)
-    assert "blocks='R/A.B.C'" in said(lambda: es.anova("y ~ A*B*C*D", data, blocks="R"))
-
-
-def test_correlated_errors_hide_neither_a_missing_stratum_nor_unequal_variances():
-    data = grid(R=4, A=3, B=3, T=4).assign(P=np.arange(144) // 4)
-    split = with_data(data, 0, [("R", "A"), ("R", "A"), ("R", "A"), ("R", "A"), ("P",)])
-    assert "R.A takes" in said(lambda: es.reml("y ~ A*B*T", split, blocks="R/P/T", ar1="T"))
-    uneven = with_data(data, 0).assign(y=lambda d: (d.y - 10) * np.where(d.A == 0, 8, 1))
-    assert "levels of A" in said(lambda: es.reml("y ~ A*T", uneven, variance="P.ar1(T)"))
-    assert not said(lambda: es.reml("y ~ A*T", uneven, variance="at(A).P.ar1(T)"))
-
-
-@pytest.mark.parametrize(
-    ("labels", "times"),
-    [
-        (["Apr", "May", "Nov"], [4, 5, 11]),
-        (["Oct", "Mar", "May"], [0, 5, 7]),
-        (["Mon", "Tue", "Sat"], [0, 1, 5]),
-        (["20:00", "23:00", "05:00"], [0, 3 / 24, 9 / 24]),
-    ],
-)
-def test_times_that_may_wrap_round_need_their_order(labels, times):
-    data = with_data(grid(Plot=6, Visit=3), 1)
-    typed, plain = (data.assign(T=np.array(values)[data.Visit]) for values in (labels, times))
-    assert "order=" in said(lambda: es.anova("y ~ T", typed).trends("T"))
-    typed["T"] = pd.Categorical(typed["T"], labels, ordered=True)
-    assert es.anova("y ~ T", typed).trends("T").estimate[1] == approx(np.polyfit(plain["T"], plain.y, 1)[0])
-
-
-@both
 def test_separate_slopes_within_whole_plots_hold_nothing_from_between_them(method):
     data = with_data(grid(R=6, A=3, B=4), 1, [("R", "A")], spread=3)
     data["y"] += 2 * (data.A - 1) * data.groupby(["R", "A"]).z.transform("mean")
@@ -401,20 +283,6 @@ def test_treatments_that_a_small_stratum_leaves_unadjusted_get_a_warning(method,
 
 
 @both
-@pytest.mark.parametrize(
-    ("formula", "blocks", "unit", "remedy"),
-    [
-        ("y ~ Site/Rep + Site*A*B", None, ("Site", "Rep", "A"), "blocks='Site.Rep.A'"),
-        ("y ~ Site*Rep + Site*A", None, ("Site", "Rep", "A"), "blocks='Site.Rep.A'"),
-        ("y ~ Site + A + B", "Rep", ("Rep", "Site", "A", "B"), "A stratum seems to be missing"),
-    ],
-)
-def test_a_missing_stratum_is_found_under_fixed_blocks_and_additive_treatments(method, formula, blocks, unit, remedy):
-    data = with_data(grid(Site=3, Rep=3, A=3, B=2, Sample=2), 1, [unit], spread=3)
-    assert remedy in said(lambda: method(formula, data, blocks=blocks))
-
-
-@both
 def test_weights_go_by_the_names_of_their_index(method):
     data = with_data(grid(R=4, N=2, P=2), 0)
     weights = pd.Series([1, -1], pd.MultiIndex.from_tuples([(0, 1), (0, 0)], names=["p", "N"]))
@@ -436,34 +304,6 @@ def test_arithmetic_that_looks_like_a_column_gets_a_warning(written):
     data = with_data(grid(Block=3, T=3), 0)
     data = data.assign(Plot=range(1, 10), Grain=data.y**2 + 1, **{"Grain/Plot": np.arange(9)})
     assert "Write `Grain/Plot` for that column" in said(lambda: es.anova(f"{written} ~ T", data))
-
-
-@pytest.mark.parametrize(
-    "labels", ["12:00 18:00 00:00 06:00", "08:00 14:00 20:00 02:00", "24-05-28 24-06-11 24-06-25 24-07-09"]
-)
-def test_times_that_the_rows_or_their_span_put_in_doubt_are_refused(labels):
-    data = with_data(grid(Plot=3, Visit=4), 0).assign(T=lambda d: np.array(labels.split())[d.Visit])
-    assert "more than one way" in said(lambda: es.anova("y ~ T", data).contrast("T", "poly"))
-
-
-@pytest.mark.parametrize(
-    ("labels", "days"),
-    [
-        ("15-Sep-98 15-Sep-99 15-Sep-00 15-Sep-01", [0, 365, 731, 1096]),
-        ("28/05/24 11/06/24 25/06/24 09/07/24", [0, 14, 28, 42]),
-        ("00:00 06:00 12:00 18:00", [0, 0.25, 0.5, 0.75]),
-    ],
-)
-def test_short_years_and_a_whole_day_are_read_in_order(labels, days):
-    data = with_data(grid(Plot=3, Visit=4), 0).assign(T=lambda d: np.array(labels.split())[d.Visit])
-    slope = np.polyfit(np.array(days)[data.Visit], data.y, 1)[0]
-    assert es.anova("y ~ T", data).trends("T").estimate[1] == approx(slope)
-
-
-def test_ar1_says_when_two_block_terms_could_be_the_series():
-    data = with_data(grid(Cow=6, Week=6), 0).assign(Pen=lambda d: (d.Cow + d.Week) % 6)
-    assert "Pen/Week or Cow/Week" in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow", ar1="Week"))
-    assert "a series too" not in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow/Week", ar1="Week"))
 
 
 @both
