@@ -333,3 +333,29 @@ def test_a_zero_variance_on_very_few_df_gives_no_sure_test_in_silence(varieties,
         assert test.den_df < 3
     else:
         assert any("rests on one or two df" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+@both
+def test_an_empty_cell_of_a_linked_term_cancels_from_a_difference(method):
+    data = with_data(grid(R=3, A=3, B=3, C=2), 0).query("A > 0 or B != 1")
+    cells = data.groupby(["B", "C"]).y.mean().unstack()
+    found = method("y ~ A*B + B*C", data, blocks="R", ss_type=3).compare("C")
+    assert found.difference.item() == approx((cells[0] - cells[1]).mean())
+
+
+def test_a_series_whose_index_may_be_levels_goes_by_its_name_or_gets_a_warning():
+    data = with_data(grid(R=4, A=2), 0)
+    fit = es.anova("y ~ A", data.assign(A=pd.Categorical(data.A, [1, 0])), blocks="R")
+    weights = pd.Series({0: -1, 1: 1})
+    expected = data.groupby("A").y.mean().diff()[1]
+    assert fit.contrast("A", {"c": weights.rename_axis("A")}).estimate.item() == approx(expected)
+    assert "Give a dict" in said(lambda: fit.contrast("A", {"c": weights}))
+
+
+def test_power_notices_rows_in_another_order():
+    data, variances = grid(R=4, A=3, B=2), {"R": 1, "R.A": 0.5, "Units": 1}
+    design, resorted = (es.Design("A*B", rows, blocks="R/A") for rows in (data, data.sort_values("A")))
+    assert "means.loc[data.index]" in said(lambda: es.power(resorted, variances, means=2.0 * data.A))
+    assert "in the same order" in said(lambda: es.power(design, variances, analysed_as=resorted))
+    assert said(lambda: es.power(design, variances, means=2.0 * data.A)) == ""

@@ -66,3 +66,24 @@ def test_correlated_errors_hide_neither_a_missing_stratum_nor_unequal_variances(
 def test_a_missing_stratum_is_found_under_fixed_blocks_and_additive_treatments(method, formula, blocks, unit, remedy):
     data = with_data(grid(Site=3, Rep=3, A=3, B=2, Sample=2), 1, [unit], spread=3)
     assert remedy in said(lambda: method(formula, data, blocks=blocks))
+
+
+@both
+def test_an_interaction_that_was_left_out_is_no_stratum(method):
+    data = with_data(grid(Rep=4, A=3, B=4), 1, [("A", "B")], spread=3)
+    advice = said(lambda: method("y ~ A + B", data, blocks="Rep"))
+    assert "An interaction seems to be missing" in advice and "blocks=" not in advice
+    assert "add the interaction" in said(lambda: method("y ~ Rep + A + B", data))
+
+
+@pytest.mark.parametrize("unit", ["RABCD", "RABCDE"])
+def test_the_plots_of_five_factors_are_named_at_once(unit):
+    data = with_data(grid(R=3, A=2, B=2, C=2, D=2, E=2, Sample=2), 1, [tuple(unit)], spread=3)
+    assert f"blocks='R/{'.'.join(unit[1:])}'" in said(lambda: es.anova("y ~ A*B*C*D*E", data, blocks="R"))
+
+
+def test_many_responses_are_searched_too():
+    data = with_data(grid(R=4, A=3, B=4), 1, [("R", "A")], spread=3)
+    data = data.assign(empty=np.nan, lost=data.y.mask(data.index == 5))
+    assert "blocks='R/A'" in said(lambda: es.anova_many(["empty", "lost", "y"], "A*B", data, blocks="R"))
+    assert said(lambda: es.anova_many(["y"], "A*B", data, blocks="R/A")) == ""

@@ -97,3 +97,39 @@ def test_ar1_says_when_two_block_terms_could_be_the_series():
     data = with_data(grid(Cow=6, Week=6), 0).assign(Pen=lambda d: (d.Cow + d.Week) % 6)
     assert "Pen/Week or Cow/Week" in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow", ar1="Week"))
     assert "a series too" not in said(lambda: es.reml("y ~ Week", data, blocks="Pen + Cow/Week", ar1="Week"))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [20231218, 20240101, 20240115, 20240129],
+        ["27042016", "11052016", "25052016", "08062016"],
+        [27042016, 11052016, 25052016, 8062016],
+    ],
+)
+def test_dates_with_no_separators_are_dates(labels):
+    data = with_data(grid(Plot=8, Visit=4), 0).assign(T=lambda d: np.array(labels)[d.Visit])
+    assert es.anova("y ~ T", data).trends("T").estimate[1] == approx(np.polyfit(14 * data.Visit, data.y, 1)[0])
+    as_dates, as_visits = (es.reml(f"y ~ {time}", data, blocks=f"Plot/{time}", ar1=time) for time in ("T", "Visit"))
+    assert as_dates.rho == approx(as_visits.rho, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["12-11-06", "12-12-06", "13-01-06", "13-02-06"], "more than one way"),
+        (["8:00", "11:00", "2:00", "5:00"], "more than one way"),
+        ([28.05, 11.06, 25.06, 16.07], "look like days and months"),
+    ],
+)
+def test_times_that_would_reverse_a_trend_are_doubted(labels, message):
+    data = with_data(grid(Plot=8, Visit=4), 0).assign(T=lambda d: np.array(labels)[d.Visit])
+    assert message in said(lambda: es.anova("y ~ T", data).contrast("T", "poly"))
+    assert message in said(lambda: es.anova("y ~ T", data).trends("T"))
+    assert message in said(lambda: es.reml("y ~ T", data, blocks="Plot/T", ar1="T"))
+
+
+def test_a_clock_of_twelve_hours_follows_a_declared_order():
+    labels = ["8:00", "11:00", "2:00", "5:00"]
+    data = with_data(grid(Plot=3, Visit=4), 0).assign(T=lambda d: pd.Categorical.from_codes(d.Visit, labels, True))
+    assert es.anova("y ~ T", data).trends("T").estimate[1] == approx(np.polyfit(data.Visit / 8, data.y, 1)[0])

@@ -198,3 +198,56 @@ def test_rounded_means_under_an_unknown_word_are_doubted():
 def test_a_mean_of_some_rows_is_doubted_for_its_name():
     with pytest.warns(es.AnalysisWarning, match="trt is 'Mean of checks' in rows 12, 13 and 14"):
         es.anova("y ~ trt", read(WIDE + "Mean of checks,3.5,5.5,6.5\n", **STACK), blocks="rep")
+
+
+@pytest.mark.parametrize("variety", ["Std", "cv. Apollo", "n"])
+@pytest.mark.parametrize("by", [None, ["V", "B"], ["B", "V"]])
+def test_a_variety_with_the_name_of_a_statistic_hides_no_total(variety, by):
+    data = trial_with("Total", "sum").replace({"Bea": variety})
+    with pytest.raises(es.DataError, match="totals or means \\('Total'"):
+        es.anova("y ~ V", data.sort_values(by) if by else data, blocks="B")
+
+
+def test_totals_of_yields_that_were_rounded_for_showing_are_found():
+    for seed in range(10):
+        exact = pd.DataFrame(np.random.default_rng(seed).normal(6000, 600, (12, 4)), list("ABCDEFGHIJKL"))
+        exact.loc["Kokku"] = exact.sum()
+        with pytest.raises(es.DataError, match="totals or means"):
+            read(exact.round().add_prefix("R").to_csv())
+
+
+def test_a_control_with_the_top_score_is_no_count_of_the_others():
+    scores = [[5, 2.5, 1.5, 3, 2, 3.5], [5, 3, 1, 2.5, 2, 3], [5, 2, 1.5, 3.5, 2.5, 3], [5, 2.5, 2, 3, 1.5, 4]]
+    wide = pd.DataFrame(scores, ["R1", "R2", "R3", "R4"], ["Untreated", *"ABCDE"]).T.rename_axis("trt")
+    assert es.anova("y ~ trt", read(wide.to_csv(), **STACK), blocks="rep").notes == ()
+
+
+@pytest.mark.parametrize(("label", "statistic"), [("Ukupno", "sum"), ("Prosjek", "mean"), ("{} Count", "count")])
+def test_a_summary_below_each_treatment_is_found_with_no_other_labels(label, statistic):
+    values = np.random.default_rng(0).normal(20, 3, (6, 5)).round(0 if statistic == "count" else 2)
+    rows = []
+    for name, group in zip("ABCDEF", values, strict=True):
+        rows += [*((name, y) for y in group), (label.format(name), round(pd.Series(group).agg(statistic), 2))]
+    rows += [("Grand Count", 30)] * (statistic == "count")
+    with pytest.raises(es.DataError, match="totals or means"):
+        es.anova("y ~ V", pd.DataFrame(rows, columns=["V", "y"]))
+
+
+@pytest.mark.parametrize("footer", ["Check average,3.5,5.5,6.5", "Moyenne témoins,3.5,5.5,6.5", "LSD 5%,0.6,0.7,0.5"])
+def test_a_footer_whose_arithmetic_is_unknown_is_doubted_for_its_name(footer):
+    with pytest.warns(es.AnalysisWarning, match="totals, means or another summary"):
+        es.anova("y ~ trt", read(WIDE + footer, **STACK), blocks="rep")
+
+
+def test_a_remark_makes_no_summary_of_a_plot_in_a_one_way_layout():
+    data = pd.DataFrame({"trt": np.repeat(list("ABCD"), 4), "y": np.random.default_rng(0).poisson(12, 16)})
+    for plot in range(16):
+        stand = np.resize(["good", "poor", "thin"], 16).astype(object)
+        stand[plot] = "total loss"
+        assert len(read(data.assign(stand=stand).to_csv(index=False))) == 16
+
+
+def test_a_large_table_may_end_with_a_label_that_its_start_lacks():
+    data = pd.DataFrame(itertools.product(["north", "south", "west"], "ABCDE", range(300)), columns=["site", "V", "r"])
+    data["y"] = np.random.default_rng(0).normal(size=len(data)).round(2)
+    assert len(read(data.to_csv(index=False))) == 4500

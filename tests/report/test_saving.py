@@ -39,13 +39,16 @@ def test_a_workbook_report_is_replaced_until_someone_adds_a_sheet(oats_fit, tmp_
         es.write_report(oats_fit, path)
 
 
-@pytest.mark.parametrize("name", ["map.png", "map.pdf"])
-def test_a_drawing_is_replaced_but_a_scan_is_not(oats_fit, tmp_path, name):
+@pytest.mark.parametrize("name", ["map.png", "map.pdf", "map.svg"])
+def test_a_map_is_replaced_but_another_figure_is_not(oats_fit, tmp_path, monkeypatch, name):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    command = f"allocate -t V=4 -u Block=3 -u Plot=4 -b Block/Plot --seed 1 --map=~/{name}".split()
+    assert [CliRunner().invoke(main, command + more).exit_code for more in ([], ["--output=~/book.csv"])] == [0, 0]
     es.plot_means(oats_fit, "variety").savefig(path := tmp_path / name)
-    write_whole(path, b"a scan")
-    with pytest.raises(es.InputError, match="is not a report"):
-        write_whole(path, b"new")
-    assert path.read_bytes() == b"a scan"
+    before = path.read_bytes()
+    assert "is not a report" in CliRunner().invoke(main, command).output
+    assert path.read_bytes() == before and (tmp_path / "book.csv").exists()
 
 
 def test_a_text_report_is_replaced(oats_fit, tmp_path):
@@ -113,16 +116,18 @@ def test_a_workbook_report_with_a_cell_typed_in_is_kept(oats_fit, tmp_path):
         ("raw.txt", "Wheat\n=====\nblock,trt,y\n1,A,4\n1,B,5\n"),
         ("raw.txt", "Wheat\n=====\n\nblock  trt  y\n-------------\n1      A    4\n"),
         ("raw.prn", "block trt y\n1 A 4\n1 B 5\n"),
-        ("notes.md", "# Trial\n\nSown late.\n"),
+        ("raw.txt", "Wheat\n=====\n\nYields\n------\nblock,y\n1,4\n"),
+        ("raw.txt", "block\ty\r1\t4\r2\t5\r"),
+        ("notes.md", "# Trial\n\n## Notes\n\n- Sown late.\n"),
         ("notes.html", "<p>Analysed with errorstrata.</p>"),
         ("field.svg", '<svg xmlns="http://www.w3.org/2000/svg"/>'),
     ],
 )
 def test_other_work_in_text_is_kept(tmp_path, name, text):
-    (path := tmp_path / name).write_text(text)
+    (path := tmp_path / name).write_bytes(text.encode())
     with pytest.raises(es.InputError, match="is not a report"):
         write_whole(path, b"new")
-    assert path.read_text() == text
+    assert path.read_bytes() == text.encode()
 
 
 @pytest.mark.parametrize("ending", ["txt", "md", "html", "json"])

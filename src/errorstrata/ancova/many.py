@@ -37,7 +37,7 @@ class Batch:
         self.covariate_names = [z.name for z in expressions]
         self.covariates = np.array([z.evaluate(table) for z in expressions]).reshape(-1, len(table)).T
         self.usual = np.asarray(np.isnan(self.covariates).any(axis=1))
-        self.arrangement = self._arrange(self.usual)
+        self.arrangement = self.without(self.usual)
         ancova = analyse(self.arrangement, np.column_stack([np.zeros(len(table)), self.covariates]))
         self.notes = list(layout_notes(ancova, self.covariate_names))
         self.parts: list[tuple[Codes, dict[str, Any]]] = []
@@ -59,7 +59,8 @@ class Batch:
             notes.append(WarningNote(f"{failures} could not be analysed; the column `note` says why."))
         return self._table(wanted), notes
 
-    def _arrange(self, lost: Flags) -> Arrangement:
+    def without(self, lost: Flags) -> Arrangement:
+        """The layout with these plots missing."""
         return arrange(self.layout, self.structure, lost if lost.any() else None, self.ss_type, [])
 
     def _analyse_chunk(self, chunk: list[str], start: int) -> Iterator[int]:
@@ -77,7 +78,7 @@ class Batch:
         for pattern, members in patterns.items():
             alike = values if len(members) == len(chunk) else values[:, members]
             try:
-                arrangement = self._arrange(np.frombuffer(pattern, bool)) if pattern else self.arrangement
+                arrangement = self.without(np.frombuffer(pattern, bool)) if pattern else self.arrangement
                 self._sweep(arrangement, alike, start + np.array(members))
             except InputError as error:
                 for at in members:

@@ -73,7 +73,7 @@ class Design(Result[PlannedAnalysis]):
                 )
             )
         notes += plan_notes(expectations.plan, expectations)
-        super().__init__(PlannedAnalysis(expectations, announce(notes), table.sources))
+        super().__init__(PlannedAnalysis(expectations, announce(notes), table.sources, table.index))
 
     @property
     def strata(self) -> Mapping[str, Stratum]:

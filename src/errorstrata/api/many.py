@@ -3,16 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from errorstrata.ancova.analysis import StratumAnalysis, covariates_of_missing
 from errorstrata.ancova.many import Batch
+from errorstrata.ancova.phases import analyse
 from errorstrata.api.preparing import prepare_layout
+from errorstrata.checks.guards import stratum_notes
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.values import value_notes
-from errorstrata.errors import FormulaError, announce, require_choice
+from errorstrata.errors import FormulaError, WarningNote, announce, require_choice
 from errorstrata.formula.expressions import Expression
-from errorstrata.formula.model import Texts, as_texts, read_covariates, read_structure
+from errorstrata.formula.model import Model, Texts, as_texts, read_covariates, read_structure
+from errorstrata.formula.scales import Scale
 from errorstrata.formula.tokens import Names
+from errorstrata.inference.analysis import Origin
 
 
 def anova_many(
@@ -64,5 +70,21 @@ def anova_many(
     # A row of totals would show in any response, so the first that was analysed speaks for all.
     (first,) = names.matches(result["response"].iloc[int(result["df"].to_numpy().argmax())])
     on_values = value_notes(table, [Expression(first, (first,)), *expressions], prepared.layout)
-    result.attrs["notes"] = tuple(map(str, announce([*prepared.notes, *on_values, *notes])))
+    analysed = np.delete(np.array(wanted, dtype=object), batch.failed).tolist()
+    on_strata = _missing_stratum(batch, analysed, expressions)
+    result.attrs["notes"] = tuple(map(str, announce([*prepared.notes, *on_values, *notes, *on_strata])))
     return result
+
+
+def _missing_stratum(batch: Batch, responses: list[str], covariates: Sequence[Expression]) -> list[str]:
+    """A stratum belongs to the design, so the first, middle and last responses are searched until one shows it."""
+    for response in dict.fromkeys([responses[0], responses[len(responses) // 2], responses[-1]]):
+        (column,) = batch.names.matches(response)
+        model = Model(Expression(column, (column,)), tuple(covariates), batch.structure)
+        columns, lost = model.evaluate(batch.data)
+        arrangement = batch.arrangement if lost is None else batch.without(lost)
+        known = covariates_of_missing(arrangement, columns)
+        origin = Origin({}, batch.data.index, (), Scale())
+        if notes := stratum_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known)):
+            return [WarningNote(f"{notes[0]} This was seen in {column}.")]
+    return []

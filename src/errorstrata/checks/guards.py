@@ -24,6 +24,25 @@ _SMALL_COUNT = 10
 
 
 def residual_notes(analysis: Analysis) -> list[str]:
+    screens = _screens(analysis)
+    # A missing stratum distorts the other checks, so it is told alone.
+    notes = _missing_stratum(screens)
+    if notes or not screens or analysis.family != "normal":
+        return notes
+    return list(count_notes(screens[0])) or list(unequal_variances(screens))
+
+
+def stratum_notes(analysis: Analysis) -> list[str]:
+    """The check for a missing stratum alone."""
+    return _missing_stratum(_screens(analysis))
+
+
+def _missing_stratum(screens: list[Screen]) -> list[str]:
+    independent = [screen for screen in screens if screen.mask != UNITS or not screen.analysis.correlated_factors]
+    return list(missing_stratum(independent)) if independent else []
+
+
+def _screens(analysis: Analysis) -> list[Screen]:
     df, layout = analysis.error_df, analysis.layout
     structure = analysis.model.structure
     factors = [layout.bits[name] for name in factors_of(structure.treatments + structure.random)]
@@ -37,13 +56,7 @@ def residual_notes(analysis: Analysis) -> list[str]:
     units = _sample(analysis)
     if units is not None:
         layout = layout.take(units)
-    screens = [screen_of(analysis, stratum, df[stratum], layout, units) for stratum in strata]
-    # A missing stratum distorts the other checks, so it is told alone.
-    independent = [screen for screen in screens if screen.mask != UNITS or not analysis.correlated_factors]
-    notes = list(missing_stratum(independent)) if independent else []
-    if notes or analysis.family != "normal":
-        return notes
-    return list(count_notes(screens[0])) or list(unequal_variances(screens))
+    return [screen_of(analysis, stratum, df[stratum], layout, units) for stratum in strata]
 
 
 def _sample(analysis: Analysis) -> Codes | None:

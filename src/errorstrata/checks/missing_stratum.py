@@ -1,4 +1,4 @@
-"""Finds a stratum that the block structure lacks.
+"""Finds a stratum that the block structure lacks, or an interaction that the treatments do.
 
 Sub-samples counted as replicates, animals numbered afresh in each group, and a split plot analysed as randomized
 blocks are one mistake: the crossing of a block term with a treatment term is a unit of its own. It then takes far
@@ -20,7 +20,7 @@ from errorstrata.inference.distributions import f_tail
 # The chance of a false alarm over all the crossings, and how many times its share one must take.
 _FALSE_ALARMS = 0.01
 _FAR_MORE = 2.0
-_MOST_CROSSINGS = 16
+_MOST_CROSSINGS = 24
 # The df of a crossing with more classes than this are estimated from as many random columns.
 _PROBES = 100
 
@@ -69,9 +69,12 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
     fixed_blocks = _like_blocks(terms)
     blocks = [*groupings, *fixed_blocks]
     varied = [*terms, *analysis.model.structure.random]
-    treatments = [*sorted((term for term in varied if len(term) <= 3), key=len), *terms[-1:]]
-    # Samples from one plot share all its treatments, whether or not their interactions were fitted.
-    treatments += [tuple(factors_of(terms))] if terms else []
+    # Samples from one plot share all its treatments, whether or not their interactions were fitted, and
+    # sub-plots all but one.
+    every = tuple(factors_of(terms))
+    most = [every, *(tuple(name for name in every if name != left) for left in reversed(every))]
+    treatments = [*(term for term in varied if len(term) == 1), *filter(None, most)]
+    treatments += sorted((term for term in varied if 1 < len(term) <= 3), key=len)
     if fixed_blocks and not groupings:
         # Where either factor could be the blocks, it is usually the one that is written first.
         treatments.sort(key=lambda term: set(term) <= set(fixed_blocks[0]))
@@ -132,12 +135,19 @@ def _advice(found: _Crossing) -> str:
     analysis, block = found.screen.analysis, term_name(found.block)
     extra = tuple(name for name in found.treatment if name not in found.block)
     terms = [*analysis.model.structure.blocks, found.block + extra]
-    advice = (
-        f"A stratum seems to be missing: {term_name(found.block + extra)} takes {found.share:.0%} of the "
-        f"{analysis.strata.names[found.screen.stratum]} residual on {found.df:.0f} of its {found.screen.df:.0f} df "
-        f"(F = {found.statistic:.3g}), so tests against that residual mislead. If {listing(extra)} was applied to "
-        f"groups of rows, or the rows are samples from one plot, write blocks={block_formula(terms)!r}."
+    crossing, structure = term_name(found.block + extra), analysis.model.structure
+    finding = (
+        f"{crossing} takes {found.share:.0%} of the {analysis.strata.names[found.screen.stratum]} residual on "
+        f"{found.df:.0f} of its {found.screen.df:.0f} df (F = {found.statistic:.3g}), so tests against that residual "
+        "mislead."
     )
+    remedy = f"the rows are samples from one plot, write blocks={block_formula(terms)!r}."
+    is_among_treatments = not set(found.block + extra) & set(factors_of(structure.groupings))
+    if is_among_treatments and structure.groupings:
+        return WarningNote(f"An interaction seems to be missing: {finding} Add {crossing} to the treatments.")
+    advice = f"A stratum seems to be missing: {finding} If {listing(extra)} was applied to groups of rows, or {remedy}"
+    if is_among_treatments:
+        advice += f" But if {block} is no grouping of the units, add the interaction {crossing} to the treatments."
     if len(found.block) == 1 and found.block in analysis.model.structure.blocks:
         advice += (
             f" If the {block} labels restart at each level of {listing(extra)}, write "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import secrets
 import warnings
 from contextlib import suppress
@@ -22,7 +23,7 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.formula.tokens import Names
 from errorstrata.planning.positions import ORDERS
 from errorstrata.report.book import BOOK_FORMATS, require_new, write_new
-from errorstrata.report.canvas import as_svg
+from errorstrata.report.canvas import SIGNATURE, as_svg
 from errorstrata.report.document import Picture, Section
 from errorstrata.report.saving import refuse_input, write_whole
 
@@ -81,7 +82,7 @@ def send_plan(out: Output, job: PlanJob, picture: Path | None = None) -> None:
     book = out.target if out.kind in BOOK_FORMATS else None
     for target in filter(None, [out.target, picture]):
         refuse_input(target, job.files)
-        if not target.parent.is_dir():
+        if not os.path.isdir(os.path.expanduser(target.parent)):
             raise InputError(f"{target} cannot be written: there is no folder {target.parent}. Make it first.")
     if book is not None:
         require_new(book)
@@ -115,7 +116,8 @@ def _drawn(job: PlanJob, kind: str) -> bytes:
     content, figure = io.BytesIO(), job.figure()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figure.savefig(content, format=kind, dpi=min(200, _MOST_PIXELS / max(figure.get_size_inches())))
+        dpi = min(200, _MOST_PIXELS / max(figure.get_size_inches()))
+        figure.savefig(content, format=kind, dpi=dpi, metadata={"Software" if kind == "png" else "Creator": SIGNATURE})
     if any("Glyph" in str(warning.message) for warning in caught):
         warn("The map's font lacks some of the labels' characters. Draw it as .svg, which takes the viewer's fonts.")
     return content.getvalue()

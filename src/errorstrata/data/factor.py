@@ -10,8 +10,8 @@ import pandas as pd
 
 from errorstrata.arrays import Coded, Codes, Floats, Stored, chunks, recoded, storage, without_unused
 from errorstrata.data.table import NUMBER, Table, as_number
-from errorstrata.data.times import are_days_and_months, time_readings
-from errorstrata.errors import DataError, listing
+from errorstrata.data.times import are_run_together, may_be_days_and_months, time_readings
+from errorstrata.errors import DataError, listing, warn
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 _COUNTER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
@@ -41,14 +41,17 @@ class Factor(Coded):
             times = pd.Index(self.levels)
             return np.asarray((times - times.min()) / pd.Timedelta(days=1), dtype=float)
         values = np.array([as_number(level) for level in self.levels], dtype=float)
-        if np.isfinite(values).all() and not (kind == "O" and are_days_and_months(list(map(str, self.levels)))):
+        if np.isfinite(values).all() and not self.times:
             return values if len(set(values)) == len(values) else None
         return self.times[0] if len(self.times) == 1 else None
 
     @cached_property
     def times(self) -> list[Floats]:
-        """Each way in which levels that are text can be read as times."""
-        labels = [str(level) for level in self.levels]
+        """Each way in which levels that are text, or numbers such as 20240528, can be read as times."""
+        kind = self.levels.dtype.kind
+        if kind != "O" and not (kind in "iuf" and are_run_together(self.levels)):
+            return []
+        labels = [label_text(level) for level in self.levels]
         return time_readings(labels, not self.is_alphabetical, lambda: pd.unique(self.codes))
 
     @property
@@ -65,7 +68,12 @@ class Factor(Coded):
         return all(len(label) == 1 for label in labels) or (len(stems) == 1 and stems.pop().count("\0") == 1)
 
     def require_one_reading(self, purpose: str) -> None:
-        if self.levels.dtype.kind == "O" and len(self.times) > 1:
+        if not self.times and may_be_days_and_months(np.array([as_number(level) for level in self.levels], float)):
+            warn(
+                f"{purpose} takes the levels of {self.name} as numbers, but {listing(self.levels, 3)} look like days "
+                "and months. If so, write them as dates with the year first, such as 2024-06-11."
+            )
+        if len(self.times) > 1:
             first, second = (self.levels[np.argsort(times)] for times in self.times[:2])
             ways = "in one order, but at different intervals"
             remedy = "Write them as dates with the year first, such as 2024-06-11, or as numbers."

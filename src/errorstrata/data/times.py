@@ -39,6 +39,9 @@ _WEEKDAY = {name: number for number, names in enumerate(_DAYS, 1) for name in na
 _CLOCK = re.compile(r"(?:^|[ t])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?$")
 DAY_AND_MONTH = re.compile(r"(?:0?[1-9]|[12][0-9]|3[01])\.(?:0[1-9]|1[0-2])")
 _THREE_PAIRS = re.compile(r"[0-9]{2}([-/.])[0-9]{2}\1[0-9]{2}")
+_YEAR, _SMALL = "(19[5-9][0-9]|20[0-9][0-9])", "([0-3][0-9])"
+# As a number, 08062016 has lost its first digit.
+_WITHOUT_SEPARATORS = re.compile(f"{_YEAR}(0[1-9]|1[0-2]){_SMALL}"), re.compile(f"([0-3]?[0-9]){_SMALL}{_YEAR}")
 _LEAP_YEAR = 2000
 _CLEAR_GAP = 3
 
@@ -46,6 +49,18 @@ _CLEAR_GAP = 3
 def are_days_and_months(labels: Collection[str]) -> bool:
     """Whether labels such as 28.05 and 04.06 are dates, as a day's leading zero shows."""
     return all(map(DAY_AND_MONTH.fullmatch, labels)) and any(label.startswith("0") for label in labels)
+
+
+def are_run_together(values: Floats) -> bool:
+    """Whether numbers are of a size to be dates with no separators, such as 20240528."""
+    return bool(len(values) > 1 and values.min() >= 1_000_000 and values.max() < 100_000_000)
+
+
+def may_be_days_and_months(values: Floats) -> bool:
+    """Whether numbers such as 28.05, 11.06 and 16.07 could be dates: their hundredths run on as months do."""
+    months = np.unique(np.round(values % 1 * 100, 6))
+    are_months = len(months) > 1 and set(months) <= set(range(1, 13)) and bool((np.diff(months) == 1).any())
+    return len(values) > 2 and are_months and 1 <= values.min() <= values.max() < 32
 
 
 def time_readings(labels: Sequence[str], in_given_order: bool, first_seen: Callable[[], Codes]) -> list[Floats]:
@@ -59,6 +74,9 @@ def time_readings(labels: Sequence[str], in_given_order: bool, first_seen: Calla
     ]
     if are_days_and_months(texts):
         texts = [f"{text}." for text in texts]
+    for pattern in _WITHOUT_SEPARATORS:
+        if all(found := [pattern.fullmatch(text) for text in texts]):
+            texts = ["-".join(match.groups()) for match in found if match]
     for names, period in ((_MONTH, 12), (_WEEKDAY, 7)):
         if all(text.rstrip(".") in names for text in texts):
             return _seasons(np.array([names[text.rstrip(".")] for text in texts], float), period, in_given_order)
@@ -79,11 +97,11 @@ def time_readings(labels: Sequence[str], in_given_order: bool, first_seen: Calla
 
 
 def _with_a_short_year_first(texts: Sequence[str], others: Sequence[Floats]) -> list[Floats]:
-    """Most dates such as 28/05/24 can be read so, which counts only if it brings them far closer together."""
+    """Most dates such as 28/05/24 can be read so, which counts only if it brings them closer together."""
     if all(map(_THREE_PAIRS.fullmatch, texts)):
         with suppress(ValueError):
             days = _days([f"20{text}" for text in texts], "ymd")
-            if len(set(days)) == len(days) and all(10 * np.ptp(days) < np.ptp(other) for other in others):
+            if len(set(days)) == len(days) and all(np.ptp(days) < 0.9 * np.ptp(other) for other in others):
                 return [days - days.min()]
     return []
 
@@ -142,12 +160,16 @@ def _seasons(times: Floats, period: int, in_given_order: bool, clear: float = _C
 def _times_of_day(times: Floats, in_given_order: bool, first_seen: Codes) -> list[Floats]:
     """Labels such as 0:30 may be times elapsed, so only a given order takes them past midnight.
 
-    They read two ways if their longest gap is not the night's, or if the rows run on through midnight.
+    They read two ways if their longest gap is not the night's, or if the rows run on through midnight, or
+    through noon on a clock of twelve hours.
     """
     readings = _seasons(times, 1, in_given_order, np.inf)
-    from_first = (times - times[first_seen[0]]) % 1
+    is_half_day = times.min() >= 1 / 24 and times.max() < 13 / 24
+    from_first = (times - times[first_seen[0]]) % (0.5 if is_half_day else 1)
     runs_on = len(times) > 2 and times[first_seen[0]] > times.min() and (np.diff(from_first[first_seen]) > 0).all()
     if runs_on and not in_given_order and from_first.max() <= np.ptp(times) + 1e-9:
         return [times, from_first]
+    if in_given_order and is_half_day and len(times) > 2 and (np.diff((times - times[0]) % 0.5) > 0).all():
+        return [(times - times[0]) % 0.5]
     gaps = np.diff(np.sort(times))
     return readings[:1] if len(gaps) and gaps.max() <= 1 - np.ptp(times) + 1e-9 else readings

@@ -75,13 +75,16 @@ def agrees(figure: Figure, statistic: str, rounding: Rounding, may_be_cut_short:
     if statistic == "number":
         return gap == 0
     allowed = rounding.step * (0.99 if may_be_cut_short else 0.5)
-    if statistic == "total" and rounding.unit_step < 1:
-        # The units may have been rounded since.
-        allowed = max(allowed, rounding.unit_step * math.sqrt(len(figure.units)) / 2)
+    # The units may have been rounded since, unless they are small whole numbers.
+    drift = rounding.unit_step * math.sqrt(len(figure.units))
+    if statistic == "total" and (rounding.unit_step < 1 or drift < abs(figure.value) / 50):
+        allowed = max(allowed, drift)
+    if statistic == "mean" and rounding.step < rounding.unit_step and drift < abs(figure.value) / 5:
+        allowed = max(allowed, drift / len(figure.units))
     return gap <= allowed + tolerances.ACCUMULATED * abs(figure.value)
 
 
-def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str) -> float:
+def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str, is_named: bool) -> float:
     """The chance that a real treatment would come as near to the statistic as all these figures do.
 
     Its effect may lie anywhere, but it then keeps that distance from the others, to within the trial's error.
@@ -89,13 +92,16 @@ def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str) 
     spreads = [_pooled_deviation(figures) for figures, _ in columns]
     share = _error_share([figures for figures, _ in columns], spreads)
     chance, effect = 1.0, None
+    seen: set[tuple[float, ...]] = set()
     for (figures, rounding), spread in zip(columns, spreads, strict=True):
-        # A value that recurs is no fresh evidence, unless it is a whole number beside measurements that it counts.
-        if statistic in _AMONG_THE_UNITS:
-            figures = list({(figure.value, *np.sort(figure.units[:20])): figure for figure in figures}.values())
-        elif not (statistic == "number" and rounding.unit_step < 1):
-            figures = list({figure.value: figure for figure in figures}.values())
         for figure in figures:
+            if statistic == "number" and not is_named and not _is_no_measurement(figure, rounding, is_named):
+                continue  # An untreated control may score 5 beside five products.
+            # A value that recurs is no fresh evidence.
+            key = (figure.value, *np.sort(figure.units[:20])) if statistic in _AMONG_THE_UNITS else (figure.value,)
+            if key in seen and not (statistic == "number" and _is_no_measurement(figure, rounding, is_named)):
+                continue
+            seen.add(key)
             width = max(min(rounding), 2 * _gap(figure, statistic))
             if statistic in _AMONG_THE_UNITS:
                 # In a column that is mostly zeros, a zero is no surprise.
@@ -114,6 +120,12 @@ def chance_of(columns: Sequence[tuple[list[Figure], Rounding]], statistic: str) 
         if rounding.step < rounding.unit_step and sum(len(figure.units) for figure in figures) > 5:
             chance /= 20
     return chance
+
+
+def _is_no_measurement(figure: Figure, rounding: Rounding, is_named: bool) -> bool:
+    """Whether a whole number stands out from the units, and so is likely to be a count of them."""
+    is_far = not figure.units.min() / 2 < figure.value < 10 * figure.units.max()
+    return is_far or (is_named and rounding.unit_step < 1)
 
 
 def _gap(figure: Figure, statistic: str) -> float:

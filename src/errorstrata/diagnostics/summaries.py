@@ -90,7 +90,12 @@ def find_summary(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Summar
             found += _summaries(sorted_suspects(labels, next(iter(numbers.values()))), labels, numbers, screened=True)
         upturned = [column._replace(codes=column.codes[::-1]) for column in labels]
         backwards = {name: values[::-1] for name, values in numbers.items()}
-        for summary in _summaries(closing_suspects(upturned, 1), upturned, backwards):
+        # Summaries seldom stand on top, so to be first is nothing odd.
+        on_top = (
+            (suspect._replace(standing=Standing.ANYWHERE) if suspect.standing is Standing.LAST else suspect, scope)
+            for suspect, scope in closing_suspects(upturned, 1)
+        )
+        for summary in _summaries(on_top, upturned, backwards):
             found.append(summary._replace(rows=sorted(last - row for row in summary.rows)))
     return min(found, key=lambda summary: (not summary.is_certain, summary.doubt), default=None)
 
@@ -98,7 +103,8 @@ def find_summary(labels: Sequence[Labels], numbers: dict[str, Floats]) -> Summar
 def named_summary(column: Labels, values: Floats) -> list[int]:
     """The rows of a late label that is a summary by its name, whatever its numbers.
 
-    Most such names could be a treatment's, and count only in a single row where other labels have several.
+    Most such names could be a treatment's, and count only in a single row where other labels have several, or with
+    values of another size than the rest.
     """
     start = max(len(values) - EDGE, 0)
     codes, present = column.codes[start:], np.isfinite(values[start:])
@@ -107,7 +113,11 @@ def named_summary(column: Labels, values: Floats) -> list[int]:
     for code in reversed([code for code in summary_words(texts) if code in late]):
         rows, counts = np.flatnonzero((codes == code) & present), np.bincount(codes[present])
         is_alone = len(rows) == 1 and np.median(counts[counts > 0]) >= 2 and (codes[-LABELS:] == code).any()
-        if (is_alone and IS_WORD.fullmatch(texts[code])) or (is_surely_a_mean(texts[code]) and not column.is_declared):
+        own, rest = values[start:][rows], values[start:][(codes != code) & present]
+        is_apart = len(own) > 0 < len(rest) and (own.min() > 2 * rest.max() > 0 or 0 < own.max() < rest.min() / 3)
+        is_word = bool(IS_WORD.fullmatch(texts[code]))
+        is_likely = (is_apart and is_word) or is_surely_a_mean(texts[code])
+        if (is_alone and is_word) or (is_likely and not column.is_declared):
             return [start + row for row in rows.tolist()]
     return []
 
@@ -168,7 +178,7 @@ def _agreements(suspect: Suspect, scope: Scope, numbers: dict[str, Floats]) -> I
         if not held or 2 * len(held) < len(tried):
             continue
         ways *= math.comb(len(tried), len(held)) * (1 if is_named else max(suspect.rivals / 3, 1))
-        chance = ways * chance_of([(figures, roundings[name]) for name, figures in held.items()], statistic)
+        chance = ways * chance_of([(figures, roundings[name]) for name, figures in held.items()], statistic, is_named)
         # A name is enough for a warning only if every figure agrees.
         if chance < (limits.warning if ways == 1 else min(limits.warning, _NAMED.refusal)):
             doubt = chance / limits.refusal

@@ -22,10 +22,14 @@ _MEAN = (
 _WORDS = {
     _TOTAL: ("total", "mean"),
     _MEAN: ("mean",),
-    "median": ("median",),
-    r"s\.?d\.?|st\.? ?dev|std": ("standard deviation", "standard deviation (over n)", "standard error"),
-    r"s\.?e\.?[md]?\.?|l\.?s\.?d\.?": ("standard error",),
-    r"c\.?v\.?": ("coefficient of variation", "coefficient of variation (as a share)"),
+    "m[eé]dian[ae]?": ("median",),
+    r"s\.?d\.?|st\.? ?dev|std|standard deviation|standardabweichung|[eé]cart[- ]type|desviación|desvio": (
+        "standard deviation",
+        "standard deviation (over n)",
+        "standard error",
+    ),
+    r"s\.?e\.?[md]?\.?|l\.?s\.?d\.?|standard error|standardfehler|erreur[- ]type|error estándar": ("standard error",),
+    r"c\.?v\.?|coefficient of variation": ("coefficient of variation", "coefficient of variation (as a share)"),
     "count": ("number",),
 }
 # These are also names of treatments, so each counts only alone.
@@ -42,7 +46,13 @@ _PATTERNS = {
     **{re.compile(rf"^(?:{words})\.?$", re.I): statistics for words, statistics in _SHORT_WORDS.items()},
 }
 IS_WORD = re.compile(rf"(?:grand |overall )?(?:{'|'.join(_WORDS)})[\W\d]*", re.I)
-_SURELY_MEAN = re.compile(rf"(?<!\w)(?:{_ONLY_MEAN})(?!\w)|^(?:{_MEAN}) (?:of|der|des|de|dos|das|dei|van) ", re.I)
+_OF_WHAT = (
+    r"of|der|des|dos|das|dei|van|checks?|controls?|standards?|t[eé]moins?|testigos?|testemunhas?|vrs"
+    r"|trial|grand|overall|g[eé]n[eé]rale?|geral"
+)
+_SURELY_MEAN = re.compile(
+    rf"(?<!\w)(?:{_ONLY_MEAN}|(?:{_MEAN})\W+(?:{_OF_WHAT})|(?:{_OF_WHAT})\W+(?:{_MEAN}))(?!\w)", re.I
+)
 # Beside a level such as these, "average" or "media" is the middle of a scale.
 _DEGREE = re.compile(
     r"(?<!\w)(?:low|high|poor|good|small|large|baj[ao]|baix[ao]|bass[ao]|alt[ao]|faible|basse|forte?|haute|élevée"
@@ -58,7 +68,7 @@ def summary_words(labels: Mapping[int, str]) -> dict[int, tuple[str, ...]]:
         return named
     # A word in most of the labels, as in "cv. Apollo" or "Media A", is part of the treatments' names.
     counts = Counter(named.values())
-    usual = {statistics for statistics, count in counts.items() if count > len(labels) / 2 and count > 1}
+    usual = {statistics for statistics, count in counts.items() if count > 0.7 * len(labels) and count > 1}
     if any(map(_DEGREE.search, labels.values())):
         named = {code: found for code, found in named.items() if found != ("mean",) or is_surely_a_mean(labels[code])}
     return {code: found for code, found in named.items() if found not in usual}

@@ -49,7 +49,7 @@ class Standing(Enum):
     """How odd a label is for its place in the table, from the least odd."""
 
     ANYWHERE = auto()
-    LAST = auto()  # the last to appear
+    LAST = auto()  # the last to appear, or that of the last row
     OUT_OF_KIND = auto()  # an empty cell, or a word among numbers
     ALONE = auto()  # in one closing row, where the other labels have several
     ALONE_AND_BARE = auto()  # and that row also lacks a label that the units have
@@ -79,8 +79,15 @@ def closing_suspects(labels: Sequence[Labels], tried: int) -> Iterator[tuple[Sus
                 continue
             if suspect.standing is Standing.ALONE and any(other.codes[suspect.rows[0]] < 0 for other in others):
                 suspect = suspect._replace(standing=Standing.ALONE_AND_BARE)
-            for scope in _scopes(suspect, others):
-                yield suspect, scope
+            # Labels that first appear later may be further summaries, such as an s.d. below each mean.
+            earlier = column.codes[: suspect.rows[0]]
+            is_unit = np.zeros(len(column.levels) + 1, dtype=bool)
+            is_unit[earlier] = True
+            yield from ((suspect, scope) for scope in _scopes(suspect, others, is_unit))
+            # So may earlier ones with such names, though a variety can be called Std.
+            if suspect.named and (named := summary_words(column.texts(dict.fromkeys(earlier[-EDGE:].tolist())))):
+                is_unit = is_unit & ~np.isin(np.arange(len(is_unit)), list(named))
+                yield from ((suspect, scope) for scope in _scopes(suspect, others, is_unit))
 
 
 def _late_labels(column: Labels, tried: int) -> Iterator[Suspect]:
@@ -99,24 +106,26 @@ def _late_labels(column: Labels, tried: int) -> Iterator[Suspect]:
     words = summary_words(texts)
     named = list(words)[-tried:]
     ending = [code for code in tail[-tried:] if counts[code] == 1 and (code in lone or code == tail[-1])]
-    for code in dict.fromkeys([*named, *([-1] if -1 in counts else []), *ending, *latest]):
+    for code in dict.fromkeys([*named, *([-1] if -1 in counts else []), *ending, *latest, tail[-1]]):
         label = column.text(code)
         if label is None or (code in lone and code not in words and _is_mistyped(label, texts.values())):
             continue
         # A label that is common near the start is judged there, so that a large table costs no more.
-        searched = codes if code in ending or code in words or code < 0 else codes[:EDGE]
+        searched = codes if code in ending or code in words or code < 0 or code not in head else codes[:EDGE]
         rows = np.flatnonzero(searched == code)[:_ROWS].tolist()
         below = len(codes) - rows[0]
         closes = below <= tried and all(counts[other] == 1 for other in tail[-below:])
         is_out_of_kind = code < 0 or column.text(head[0]) is None
-        standing = Standing.LAST if code == latest[-1] else Standing.ANYWHERE
+        standing = Standing.LAST if code in (latest[-1], tail[-1]) else Standing.ANYWHERE
         if (closes or code in words) and len(rows) == 1 and ((code in lone and len(lone) <= LABELS) or is_out_of_kind):
             standing = Standing.ALONE
         elif is_out_of_kind:
             standing = Standing.OUT_OF_KIND
-        if standing is not Standing.ALONE and code in lone and len(lone) > 1 and tail is head:
+        if code in lone[-1:] and len(lone) > 1 and tail is head:
             # Each subtotal may have a name of its own, and the last may be the grand total.
-            yield Suspect(column, label, [head.index(other) for other in lone][:-1][:_ROWS], Standing.ANYWHERE)
+            shared = words.get(code, ()) if len({words.get(other) for other in lone}) == 1 else ()
+            subtotals = [head.index(other) for other in lone][:-1][:_ROWS]
+            yield Suspect(column, column.text(lone[0]) or label, subtotals, Standing.ANYWHERE, shared)
         if len(rows) > 1 or closes or code in words:
             yield Suspect(column, label, rows, standing, words.get(code, ()))
 
@@ -127,13 +136,9 @@ def _is_mistyped(label: str, labels: Iterable[str]) -> bool:
     return bool(look) and any(other != label and look_of(other).strip(".,;") == look for other in labels)
 
 
-def _scopes(suspect: Suspect, others: list[Labels]) -> Iterator[Scope]:
+def _scopes(suspect: Suspect, others: list[Labels], known: Flags) -> Iterator[Scope]:
+    """`known` marks the labels of the suspect's column that units may have."""
     column, first, codes = suspect.column, suspect.rows[0], suspect.column.codes
-    # Labels that first appear later may be further summaries, such as an s.d. below each mean.
-    known = np.zeros(len(column.levels) + 1, dtype=bool)
-    known[codes[:first]] = True
-    if suspect.named:
-        known[list(summary_words(column.texts(dict.fromkeys(codes[:first][-EDGE:].tolist()))))] = False
 
     def above(end: int) -> Scope:
         return lambda row: np.arange(end)
@@ -168,6 +173,8 @@ def _scopes(suspect: Suspect, others: list[Labels]) -> Iterator[Scope]:
         yield from (above(first - between) for between in range(1, LABELS if suspect.named else 1))
     if is_odd or codes[first] != codes[suspect.rows[-1]]:
         yield from map(last_group, [column, *others])
+    elif suspect.standing is Standing.LAST:
+        yield last_group(column)  # A subtotal below each treatment.
 
 
 def sorted_suspects(labels: Sequence[Labels], values: Floats) -> Iterator[tuple[Suspect, Scope]]:
@@ -178,18 +185,19 @@ def sorted_suspects(labels: Sequence[Labels], values: Floats) -> Iterator[tuple[
         codes = column.codes.astype(np.intp) + 1
         sizes = np.bincount(codes, present)
         words = summary_words(column.texts(range(len(column.levels))))
-        is_unit = ~np.isin(column.codes, list(words)) if words else np.ones(len(codes), dtype=bool)
+        # Other labels with such names may be further summaries, or varieties.
+        choices = [np.ones(len(codes), dtype=bool), *([~np.isin(column.codes, list(words))] if words else [])]
         for groups in _groupings([other for other in labels if other is not column], len(codes)):
             if not words and sizes[sizes > 0].min() > np.count_nonzero(np.bincount(groups)):
                 continue  # No label has as few rows as there are groups.
-            shares = np.bincount(codes, _like_a_statistic(values, present & is_unit, groups)) / sizes
+            shares = np.bincount(codes, _like_a_statistic(values, present, groups)) / sizes
             likely = (np.flatnonzero(shares > 0.6) - 1).tolist()
             for code in dict.fromkeys([*list(words)[:LABELS], *likely[:LABELS]]):
                 rows, label = np.flatnonzero(column.codes == code), column.text(code)
                 if label is not None and len(set(groups[rows])) == len(rows) > 0:
                     named, rivals = words.get(code, ()), len(sizes)
                     suspect = Suspect(column, label, rows[:_ROWS].tolist(), Standing.ANYWHERE, named, rivals)
-                    yield suspect, partial(_rest_of_group, groups, is_unit)
+                    yield from ((suspect, partial(_rest_of_group, groups, is_unit)) for is_unit in choices)
 
 
 def _groupings(columns: Sequence[Labels], rows: int) -> Iterator[Codes]:

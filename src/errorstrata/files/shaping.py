@@ -148,13 +148,20 @@ def refuse_summaries(frame: pd.DataFrame, order: Any, stacked_columns: Sequence[
             elif is_numeric:
                 numbers[name] = column.to_numpy(float, na_value=np.nan)
     summary = find_summary(labels, numbers)
-    if summary is not None and summary.is_certain:
+    if summary is not None and summary.is_certain and not _may_be_a_remark(summary.rows, labels):
         if summary.label in stacked_columns:
             raise DataError(
                 f"Column {summary.label!r} holds totals or means: it is the {summary.statistic} of the other stacked "
                 "columns. Leave it out of stack (--stack)."
             )
         raise DataError(summary.message(name_rows(frame.index, summary.rows)))
+
+
+def _may_be_a_remark(rows: Sequence[int], labels: Sequence[Labels]) -> bool:
+    """One row that has a unit's labels in every column but one is left to the analysis, which may not use that."""
+    codes = [column.codes[rows[0]] for column in labels]
+    usual = [code >= 0 and (column.codes == code).sum() > 1 for code, column in zip(codes, labels, strict=True)]
+    return len(rows) == 1 and len(labels) > 1 and usual[0] and sum(usual) >= len(labels) - 1
 
 
 def _groups_rows(codes: Any, levels: Any, is_first: bool) -> bool:

@@ -13,7 +13,7 @@ from errorstrata import tolerances
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import as_number
-from errorstrata.errors import DesignError, InputError, WarningNote, require_choice, suggestion, warn
+from errorstrata.errors import DesignError, InputError, WarningNote, listing, require_choice, suggestion, warn
 from errorstrata.formula.model import Texts, read_factors
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
@@ -165,6 +165,16 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
     Anything without labels is returned as it is. A Series that only counts from 0 has none.
     """
     counts_rows = isinstance(given, pd.Series) and given.index.tolist() == list(range(len(given)))
+    if counts_rows and len(factors) == 1:
+        labels = [label_text(level) for level in factors[0].levels[codes[:, 0]]]
+        counted = list(map(str, range(len(labels))))
+        if labels != counted and set(labels) == set(counted):
+            counts_rows = given.index.name is None
+            if counts_rows:
+                warn(
+                    f"The index of {what} may be levels or may only count them, and the numbers are taken in the "
+                    f"order of the levels ({listing(labels)}). Give a dict to go by labels, or a list to go by order."
+                )
     if not isinstance(given, pd.Series | Mapping) or counts_rows:
         return given
     if isinstance(given, pd.Series) and given.index.nlevels == len(factors) > 1:

@@ -106,7 +106,10 @@ def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
         overlaps = marginal_columns(means.analysis.margins, means.margin).T @ among
         among = among @ null_space(overlaps * (np.abs(overlaps) > tolerances.NEGLIGIBLE), tolerances.NEGLIGIBLE)
     if not among.size:
-        raise InputError(f"{term} has no contrasts that can be estimated, so it cannot be split.")
+        raise InputError(
+            f"Too few of the means of {term} can be estimated, so it cannot be split. contrast with your own weights "
+            "gives whatever can be."
+        )
     return np.asarray(orth(among).T * known)
 
 

@@ -11,12 +11,13 @@ from scipy import special
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Floats
 from errorstrata.data.table import as_number
-from errorstrata.errors import DesignError, InputError, listing, suggestion
+from errorstrata.errors import DesignError, InputError, listing, suggestion, warn
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.distributions import f_quantile, f_tail
 from errorstrata.inference.means import by_label
 from errorstrata.inference.variances import quasi_f
+from errorstrata.strata.layout import Layout
 from errorstrata.treatments.lines import Line
 from errorstrata.treatments.plan import Plan
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -30,8 +31,13 @@ def power_table(
 ) -> pd.DataFrame:
     """The data arise as `design` says, and are tested as `analysis` says."""
     plan = analysis.plan
-    if plan.layout.units != design.plan.layout.units:
+    if plan.layout.units != design.plan.layout.units or _is_reordered(design.plan.layout, plan.layout):
         raise DesignError("analysed_as must be a Design on the same rows, in the same order.")
+    if isinstance(means, pd.Series) and design.index is not None and not means.index.equals(design.index):
+        warn(
+            "The index of means is not that of the design's rows, and its numbers are taken in the order given. To go "
+            "by the index, pass means.loc[data.index]; to go by order, pass means.to_numpy()."
+        )
     truth = _TrueDistribution(design.plan, _variances(design, components), _expectations(design.plan, means))
     rows = []
     for line in (line for line in plan.lines if line.term is not None):
@@ -45,6 +51,17 @@ def power_table(
             den_df = chance = np.nan
         rows.append((plan.strata.names[line.stratum], plan.source(line), line.df, den_df, chance, bool(error.df)))
     return pd.DataFrame(rows, columns=["stratum", "source", "df", "den_df", "power", "exact"])
+
+
+def _is_reordered(first: Layout, second: Layout) -> bool:
+    """Whether the factors that they share show the same rows in another order."""
+    shared = [name for name in first.factors if name in second.factors]
+    if first is second or not shared:
+        return False
+    one, other = (np.array([layout.factors[name].codes for name in shared]) for layout in (first, second))
+    if all(len(np.unique(pair, axis=1).T) == len(set(pair[0])) for pair in np.stack([one, other], axis=1)):
+        return False  # Each factor groups the rows alike, however its levels are ordered.
+    return np.array_equal(one[:, np.lexsort(one)], other[:, np.lexsort(other)])
 
 
 def _variances(design: PlannedAnalysis, components: Mapping[str, float]) -> Floats:

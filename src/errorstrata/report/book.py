@@ -64,13 +64,14 @@ def book_format(target: Path) -> str:
 
 
 def require_new(target: Path) -> None:
-    if os.path.lexists(target):
+    if os.path.lexists(os.path.expanduser(target)):
         raise InputError(f"{target} exists, and may hold results. Remove it, or name a new field book.")
 
 
 def write_new(target: Path, content: bytes) -> None:
     """Never over another file, even one that has appeared since the last look, and whole or not at all."""
     file: io.BufferedWriter | None = None
+    target = Path(os.path.expanduser(target))
     try:
         with target.open("xb") as file:
             file.write(content)

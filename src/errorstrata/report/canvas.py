@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, less the yellow. Markers differ too, so no reader depends on colour.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "os^DvPX<>"
+# By this a picture is known for one that may be drawn again.
+SIGNATURE = "Drawn by errorstrata"
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -49,5 +51,5 @@ def as_svg(figure: "Figure") -> bytes:
     content = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "errorstrata"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(content, format="svg", dpi=150, metadata={"Date": None})
+        figure.savefig(content, format="svg", dpi=150, metadata={"Date": None, "Creator": SIGNATURE})
     return content.getvalue()

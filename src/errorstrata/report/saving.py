@@ -11,20 +11,31 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
+from errorstrata.report.canvas import SIGNATURE
 from errorstrata.report.formats import PROPERTIES, SEAL_PROPERTY, seal_of
 from errorstrata.report.latex import is_untouched_latex
 from errorstrata.report.word import is_untouched_word
 
 _HEAD_BYTES = 65_536
 _JSON = re.compile(rb'\{\s*"format": \d+,\s*"errorstrata"')
-# Under its underlined title a report has facts, the number of units among them, or else its first section.
-_TEXT = re.compile(rb"[^\n]*\n=+\n(?:(?:[^\n]+\n)*?(?:Units|Plots) +[0-9,]+\n|\n[^\s,;]+(?: \S+)*\n-+\n)")
-_MARKDOWN = re.compile(rb"# [^\n]*\n\n(?:- \*\*\w+:\*\* |## )")
+# Under its title a report has facts, the number of units among them, but for these kinds.
+_WITHOUT_FACTS = rb"(?:Analysis of [0-9,]+ responses|Repeated measures|Table for a manuscript)\n"
+_TEXT = re.compile(
+    _WITHOUT_FACTS + rb"=+\n|[^\n]*\n=+\n(?:(?:[^\n]+\n)*?(?:Units|Plots) +[0-9,]+\n|\nMeans of .*\n-+\n)"
+)
+_MARKDOWN = re.compile(
+    rb"# " + _WITHOUT_FACTS + rb"|# [^\n]*\n\n(?:(?:- .*\n)*?- \*\*(?:Units|Plots):\*\* [0-9,]+\n|## Means of )"
+)
 
 
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(_HEAD_BYTES)
+
+
+def _lines(path: Path) -> bytes:
+    """The head, with a line feed for any kind of line end."""
+    return re.sub(rb"\r\n?", b"\n", _head(path))
 
 
 def _is_workbook_report(path: Path) -> bool:
@@ -43,17 +54,20 @@ def _is_workbook_report(path: Path) -> bool:
         sheets = [sheet.attrib["name"] for sheet in book.iterfind(".//{*}sheet")]
         # The first release left no property. Its reports end with the sheet "about", whose words are stored last.
         words = part("xl/sharedStrings.xml")
+        # Any other program that saves it leaves its own build, or the day's date on the parts.
+        if b'rupBuild="4505"' not in part("xl/workbook.xml") or archive.getinfo("xl/workbook.xml").date_time[0] != 1980:
+            return False
         return sheets[-1:] == ["about"] and b"<t>item</t></si><si><t>text</t></si><si><t>Title</t>" in words
 
 
 def _is_text_report(path: Path) -> bool:
     """Our text or our JSON. A line or two cannot be a table of data, so they may go too."""
-    head = _head(path).replace(b"\r", b"")
+    head = _lines(path)
     return bool(_TEXT.match(head) or _JSON.match(head)) or (len(head.splitlines()) < 3 and _is_plain_text(path))
 
 
 def _is_markdown_report(path: Path) -> bool:
-    return bool(_MARKDOWN.match(_head(path).replace(b"\r", b""))) or _is_text_report(path)
+    return bool(_MARKDOWN.match(_lines(path))) or _is_text_report(path)
 
 
 def _is_json_report(path: Path) -> bool:
@@ -63,9 +77,7 @@ def _is_json_report(path: Path) -> bool:
 
 
 def _is_page_report(path: Path) -> bool:
-    return b"<style>\n.errorstrata table {" in _head(path).replace(b"\r", b"") or (
-        b"<" not in _head(path) and _is_text_report(path)
-    )
+    return b"<style>\n.errorstrata table {" in _lines(path) or (b"<" not in _head(path) and _is_text_report(path))
 
 
 def _is_csv_report(path: Path) -> bool:
@@ -73,12 +85,11 @@ def _is_csv_report(path: Path) -> bool:
 
 
 def _is_drawing(path: Path) -> bool:
-    """A picture from our drawing library, which signs a PNG or SVG at its start and a PDF at its end."""
+    """A map of ours, which is signed at the start of a PNG or SVG and at the end of a PDF."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 16 * _HEAD_BYTES))
         content = _head(path) + file.read()
-    is_signed = re.search(rb"Software\x00Matplotlib|/Producer \(Matplotlib|<dc:title>Matplotlib", content)
-    return is_signed is not None and b"xmlns:inkscape" not in content
+    return SIGNATURE.encode() in content and b"xmlns:inkscape" not in content
 
 
 def _is_plain_text(path: Path) -> bool:

@@ -54,7 +54,8 @@ def format_of(path: Path, others: Sequence[str] = ()) -> str:
 def refuse_manuscript(target: Path) -> None:
     """A Word or LaTeX file is replaced only if errorstrata wrote it and nobody has worked on it since."""
     is_untouched = {".docx": is_untouched_word, ".tex": is_untouched_latex}.get(target.suffix.lower())
-    if is_untouched and os.path.isfile(target) and not is_untouched(target):
+    real = Path(os.path.expanduser(target))
+    if is_untouched and os.path.isfile(real) and not is_untouched(real):
         raise InputError(
             f"{target} was not written by errorstrata, or has been edited since, and would be lost. "
             "Write to another file, or delete it first."

@@ -191,13 +191,18 @@ class Margins:
                 cells = self._grid(term | given) if weighting == "equal" else self._observed(term | given)
             rows, owners = _keys(given, means, cells)
             totals = np.bincount(owners, cells.weights, rows.max() + 1)
-            classes = _places(*_keys(term, cells, self._observed(term)))
+            keys, observed = _keys(term, cells, self._observed(term))
+            classes = _places(keys, observed)
             known = classes >= 0
-            if (lacking := (totals[rows] == 0) | np.isin(rows, owners[~known])).any():
+            shares = cells.weights / totals[owners]
+            if not (known.all() and totals[rows].all()):
                 random = random or np.random.default_rng(0)
-                marks[lacking] += 1 + random.random((len(totals), 3))[rows[lacking]]
-            shares = (cells.weights / totals[owners])[known]
-            matrices.append(sparse(shares, owners[known], classes[known], (len(totals), layout.size(term)))[rows])
+                needed = (totals == 0)[:, None] * (1 + random.random((len(totals), 3)))
+                stand_ins = 1 + random.random((keys.max() + 1, 3))
+                np.add.at(needed, owners[~known], shares[~known, None] * stand_ins[keys[~known]])
+                marks += needed[rows]
+            shape = (len(totals), layout.size(term))
+            matrices.append(sparse(shares[known], owners[known], classes[known], shape)[rows])
         return matrices, marks
 
     def _linked(self, mask: int) -> int:

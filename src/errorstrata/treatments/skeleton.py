@@ -18,6 +18,7 @@ class PlannedAnalysis:
     expectations: Expectations
     notes: tuple[str, ...]
     files: tuple[str, ...] = ()
+    index: pd.Index | None = None  # of the table, if the units are its rows
 
     @property
     def plan(self) -> Plan:

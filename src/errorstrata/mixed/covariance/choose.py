@@ -54,8 +54,8 @@ def _among(factor: Factor, complete: Factor) -> Codes:
 
 def steps_of(factor: Factor, complete: Factor) -> Floats:
     """Each level's place in order. Text that reads as times is in their order."""
-    orders = {tuple(np.argsort(times)) for times in complete.times} if complete.levels.dtype.kind == "O" else set()
-    if len(orders) > 1:
+    orders = {tuple(np.argsort(times)) for times in complete.times}
+    if len(orders) != 1:
         complete.require_one_reading("ar1")
     steps = np.argsort(orders.pop()) if orders else np.arange(len(complete.levels))
     return np.asarray(steps[_among(factor, complete)], float)
