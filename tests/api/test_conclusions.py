@@ -359,3 +359,7 @@ def test_power_notices_rows_in_another_order():
     assert "means.loc[data.index]" in said(lambda: es.power(resorted, variances, means=2.0 * data.A))
     assert "in the same order" in said(lambda: es.power(design, variances, analysed_as=resorted))
     assert said(lambda: es.power(design, variances, means=2.0 * data.A)) == ""
+
+
+def test_a_single_value_is_refused():
+    assert "Only one row" in said(lambda: es.anova("y ~ T", {"T": list("ABA"), "y": [1, np.nan, np.nan]}))

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from messages import said
 from small_files import PLAIN, PLOTS, read
 
 import errorstrata as es
@@ -251,3 +252,8 @@ def test_a_large_table_may_end_with_a_label_that_its_start_lacks():
     data = pd.DataFrame(itertools.product(["north", "south", "west"], "ABCDE", range(300)), columns=["site", "V", "r"])
     data["y"] = np.random.default_rng(0).normal(size=len(data)).round(2)
     assert len(read(data.to_csv(index=False))) == 4500
+
+
+@pytest.mark.parametrize("footer", ["N,5,5,5", "Average,5,6.3,7.5\nHigh,7,8,9.5\nLow,3,5,6"])
+def test_short_footers_under_a_wide_table_are_found(footer):
+    assert "totals or means" in said(lambda: es.anova("y ~ trt", read(f"{WIDE}E,6,6,7.2\n{footer}", **STACK)))

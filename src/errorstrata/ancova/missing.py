@@ -81,6 +81,8 @@ def _arranged(
     if lost is not None:
         if lost.all():
             raise DataError("No row has a value for the response and every covariate. Check those columns.")
+        if np.count_nonzero(~lost) == 1:
+            raise DataError("Only one row has a value for the response and every covariate. Check those columns.")
         gone = np.zeros(len(lost), bool)
         notes += _lost_classes(layout, structure, lost, gone)
         if gone.any():

@@ -34,7 +34,7 @@ _WORDS = {
 }
 # These are also names of treatments, so each counts only alone.
 _SHORT_WORDS = {
-    r"(?-i:n)|anzahl|nombre|effectif|obs": ("number",),
+    r"n|anzahl|nombre|effectif|obs": ("number",),
     r"max|maximum|m[aá]ximo": ("largest value",),
     r"min|minimum|m[ií]nimo": ("least value",),
     r"mw|moy|gem|x̄": ("mean",),
@@ -53,7 +53,7 @@ _OF_WHAT = (
 _SURELY_MEAN = re.compile(
     rf"(?<!\w)(?:{_ONLY_MEAN}|(?:{_MEAN})\W+(?:{_OF_WHAT})|(?:{_OF_WHAT})\W+(?:{_MEAN}))(?!\w)", re.I
 )
-# Beside a level such as these, "average" or "media" is the middle of a scale.
+# Where most levels are such as these, "average" or "media" is the middle of a scale.
 _DEGREE = re.compile(
     r"(?<!\w)(?:low|high|poor|good|small|large|baj[ao]|baix[ao]|bass[ao]|alt[ao]|faible|basse|forte?|haute|élevée"
     r"|niedrig|gering|hoch|schwach|stark|klein|groß|früh|spät|l[aå]a?g|h[oö]o?g|niska|wysoka)(?!\w)",
@@ -69,7 +69,8 @@ def summary_words(labels: Mapping[int, str]) -> dict[int, tuple[str, ...]]:
     # A word in most of the labels, as in "cv. Apollo" or "Media A", is part of the treatments' names.
     counts = Counter(named.values())
     usual = {statistics for statistics, count in counts.items() if count > 0.7 * len(labels) and count > 1}
-    if any(map(_DEGREE.search, labels.values())):
+    degrees = sum(bool(_DEGREE.search(label)) for label in labels.values())
+    if degrees and 2 * (degrees + 1) > len(labels):
         named = {code: found for code, found in named.items() if found != ("mean",) or is_surely_a_mean(labels[code])}
     return {code: found for code, found in named.items() if found not in usual}
 
