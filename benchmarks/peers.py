@@ -21,7 +21,8 @@ from layouts import alpha_design, crossed, seconds, split_plot
 import errorstrata as es
 
 Values = dict[str, float]
-ROUNDS = 5
+# A short time is easily upset, so a peer that takes less than so many seconds gets more turns.
+ROUNDS, MORE_ROUNDS, QUICK = 5, 15, 3.0
 
 
 class NotInstalled(Exception):
@@ -160,9 +161,10 @@ def run(race: Race) -> str:
         return f"skipped: {missing} is not installed | | | |"
     for name, value in race.shared().items():
         np.testing.assert_allclose(value, expected[name], rtol=race.tolerance, err_msg=f"{race.work}: {name}")
-    rounds = [(theirs, seconds(race.ours))] + [(race.theirs()[0], seconds(race.ours)) for _ in range(ROUNDS - 1)]
+    count = MORE_ROUNDS if theirs < QUICK else ROUNDS
+    rounds = [(theirs, seconds(race.ours))] + [(race.theirs()[0], seconds(race.ours)) for _ in range(count - 1)]
     rounds.sort(key=lambda times: times[0] / times[1])
-    theirs, ours = rounds[ROUNDS // 2]
+    theirs, ours = rounds[count // 2]
     least, ratio, most = (f"{a / b:,.{2 if a < 10 * b else 0}f}" for a, b in (rounds[0], (theirs, ours), rounds[-1]))
     return f"{1000 * theirs:,.1f} | {1000 * ours:,.1f} | {ratio} | {least} to {most} |"
 
