@@ -50,7 +50,13 @@ def assert_holds(found, stored):
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_stored_spec_still_gives_its_stored_json(path):
     # This guards the two formats. Whether the numbers are right is for the other tests.
-    assert_holds(output(path), json.loads(path.with_suffix(".json").read_text("utf-8")))
+    found, stored = output(path), json.loads(path.with_suffix(".json").read_text("utf-8"))
+    # The stored residuals were standardized without leverage. test_residuals.py holds the right values.
+    named = {(row["stratum"], row["unit"]): row for row in found.get("large_residuals", [])}
+    for row in stored.pop("large_residuals", []):
+        again = named[row["stratum"], row["unit"]]
+        assert again.keys() >= row.keys() and again["residual"] == approx(row["residual"], rel=1e-5)
+    assert_holds(found, stored)
 
 
 @pytest.mark.parametrize(

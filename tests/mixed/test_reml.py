@@ -6,6 +6,7 @@ from unittest import mock
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -227,9 +228,11 @@ def test_slopes_by_stratum_are_free_of_the_order_of_crossed_terms(seed, covariat
 
 
 @given(seeds)
-def test_slopes_by_nested_stratum_are_those_of_class_means_and_deviations(seed):
+def test_slopes_by_nested_stratum_are_those_of_the_subjects_effects_and_the_rest(seed):
     data = with_data(grid(Subject=12, B=4), seed, [("Subject",)]).sample(40, random_state=seed)
-    data["between"] = data.groupby("Subject").z.transform("mean")
+    subjects, visits = (pd.get_dummies(data[name]).to_numpy(float) for name in ("Subject", "B"))
+    effects = np.linalg.lstsq(np.hstack([subjects, visits]), data.z, rcond=None)[0]
+    data["between"] = subjects @ effects[: subjects.shape[1]]
     by_hand = es.reml("y ~ B", data, blocks="Subject", covariates="between + I(z - between)", slopes="common")
     found = es.reml("y ~ B", data, blocks="Subject", covariates="z")
     assert_allclose(found.slopes[["estimate", "se", "df"]], by_hand.slopes[["estimate", "se", "df"]], rtol=1e-6)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from errorstrata.ancova.estimator import adjusted_means
+from errorstrata.ancova.leverage import residual_errors
 from errorstrata.ancova.missing import Arrangement
 from errorstrata.ancova.phases import Ancova, reanalysed
 from errorstrata.ancova.slopes import separate_slopes
@@ -79,7 +80,10 @@ class StratumAnalysis(Analysis):
                 values[classes.codes[self.ancova.arrangement.missing]] = np.nan
             fitted = data.centres[0] + classes.means(data.values[:, :1])[:, 0] - values
             lines = {self.covariates[z]: (on_line[:, 1 + z], float(slopes[z])) for z in regression.kept}
-            yield Residuals(strata.names[stratum], strata.terms[stratum], classes, regression.df, values, fitted, lines)
+            errors = partial(residual_errors, self.ancova, stratum, classes.members, on_line[:, 1:])
+            yield Residuals(
+                strata.names[stratum], strata.terms[stratum], classes, regression.df, values, fitted, lines, errors
+            )
 
     def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
         return separate_slopes(self.ancova, covariate, margin)

@@ -41,23 +41,23 @@ class Batch:
         ancova = analyse(self.arrangement, np.column_stack([np.zeros(len(table)), self.covariates]))
         self.notes = list(layout_notes(ancova, self.covariate_names))
         self.parts: list[tuple[Codes, dict[str, Any]]] = []
-        self.remarks: dict[int, str] = {}
+        self.remarks: defaultdict[int, list[str]] = defaultdict(list)
         self.failed: list[int] = []
 
-    def run(self, wanted: list[str]) -> tuple[pd.DataFrame, list[str]]:
-        """The long table, and the notes that hold for every response."""
+    def run(self, wanted: list[str]) -> list[str]:
+        """Analyses the responses, and returns the notes that hold for them all."""
         width = max(1, _CHUNK_VALUES // len(self.data))
         with progress("Analysing", "responses", len(wanted)) as advance:
             for start in range(0, len(wanted), width):
                 for done in self._analyse_chunk(wanted[start : start + width], start):
                     advance(done)
         if not self.parts:
-            raise InputError(f"No response could be analysed. {wanted[0]}: {self.remarks[0]}")
+            raise InputError(f"No response could be analysed. {wanted[0]}: {self.remarks[0][0]}")
         notes = list(self.notes)
         if self.failed:
             failures = listing((wanted[place] for place in sorted(self.failed)), 4)
             notes.append(WarningNote(f"{failures} could not be analysed; the column `note` says why."))
-        return self._table(wanted), notes
+        return notes
 
     def without(self, lost: Flags) -> Arrangement:
         """The layout with these plots missing."""
@@ -111,7 +111,7 @@ class Batch:
 
     def _fail(self, place: int, reason: str) -> None:
         self.failed.append(place)
-        self.remarks[place] = reason
+        self.remarks[place] = [reason]
 
     def _sweep(self, arrangement: Arrangement, responses: Floats, places: Codes) -> None:
         count = responses.shape[1]
@@ -127,10 +127,10 @@ class Batch:
         untested = np.isnan(found["F"][~residual]).any(axis=0) | (found["ss"][residual] == 0).any(axis=0)
         if "num_df" in found:
             untested |= (found["num_df"] > found["df"][:, None]).any(axis=0)
-        for at in range(count) if shared else np.flatnonzero(untested).tolist():
-            self.remarks[int(places[at])] = " ".join([*shared, *response_notes(ancova, at)])
+        for at in range(count) if shared or len(arrangement.missing) else np.flatnonzero(untested).tolist():
+            self.remarks[int(places[at])] += [*shared, *response_notes(ancova, at)]
 
-    def _table(self, wanted: list[str]) -> pd.DataFrame:
+    def table(self, wanted: list[str]) -> pd.DataFrame:
         lines: dict[tuple[str, str], int] = {}
         pieces: defaultdict[str, list[Any]] = defaultdict(list)
         nothing = {
@@ -154,6 +154,6 @@ class Batch:
         for key in range(len(lines)):
             q[line == key] = false_discovery_rates(columns["p"][line == key])
         strata, sources = (pd.Index(labels).take(line) for labels in zip(*lines, strict=True))
-        remarks = pd.Index([self.remarks.get(at, "") for at in range(len(wanted))])
+        remarks = pd.Index([" ".join(self.remarks.get(at, ())) for at in range(len(wanted))])
         labels = {"response": pd.Index(wanted).take(place), "stratum": strata, "source": sources}
         return pd.DataFrame({**labels, **columns, "q": q, "note": remarks.take(place), **moved}, copy=False)

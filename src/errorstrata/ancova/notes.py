@@ -8,10 +8,8 @@ from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.tables import covariate_tests
 from errorstrata.diagnostics.plan_notes import plan_notes
 from errorstrata.errors import WarningNote, listing
-from errorstrata.inference.covariates import covariate_notes
+from errorstrata.inference.covariates import affected_notes, covariate_notes
 
-# Over all terms and covariates together, so that chance seldom raises the note.
-_CLEARLY_AFFECTED = 0.01
 # A term's mean square that is expected to be this many times its error's turns a 5% test into a 6% one, or worse.
 _BIASED = 1.07
 
@@ -40,15 +38,7 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[str]:
     # A stratum with no error at all has a warning of its own.
     with_tests = {plan.strata.names[test.line.stratum] for test in ancova.tests if np.isfinite(test.den_df).any()}
     yield from covariate_notes(covariates, left_out, with_tests)
-    tests = covariate_tests(ancova)
-    for z, name in enumerate(covariates):
-        affected = [test.source for test in tests if test.covariate == z and test.p * len(tests) < _CLEARLY_AFFECTED]
-        if affected:
-            yield WarningNote(
-                f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(affected))}. "
-                "If the treatments affected it, adjusting for it removes part of their effect; see "
-                "covariate_effects and manova."
-            )
+    yield from affected_notes(covariates, covariate_tests(ancova))
 
 
 def response_notes(ancova: Ancova, response: int = 0) -> Iterator[str]:

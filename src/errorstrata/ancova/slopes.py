@@ -21,7 +21,8 @@ def separate_slopes(ancova: Ancova, covariate: int, margin: Margin) -> Estimates
     values, count = ancova.data.values, len(margin.codes)
     split = np.zeros((len(values), count))
     split[np.arange(len(values)), margin.rows] = values[:, 1 + covariate]
-    others = np.delete(values[:, 1:], covariate, axis=1)
+    fitted = {z for line in ancova.regressions for z in line.kept}
+    others = values[:, [1 + z for z in sorted(fitted - {covariate})]]
     wider = reanalysed(ancova, values[:, :1], np.hstack([others, split]))
     gains: dict[int, Floats] = {}
     slopes, unknown = np.zeros(count), np.eye(count)

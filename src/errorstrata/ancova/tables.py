@@ -9,6 +9,7 @@ import pandas as pd
 from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, ratio
+from errorstrata.inference.covariates import CovariateTest
 from errorstrata.inference.distributions import f_tail, satterthwaite, t_tails
 from errorstrata.inference.variances import quasi_f
 
@@ -156,18 +157,6 @@ def components_table(ancova: Ancova) -> pd.DataFrame:
         rows.append((strata.names[stratum], variances[stratum], statistic, df[stratum], den_df, p, se, cv, num_df))
     table = pd.DataFrame(rows, columns=["stratum", "variance", "F", "df", "den_df", "p", "sd", "cv", "num_df"])
     return table if (table["num_df"] > table["df"]).any() else table.drop(columns="num_df")
-
-
-class CovariateTest(NamedTuple):
-    """A term's F test with a covariate as the response."""
-
-    stratum: str
-    source: str
-    covariate: int
-    df: int
-    den_df: int
-    statistic: float
-    p: float
 
 
 def covariate_tests(ancova: Ancova) -> list[CovariateTest]:

@@ -86,7 +86,9 @@ def glmm(
         )
     dispersion = "none" if counts.is_binary else dispersion
     if unit_weights is not None:
-        weights = read_column(table, "unit_weights", unit_weights)[slice(None) if ready.rows is None else ready.rows]
+        weights = read_column(ready.prepared.table, "unit_weights", unit_weights)[
+            slice(None) if ready.rows is None else ready.rows
+        ]
         if len(wrong := np.flatnonzero(~(weights > 0))):
             raise DataError(f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it.")
         counts = replace(counts, values=counts.values * weights, sizes=counts.sizes * weights)

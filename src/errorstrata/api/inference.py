@@ -80,7 +80,7 @@ class Inference(Result[AnyAnalysis], ABC):
         require_alpha(alpha)
         means = means_of(self._record, term, weights=weights)
         table = means.table(alpha, scale)
-        means.estimates.errors.warn_of(means.singly.replaced, f"means of {term}")
+        means.estimates.errors.warn_of(means.singly.doubts, f"means of {term}")
         warn_of_gaps(table["mean"], f"means of {term}")
         return table
 
@@ -152,7 +152,10 @@ class Inference(Result[AnyAnalysis], ABC):
         """
         require_alpha(alpha)
         require_choice("df_method", df_method, ("satterthwaite", "cochran-cox"))
-        return sed_table(means_of(self._record, term, weights=weights), alpha, df_method)[0]
+        means = means_of(self._record, term, weights=weights)
+        table, _, doubts = sed_table(means, alpha, df_method)
+        means.estimates.errors.warn_of(doubts, f"differences of {term}")
+        return table
 
     def contrast(self, term: str, weights: Mapping[str, Any] | str, *, margins: str | None = None) -> pd.DataFrame:
         """Contrasts of a term's means.

@@ -1,6 +1,7 @@
 """One design, many responses."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,23 @@ import pandas as pd
 from errorstrata.ancova.analysis import StratumAnalysis, covariates_of_missing
 from errorstrata.ancova.many import Batch
 from errorstrata.ancova.phases import analyse
-from errorstrata.api.preparing import prepare_layout
-from errorstrata.checks.guards import stratum_notes
+from errorstrata.api.preparing import prepare_layout, without_fillers
+from errorstrata.arrays import Flags
+from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
+from errorstrata.diagnostics.measurements import typed_once
 from errorstrata.diagnostics.values import value_notes
-from errorstrata.errors import FormulaError, WarningNote, announce, require_choice
+from errorstrata.errors import FormulaError, WarningNote, announce, listing, require_choice
 from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Model, Texts, as_texts, read_covariates, read_structure
 from errorstrata.formula.scales import Scale
+from errorstrata.formula.terms import Term
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Origin
+
+# To check one response's residuals takes as long as to analyse a hundred. So past the first number of responses, only
+# the second number are checked, evenly spread.
+_ALL_CHECKED, _SAMPLED = 500, 5
 
 
 def anova_many(
@@ -47,7 +55,7 @@ def anova_many(
     DataFrame
         `response`, the columns of `Fit.table`, `q` and `note`. `q` is Benjamini and Hochberg's false discovery
         rate for one line across the responses. A response that cannot be analysed gets one row, with the reason
-        in `note`. Notes on the design are in `attrs["notes"]`.
+        in `note`, which also holds each response's own warnings. Notes on the design are in `attrs["notes"]`.
 
     Examples
     --------
@@ -63,28 +71,55 @@ def anova_many(
         raise FormulaError("responses is empty. Give a list of column names.")
     if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
         raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
-    prepared = prepare_layout(table, read_structure(treatments, names, blocks, random))
-    expressions = read_covariates(covariates, names)
-    batch = Batch(table, prepared.structure, prepared.layout, expressions, ss_type)
-    result, notes = batch.run(wanted)
-    # A row of totals would show in any response, so the first that was analysed speaks for all.
-    (first,) = names.matches(result["response"].iloc[int(result["df"].to_numpy().argmax())])
-    on_values = value_notes(table, [Expression(first, (first,)), *expressions], prepared.layout)
-    analysed = np.delete(np.array(wanted, dtype=object), batch.failed).tolist()
-    on_strata = _missing_stratum(batch, analysed, expressions)
-    result.attrs["notes"] = tuple(map(str, announce([*prepared.notes, *on_values, *notes, *on_strata])))
+    structure, expressions = read_structure(treatments, names, blocks, random), read_covariates(covariates, names)
+    table, _, notes = without_fillers(table, _unanswered(table, wanted, structure.factors), structure.factors)
+    prepared = prepare_layout(table, structure)
+    batch = Batch(table, structure, prepared.layout, expressions, ss_type)
+    notes += [*prepared.notes, *batch.run(wanted)]
+    analysed = np.delete(np.arange(len(wanted)), batch.failed)
+    checked = analysed
+    if len(analysed) > _ALL_CHECKED:
+        checked = analysed[np.linspace(0, len(analysed) - 1, _SAMPLED).astype(int)]
+        notes.append(
+            f"The residuals of {_SAMPLED} of the {len(analysed):,} responses were checked, for a missing stratum or "
+            "unequal variances. anova checks any one of the others."
+        )
+    for place in checked.tolist():
+        # A row of totals would show in any response, so the first speaks for all.
+        found = _checks_of(batch, wanted[place], expressions, seeks_summaries=place == checked[0])
+        batch.remarks[place] += [note for note in found if note not in notes]
+    result = batch.table(wanted)
+    result.attrs["notes"] = tuple(map(str, announce([*notes, *_gathered(batch, wanted)])))
     return result
 
 
-def _missing_stratum(batch: Batch, responses: list[str], covariates: Sequence[Expression]) -> list[str]:
-    """A stratum belongs to the design, so the first, middle and last responses are searched until one shows it."""
-    for response in dict.fromkeys([responses[0], responses[len(responses) // 2], responses[-1]]):
-        (column,) = batch.names.matches(response)
-        model = Model(Expression(column, (column,)), tuple(covariates), batch.structure)
-        columns, lost = model.evaluate(batch.data)
-        arrangement = batch.arrangement if lost is None else batch.without(lost)
-        known = covariates_of_missing(arrangement, columns)
-        origin = Origin({}, batch.data.index, (), Scale())
-        if notes := stratum_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known)):
-            return [WarningNote(f"{notes[0]} This was seen in {column}.")]
-    return []
+def _unanswered(table: Table, responses: list[str], factors: Term) -> Flags:
+    """The rows that lack a label and every response. Only those are read, since there may be many responses."""
+    unanswered = np.any([np.zeros(len(table)), *(table.column(name).isna() for name in factors)], axis=0)
+    if unanswered.any():
+        names = Names(table.names)
+        columns = [name for response in responses for name in names.matches(response)]
+        unanswered[unanswered] = np.all([table.column(name)[unanswered].isna() for name in columns], axis=0)
+    return np.asarray(unanswered)
+
+
+def _checks_of(batch: Batch, response: str, covariates: Sequence[Expression], seeks_summaries: bool) -> list[str]:
+    """What `anova` would say of one response's values and residuals."""
+    (column,) = batch.names.matches(response)
+    model = Model(Expression(column, (column,)), tuple(covariates), batch.structure)
+    columns, lost = model.evaluate(batch.data)
+    notes = value_notes(batch.data, (model.response, *covariates), batch.layout, columns, seeks_summaries)
+    notes += typed_once(batch.layout, model, columns) if lost is not None else ()
+    arrangement = batch.arrangement if lost is None or (lost == batch.usual).all() else batch.without(lost)
+    known, origin = covariates_of_missing(arrangement, columns), Origin({}, batch.data.index, (), Scale())
+    return notes + residual_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known))
+
+
+def _gathered(batch: Batch, responses: list[str]) -> Iterator[str]:
+    """One warning of each kind, which names the responses that have it."""
+    kinds: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
+    for place, notes in sorted(batch.remarks.items()):
+        for note in (note for note in notes if isinstance(note, WarningNote)):
+            kinds[note[:24]].append((responses[place], note))
+    for found in kinds.values():
+        yield WarningNote(f"{found[0][1]} This was seen in {listing(dict.fromkeys(name for name, _ in found), 4)}.")

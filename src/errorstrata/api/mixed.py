@@ -17,12 +17,12 @@ from errorstrata.errors import DataError, FormulaError, InputError, WarningNote,
 from errorstrata.formula.model import Model, read_factors
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.formula.tokens import Names
-from errorstrata.formula.variance import read_variance
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.covariance.choose import Context
+from errorstrata.mixed.covariance.written import read_variance
 from errorstrata.mixed.fixed import Fixed
 from errorstrata.mixed.hypotheses import Hypotheses
 from errorstrata.mixed.model import MixedModel, Options
+from errorstrata.mixed.random_part import Context
 from errorstrata.mixed.search import cost_of_step
 from errorstrata.mixed.series import order_notes, series_term
 from errorstrata.strata.layout import Layout
@@ -55,9 +55,23 @@ class PreparedMixed:
         if self.options.kenward_roger and not fitted.sample.kenward_roger:
             notes.append("Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used.")
         equations = fitted.solution.equations
+        is_structured = not all(term.is_plain for term in equations.terms) or np.ptp(equations.root_weights) > 0
+        if self.options.ss_type != 3 and len(analysis.margins.terms) + len(self.fixed.slopes) > 1:
+            notes.append(_hypothesis_note(self.options.ss_type, is_structured and analysis.family == "normal"))
         if equations.fixed_count * cost_of_step(equations) < _QUICK_TESTS:
             notes += analysis.test_notes
         return replace(analysis, notes=announce(notes))
+
+
+def _hypothesis_note(ss_type: int, is_structured: bool) -> str:
+    """With plain variance components, the two kinds of sequential test are close."""
+    note = (
+        f"ss_type={ss_type} tests the hypotheses that type {ss_type} has in ordinary least squares, with estimates "
+        "from the full mixed model. These are not the sequential Wald tests of ASReml and Genstat, which drop later "
+        "terms from the mixed model itself. With correlated errors or unequal variances the two can differ widely. "
+        "For a test that ignores later terms, leave them out of the formula."
+    )
+    return WarningNote(note) if is_structured else note
 
 
 def read_options(ss_type: int, slopes: str, df_method: str) -> Options:
@@ -74,7 +88,7 @@ def read_column(table: Table, option: str, given: object) -> Floats:
     found = Names(table.names).matches(given) if isinstance(given, str) else []
     if len(found) != 1:
         raise InputError(f"{option} must name a column, and {given!r} does not. {suggestion(str(given), table.names)}")
-    return table.numbers(found[0])
+    return table.numbers(found[0]).copy()  # The caller may edit the table later.
 
 
 def prepare_mixed(
@@ -88,16 +102,13 @@ def prepare_mixed(
 ) -> PreparedMixed:
     """`extra` is an option that names a column, and what it was given."""
     terms = list(read_variance(variance, Names(table.names)))
-    if known is not None and (
-        not isinstance(known, Mapping) or set(known) - {f for t in terms for f in t.inside("known")}
-    ):
+    if known is not None and (not isinstance(known, Mapping) or set(known) - {f for t in terms for f in t.with_matrix}):
         raise InputError(
             "known maps factors to matrices, and each needs known(factor) in variance, as in variance='known(gen)'."
         )
-    named, given = factors_of(term.factors for term in terms), table
-    if (labelled := _labelled_rows(given, model, model.structure.factors + named)) is not None:
-        table = Table(given.frame.iloc[labelled])
-    prepared = prepare_model(table, model, strict=False)
+    named = factors_of(term.factors for term in terms)
+    prepared = prepare_model(table, model, strict=False, other_factors=named)
+    table = prepared.table
     columns, lost, notes = prepared.columns, prepared.lost, list(prepared.notes)
     values = None if extra is None else read_column(table, *extra)
     whole = _with_factors(table, prepared.layout, named)
@@ -112,7 +123,7 @@ def prepare_mixed(
     if extra is not None and values is not None and len(empty := np.flatnonzero(np.isnan(values))):
         where = table.rows(empty if rows is None else rows[empty])
         raise DataError(f"{extra[1]} is empty in {where}. Fill it in, or leave the response empty there too.")
-    for name in factors_of(term.inside("ar1") for term in terms):
+    for name in factors_of(term.serial for term in terms):
         notes += order_notes(whole.factors[name])
     if ar1 is not None:
         time = read_factors("ar1", ar1, Names(model.structure.factors, "factor"))
@@ -129,20 +140,7 @@ def prepare_mixed(
     fixed, on_covariates = mixed.fixed(options.by_stratum)
     hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
     notes += [*term_notes(mixed.treatments.margins, *hypotheses.df()), *mixed.notes(), *on_covariates]
-    if labelled is not None:
-        rows, gone = labelled if rows is None else labelled[rows], np.setdiff1d(np.arange(len(given)), labelled)
-        notes.insert(0, f"Rows with no response and an empty label ({len(gone):,}) are left out: {given.rows(gone)}.")
-    return PreparedMixed(
-        replace(prepared, table=given), mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes
-    )
-
-
-def _labelled_rows(table: Table, model: Model, factors: Term) -> Codes | None:
-    """The rows less those that have neither a response nor all their labels, as a field's empty plots; None for all."""
-    empty = np.isnan(model.response.evaluate(table))
-    if empty.any():
-        empty &= np.any([table.column(name).isna().to_numpy() for name in factors], axis=0)
-    return np.flatnonzero(~empty) if empty.any() and not empty.all() else None
+    return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes)
 
 
 def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from errorstrata.arrays import Flags, Floats
+from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.labels import label_notes
@@ -13,6 +13,7 @@ from errorstrata.diagnostics.measurements import typed_once
 from errorstrata.diagnostics.values import value_notes
 from errorstrata.formula.model import Model, Structure
 from errorstrata.formula.scales import scale_of
+from errorstrata.formula.terms import Term
 from errorstrata.inference.analysis import Origin
 from errorstrata.strata.layout import Layout
 
@@ -29,11 +30,16 @@ class Prepared:
 
 @dataclass(frozen=True, eq=False)
 class PreparedModel(Prepared):
-    """`columns` is the response and then the covariates. `lost` marks the rows where one is empty, if any is."""
+    """`columns` is the response and then the covariates. `lost` marks the rows where one is empty, if any is.
+
+    `table` is the `given` one less its filler plots. `kept` is the rows that it has of that, or None for all.
+    """
 
     model: Model
     columns: Floats
     lost: Flags | None
+    given: Table
+    kept: Codes | None
 
     def origin(self, function: str, formula: str, **options: Any) -> Origin:
         """The call is kept as plain data, without the options that were not given."""
@@ -43,7 +49,7 @@ class PreparedModel(Prepared):
                 call[name] = value.item()
             elif value is not None:
                 call[name] = value if isinstance(value, str | int | float) else [str(item) for item in value]
-        return Origin(call, self.table.index, self.table.sources, scale_of(self.model.response, self.table))
+        return Origin(call, self.given.index, self.given.sources, scale_of(self.model.response, self.table), self.kept)
 
 
 def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> Prepared:
@@ -53,10 +59,35 @@ def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> P
     return Prepared(table, structure, layout, tuple(label_notes(table, layout, structure, strict)))
 
 
-def prepare_model(table: Table, model: Model, strict: bool = True) -> PreparedModel:
+def prepare_model(given: Table, model: Model, strict: bool = True, other_factors: Term = ()) -> PreparedModel:
+    """`other_factors` are those that only a variance model names."""
+    table, kept, notes = given, None, []
     columns, lost = model.evaluate(table)
+    if lost is not None:
+        table, kept, notes = without_fillers(given, np.isnan(columns[:, 0]), model.structure.factors + other_factors)
+    if kept is not None:
+        columns, lost = model.evaluate(table)
     prepared = prepare_layout(table, model.structure, strict)
-    notes = (*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns))
+    notes += [*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns)]
     if lost is not None and not any("fill_down" in note for note in notes):
-        notes += tuple(typed_once(prepared.layout, model, columns))
-    return PreparedModel(table, model.structure, prepared.layout, notes, model, columns, lost)
+        notes += typed_once(prepared.layout, model, columns)
+    return PreparedModel(table, model.structure, prepared.layout, tuple(notes), model, columns, lost, given, kept)
+
+
+def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Table, Codes | None, list[str]]:
+    """Leaves out the rows that have neither a response nor all their labels, as a field's filler plots have.
+
+    Returns the table, the rows that it has kept (None for all), and a note of the others.
+    """
+    empty = np.flatnonzero(unanswered)
+    labels = (table.column(name).iloc[empty].astype(object) for name in factors)
+    fillers = empty[
+        np.any(
+            [np.zeros(len(empty)), *(cells.isna() | (cells.astype(str).str.strip() == "") for cells in labels)], axis=0
+        )
+    ]
+    if len(fillers) in (0, len(table)):
+        return table, None, []
+    kept = np.delete(np.arange(len(table)), fillers)
+    note = f"Rows with no response and an empty label ({len(fillers):,}) are left out: {table.rows(fillers)}."
+    return Table(table.frame.iloc[kept]), kept, [note]

@@ -302,7 +302,7 @@ class RemlFit(Inference[MixedAnalysis]):
         DataFrame
             The factors, `effect se reliability predicted`. `se` is the root of the prediction error variance.
             `predicted` adds the mean of the level's own fixed treatments, and the effects of random terms that hold
-            it. Under linear(x), the effect is at the mean of x's values, and `slope slope_se` follow.
+            it. Under linear(x), the effect is at the x of the fixed terms' means, and `slope slope_se` follow.
 
         Examples
         --------
@@ -329,4 +329,4 @@ class RemlFit(Inference[MixedAnalysis]):
         >>> round(mixed.heritability("block"), 2)
         0.81
         """
-        return heritability(self._record.fitted, term)
+        return heritability(self._record, self._record.fitted, term)

@@ -51,7 +51,8 @@ def assumptions(fit: Inference[Analysis]) -> pd.DataFrame:
     -------
     DataFrame
         `stratum test statistic df den_df p`. The tests are Shapiro and Wilk's; Brown and Forsythe's, among the
-        cells of the highest term that has three units in each; and Tukey's one df, in the lowest stratum.
+        cells of the highest term that has three units in each (Bartlett's, if they have just three); and
+        Tukey's one df, in the lowest stratum.
 
     Examples
     --------

@@ -30,7 +30,7 @@ _COLUMNS = ["stratum", "test", "statistic", "df", "den_df", "p"]
 
 
 class _Test(NamedTuple):
-    """An F test."""
+    """An F or chi-square test."""
 
     statistic: float
     df: float
@@ -71,7 +71,7 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
             )
         groupings = (_groups(screen, term, units) for term in reversed(analysis.margins.terms))
         if (groups := next((groups for groups in groupings if groups is not None), None)) is not None:
-            rows.append((name, "equal variances", *_brown_forsythe(values, groups)))
+            rows.append((name, "equal variances", *_equal_variances(screen, units, groups)))
         if screen.stratum == analysis.strata.lowest and (test := _additivity(screen)):
             rows.append((name, "additivity", *test))
             if test.p < _CLEAR:
@@ -107,9 +107,30 @@ def _brown_forsythe(values: Floats, groups: Codes) -> _Test:
     return _Test(statistic, df, den_df, float(f_tail(statistic, df, den_df)))
 
 
-def _bartlett(variances: Floats, df: Floats) -> float:
+def _equal_variances(screen: Screen, units: Codes, groups: Codes) -> _Test:
+    """Brown and Forsythe's test, or Bartlett's where groups hold three units.
+
+    The median of three is one of them, so a third of the distances are zero, and F can never be large.
+    """
+    counts = np.bincount(groups)
+    if np.median(counts[counts >= 3]) >= 4:
+        return _brown_forsythe(screen.residuals[units], groups)
+    return _bartlett(*_spread(screen, units, groups)[2:])
+
+
+def _bartlett(variances: Floats, df: Floats) -> _Test:
+    """The statistic is a chi-square, so it has no denominator df."""
     statistic = df.sum() * np.log(df @ variances / df.sum()) - df @ np.log(variances)
-    return float(chi2_tail(statistic / (1 + ((1 / df).sum() - 1 / df.sum()) / (3 * len(df) - 3)), len(df) - 1))
+    statistic /= 1 + ((1 / df).sum() - 1 / df.sum()) / (3 * len(df) - 3)
+    return _Test(statistic, len(df) - 1, np.nan, float(chi2_tail(statistic, len(df) - 1)))
+
+
+def _spread(screen: Screen, units: Codes, groups: Codes) -> _Spread:
+    counts = np.bincount(groups)
+    judged = counts >= 3
+    df = np.asarray(counts[judged] * min(screen.df / len(units), 1), float)
+    variances = np.bincount(groups, screen.residuals.take(units) ** 2)[judged] / df
+    return _Spread(units, groups, np.maximum(variances, tolerances.ROUNDING * variances.max()), df)
 
 
 def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
@@ -134,14 +155,9 @@ def _harmful_spread(screen: Screen, term: Term, units: Codes, level: float) -> _
     """None unless the variances of the term's classes differ enough to matter, and by Bartlett's test."""
     if (groups := _groups(screen, term, units)) is None:
         return None
-    counts = np.bincount(groups)
-    judged = counts >= 3
-    df = np.asarray(counts[judged] * min(screen.df / len(units), 1), float)
-    variances = np.bincount(groups, screen.residuals.take(units) ** 2)[judged] / df
-    if variances.max() <= _HARMFUL_RATIO * variances.min():
-        return None
-    variances = np.maximum(variances, tolerances.ROUNDING * variances.max())
-    return _Spread(units, groups, variances, df) if _bartlett(variances, df) < level else None
+    spread = _spread(screen, units, groups)
+    is_harmful = spread.variances.max() > _HARMFUL_RATIO * spread.variances.min()
+    return spread if is_harmful and _bartlett(spread.variances, spread.df).p < level else None
 
 
 def _is_confirmed(screen: Screen, spread: _Spread, level: float) -> bool:
@@ -154,7 +170,7 @@ def _is_confirmed(screen: Screen, spread: _Spread, level: float) -> bool:
     steps = np.diff(np.unique(screen.response[units][np.isfinite(screen.response[units])]))
     if len(units) > _FEW_REPLICATES * len(variances) or not len(steps):
         return False
-    return _bartlett(np.maximum(variances, steps.min() ** 2 / 2), df) < level * _OVERWHELMING
+    return _bartlett(np.maximum(variances, steps.min() ** 2 / 2), df).p < level * _OVERWHELMING
 
 
 def _variance_advice(screen: Screen, term: Term, spread: float) -> str:

@@ -90,11 +90,12 @@ def manova_table(analysis: StratumAnalysis) -> pd.DataFrame:
     ancova = analysis.ancova
     rows = []
     for line, products, _ in _term_lines(ancova):
-        root, left_out = independent(ancova.errors[line.stratum].products.matrix(), ancova.data.noise)
-        hypothesis = products.matrix()
+        error, hypothesis = ancova.errors[line.stratum].products.matrix(), products.matrix()
+        root = independent(error, ancova.data.noise)[0]
         variables, error_df = len(root), ancova.errors[line.stratum].df
         label = ancova.plan.strata.names[line.stratum], ancova.plan.source(line)
-        if not variables or any(hypothesis[z, z] > ancova.data.noise[z] for z in left_out):
+        # A variable that the error line lacks may be left out only if the term lacks it too.
+        if not variables or len(independent(error + hypothesis, ancova.data.noise)[0]) > variables:
             warn(f"The error line of {label[0]} is singular, so {label[1]} has no multivariate test there.")
             rows.append((*label, *[np.nan] * 6))
             continue
@@ -156,7 +157,7 @@ def mixed_slope_homogeneity(analysis: Analysis) -> pd.DataFrame:
             except InputError as error:
                 warn(f"The slopes on {name} cannot be compared between the levels of {term_name(term)}. {error}")
                 continue
-            slopes.estimates.errors.warn_of(np.array([test.replaced]), "tests of slopes")
+            slopes.estimates.errors.warn_of(test.doubts, "tests of slopes")
             rows.append((term_name(term), name, test.df, test.statistic, test.den_df, test.p))
     return pd.DataFrame(rows, columns=["source", "covariate", "df", "F", "den_df", "p"])
 

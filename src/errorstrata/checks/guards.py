@@ -32,11 +32,6 @@ def residual_notes(analysis: Analysis) -> list[str]:
     return list(count_notes(screens[0])) or list(unequal_variances(screens))
 
 
-def stratum_notes(analysis: Analysis) -> list[str]:
-    """The check for a missing stratum alone."""
-    return _missing_stratum(_screens(analysis))
-
-
 def _missing_stratum(screens: list[Screen]) -> list[str]:
     independent = [screen for screen in screens if screen.mask != UNITS or not screen.analysis.correlated_factors]
     return list(missing_stratum(independent)) if independent else []

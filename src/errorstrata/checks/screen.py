@@ -40,7 +40,7 @@ def telling_places(screen: Screen) -> Codes:
     """The places whose residuals tell of the errors' distribution.
 
     A unit that is alone in a class of some term is fitted exactly, or nearly. Two that make up a class have one
-    residual with opposite signs, so only the first, in the order of the factors' levels, is kept.
+    residual with opposite signs, so only the first, in the order of the factors' labels, is kept.
     """
     layout, places, structure = screen.layout, screen.places, screen.analysis.model.structure
     size = layout.size(screen.mask)
@@ -58,6 +58,6 @@ def telling_places(screen: Screen) -> Codes:
             sets = np.unique(linked[sets], return_inverse=True)[1]
     order = np.arange(len(places))
     if len(np.unique(sets)) < len(sets):
-        order = np.lexsort([factor.at(places) for factor in reversed(layout.factors.values())])
+        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in reversed(layout.factors.values())])
     order = order[~alone[order]]
     return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])

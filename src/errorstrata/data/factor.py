@@ -34,6 +34,10 @@ class Factor(Coded):
     def label(self, unit: int) -> str:
         return label_text(self.levels[self.stored[unit]])
 
+    def label_ranks(self) -> Codes:
+        """Each level's place if they were sorted by their labels, whatever order was declared."""
+        return np.argsort(_sorting(self.levels))
+
     def scores(self) -> Floats | None:
         """The levels as numbers (times as days), or None if they are not quantities."""
         kind = self.levels.dtype.kind
@@ -114,14 +118,17 @@ def read_factor(table: Table, name: str) -> Factor:
         raise DataError(f"Column {name!r} holds lists or the like. A factor needs one label a row.") from None
     levels = _plain(found)
     _require_labels(table, name, codes, levels)
-    if levels.dtype.kind in "biufMm":
-        order = np.asarray(levels.argsort())
-    else:
-        keys = [_natural(level) for level in levels]
-        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    order = _sorting(levels)
     rank = np.empty(len(order), np.intp)
     rank[order] = np.arange(len(order))
     return Factor(name, recoded(codes, rank, len(rank)), levels[order])
+
+
+def _sorting(levels: Any) -> Codes:
+    if levels.dtype.kind in "biufMm":
+        return np.asarray(levels.argsort())
+    keys = [_natural(level) for level in levels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__))
 
 
 def _from_integers(name: str, values: Stored, low: int, high: int) -> Factor:

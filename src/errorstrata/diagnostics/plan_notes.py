@@ -7,6 +7,7 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Flags
 from errorstrata.data.factor import label_text
+from errorstrata.diagnostics.alike import alike_notes, terms_of_stratum
 from errorstrata.errors import DesignError, WarningNote, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.strata.strata import Strata
@@ -129,6 +130,7 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
     with_error = {name for s, names in enumerate(tested) if expectations.has_residual[s] for name in names}
     for stratum, name in enumerate(strata.names):
         terms = tested[stratum]
+        yield from alike_notes(terms_of_stratum(strata, stratum, plan.structure))
         if not strata.declared[stratum] and expectations.has_residual[stratum]:
             yield f"The stratum {name} was added, because block terms share that grouping."
         if terms and not expectations.has_residual[stratum]:

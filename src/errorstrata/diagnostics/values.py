@@ -1,11 +1,13 @@
 """Values in the columns of an analysis that are unlikely to be measurements."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import GUESSES, Table
+from errorstrata.diagnostics.covariate_values import baseline_among_responses, wild_value
 from errorstrata.diagnostics.summaries import find_summary, named_summary
 from errorstrata.diagnostics.suspects import Labels
 from errorstrata.errors import DataError, WarningNote, listing
@@ -18,23 +20,30 @@ _CODES = frozenset([*_NINES, *(-code for code in _NINES), -9, -9.9, -9.99, -88, 
 
 
 def value_notes(
-    table: Table, expressions: Sequence[Expression], layout: Layout, columns: Floats | None = None
+    table: Table, expressions: Sequence[Expression], layout: Layout, columns: Floats, seeks_summaries: bool = True
 ) -> list[str]:
-    """Notes on the response and covariates, whose values are `columns` if those are already known.
+    """Notes on the response and covariates, whose values are `columns`.
 
     `layout` has a unit for each row of the table.
     """
     numbers = {}
     for place, expression in enumerate(expressions):
-        if columns is not None and expression.code is None:
+        if expression.code is None:
             numbers[expression.name] = columns[:, place]
         else:
             numbers |= {name: table.numbers(name) for name in expression.columns}
-    notes = list(_summary_rows(table, numbers, layout))
+    notes = list(_summary_rows(table, numbers, layout)) if seeks_summaries else []
     for name, values in numbers.items():
         notes += filter(None, [table.frame.attrs.get(GUESSES, {}).get(name)])
         notes += missing_codes(table, name, values)
         notes += _written_once(table, name, values)
+    response, *covariates = expressions
+    for place, covariate in enumerate(covariates, 1):
+        if not any(next(missing_codes(table, name, numbers[name]), None) for name in covariate.columns):
+            notes += wild_value(table, covariate.name, columns[:, place])
+        # As they were measured, since either may have been transformed alone.
+        for measured, name in product(response.columns, covariate.columns):
+            notes += baseline_among_responses(layout, numbers[measured], name, numbers[name])
     return notes
 
 

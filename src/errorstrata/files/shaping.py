@@ -157,6 +157,13 @@ def refuse_summaries(frame: pd.DataFrame, order: Any, stacked_columns: Sequence[
         raise DataError(summary.message(name_rows(frame.index, summary.rows)))
 
 
+def is_square_matrix(frame: pd.DataFrame) -> bool:
+    """Whether the rows are labelled as the columns are, as in a kinship. Such rows are no units, and have no totals."""
+    if frame.shape[1] != len(frame) + 1:
+        return False
+    return set(map(label_text, frame.iloc[:, 0])) == set(frame.columns[1:])
+
+
 def _may_be_a_remark(rows: Sequence[int], labels: Sequence[Labels]) -> bool:
     """One row that has a unit's labels in every column but one is left to the analysis, which may not use that."""
     codes = [column.codes[rows[0]] for column in labels]

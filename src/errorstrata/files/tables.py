@@ -15,7 +15,14 @@ from errorstrata.files.delimited import as_utf8, find_delimiter, split_rows
 from errorstrata.files.grid import filled_down, grid_of
 from errorstrata.files.heading import find_heading
 from errorstrata.files.marks import Missing
-from errorstrata.files.shaping import chosen_columns, has_dated_names, ordered, refuse_summaries, stacked
+from errorstrata.files.shaping import (
+    chosen_columns,
+    has_dated_names,
+    is_square_matrix,
+    ordered,
+    refuse_summaries,
+    stacked,
+)
 from errorstrata.files.sheets import read_sheet
 from errorstrata.files.source import EXAMPLE, Source, format_of, path_on_disk, read_bytes, unpacked
 from errorstrata.files.typed import read_typed, tidied
@@ -142,7 +149,8 @@ def read_by_line(
         as_text, to_fill = chosen_columns("labels", labels, names), chosen_columns("fill_down", fill_down, names)
         frame = tidied(frame, value_labels, marks, as_text, to_fill)
     frame.columns = [str(name) for name in names]
-    refuse_summaries(frame, order)
+    if not is_square_matrix(frame):
+        refuse_summaries(frame, order)
     if stack is not None:
         if repeated := frame.attrs.get(REPEATED):  # Two tables may stand side by side.
             raise DataError(next(iter(repeated.values())))

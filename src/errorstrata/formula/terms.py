@@ -209,3 +209,8 @@ def block_formula(terms: Iterable[Term]) -> str:
     if all(set(first) < set(second) for first, second in pairwise(ordered)):
         return "/".join(written(name for name in term if name not in above) for above, term in pairwise([(), *ordered]))
     return " + ".join(map(written, ordered))
+
+
+def are_one_term(first: Term, second: Term) -> bool:
+    """Whether two terms that group the units alike are one, written with and without the factors that hold it."""
+    return set(first) <= set(second) or set(second) <= set(first)

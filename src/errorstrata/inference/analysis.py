@@ -21,13 +21,15 @@ from errorstrata.treatments.margins import Margin, Margins
 class Origin:
     """Where an analysis came from: the call as plain data, the data's index, and the files that they were read from.
 
-    `scale` leads back from the scale of the analysis to that of the data.
+    `scale` leads back from the scale of the analysis to that of the data. `kept` is the rows that are not filler
+    plots, or None for all.
     """
 
     call: dict[str, object]
     index: pd.Index
     files: tuple[str, ...]
     scale: Scale
+    kept: Codes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Analysis(ABC):
     @property
     @abstractmethod
     def rows(self) -> Codes | None:
-        """The data's row for each of the layout's first units; None if they are the same."""
+        """Which of the kept rows each of the layout's first units is; None if they are the same."""
 
     @property
     @abstractmethod
@@ -107,6 +109,12 @@ class Analysis(ABC):
     def response_at(self, units: Codes) -> Floats:
         return self.response[units]
 
+    @property
+    def data_rows(self) -> Codes:
+        """The data's row for each of the layout's first units."""
+        kept = np.arange(len(self.origin.index)) if self.origin.kept is None else self.origin.kept
+        return kept if self.rows is None else kept[self.rows]
+
     def plain_means(self, margin: Margin) -> Floats:
         """The averages of the observed units, with no adjustment."""
         seen, count = ~np.isnan(self.response), len(margin.codes)
@@ -116,8 +124,7 @@ class Analysis(ABC):
 
     def residual_table(self) -> pd.DataFrame:
         """A column for each stratum, on the data's index."""
-        index = self.origin.index
-        rows = np.arange(len(index)) if self.rows is None else self.rows
+        index, rows = self.origin.index, self.data_rows
         seen = ~np.isnan(self.response[: len(rows)])
         columns = {}
         for residuals in self.residuals():

@@ -73,7 +73,7 @@ def _log_multiple(analysis: Analysis) -> float | None:
 
 def _judged(means: Means, pairs: Pairs, adjust: str, alpha: float, direction: int = 0) -> PairTests:
     tests = judge_pairs(means.estimates, pairs, adjust, alpha, direction)
-    means.estimates.errors.warn_of(tests.differences.replaced, f"differences of {term_name(means.inner)}")
+    means.estimates.errors.warn_of(tests.differences.doubts, f"differences of {term_name(means.inner)}")
     return tests
 
 

@@ -17,9 +17,11 @@ from errorstrata.inference.means import Means, by_label
 from errorstrata.inference.parts import (
     Part,
     polynomials,
+    require_in_model,
     sequential_parts,
     term_contrasts,
     warn_of_a_poor_curve,
+    warn_of_unused_levels,
     whole_factor,
 )
 
@@ -58,7 +60,13 @@ def written_contrasts(means: Means, weights: Mapping[Any, Any]) -> pd.DataFrame:
                 "estimate and test include that multiple of the general level. Check the weights, and do not "
                 "round them."
             )
-    return contrast_table(means, parts)
+    table = contrast_table(means, parts)
+    if len(lacking := table["contrast"][(table["estimate"] == 0) & (table["se"] == 0)]):
+        warn(
+            f"The model has no term for {listing(map(repr, lacking))}, so the estimate is 0 whatever the data, and "
+            "there is no test. To test it, add the interaction to the formula."
+        )
+    return table
 
 
 def polynomial_contrasts(means: Means) -> pd.DataFrame:
@@ -73,7 +81,11 @@ def polynomial_contrasts(means: Means) -> pd.DataFrame:
     if len(factors) == 1:
         warn_of_a_poor_curve(means, factors[0].name, 1)
     choices = [[whole_factor(factor)] if factor.scores() is None else polynomials(factor) for factor in factors]
-    parts = sequential_parts(means, term_contrasts(means), choices, lambda names: term_name(filter(None, names)))
+    require_in_model(means.analysis, means.margin.factors)
+    contrasts = term_contrasts(means, as_line=False)
+    for factor in (factor for factor in factors if factor.scores() is not None):
+        warn_of_unused_levels(means, factor.name, contrasts)
+    parts = sequential_parts(means, contrasts, choices, lambda names: term_name(filter(None, names)))
     return contrast_table(means, parts)
 
 
@@ -81,7 +93,7 @@ def contrast_table(means: Means, parts: Sequence[Part]) -> pd.DataFrame:
     """A test of each part. It has a sum of squares if one mean square serves all its contrasts."""
     errors = means.estimates.errors
     found = means.estimates.combined(np.vstack([part.weights for part in parts])).singly()
-    errors.warn_of(found.replaced, f"contrasts of {term_name(means.margin.factors)}")
+    errors.warn_of(found.doubts, f"contrasts of {term_name(means.margin.factors)}")
     lines = []
     for part, rows in zip(parts, pairwise(np.cumsum([0, *(len(part.weights) for part in parts)])), strict=True):
         value, se, t, df, shares = (

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from errorstrata.errors import DataError, WarningNote, listing
 
 Reason: TypeAlias = Literal["constant", "collinear", "df"]
 
+# The level of the tests of all terms and covariates together, so that chance seldom raises the warning.
+_CLEARLY_AFFECTED = 0.01
 _WHY: dict[Reason, str] = {
     "constant": "it does not vary on the error line there",
     "collinear": "it is collinear with earlier covariates there",
@@ -91,3 +93,27 @@ def slope_groups(needs: Mapping[int, set[int]]) -> list[tuple[list[int], list[in
             strata, lenders = strata | group[0], lenders | group[1]
         groups.append((strata, lenders))
     return [(sorted(strata), sorted(lenders)) for strata, lenders in groups]
+
+
+class CovariateTest(NamedTuple):
+    """A term's F test with a covariate as the response."""
+
+    stratum: str
+    source: str
+    covariate: int
+    df: int
+    den_df: int
+    statistic: float
+    p: float
+
+
+def affected_notes(names: Sequence[str], tests: Sequence[CovariateTest]) -> Iterator[str]:
+    """A warning for each covariate that clearly differs between treatments."""
+    for place, name in enumerate(names):
+        clear = [test.source for test in tests if test.covariate == place and test.p * len(tests) < _CLEARLY_AFFECTED]
+        if clear:
+            yield WarningNote(
+                f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(clear))}. "
+                "If the treatments affected it, adjusting for it removes part of their effect; see "
+                "covariate_effects and manova."
+            )

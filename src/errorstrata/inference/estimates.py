@@ -13,7 +13,7 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, ratio
-from errorstrata.inference.variances import Errors
+from errorstrata.inference.variances import Doubts, Errors
 from errorstrata.treatments.algebra import outer
 
 _LARGEST_GRAM = 2_500
@@ -38,8 +38,16 @@ class Form(NamedTuple):
         return np.asarray(gram.diagonal()[first] + gram.diagonal()[second] - 2 * gram[first, second])
 
     def combined(self, weights: Floats) -> "Form":
-        left = dense(weights @ self.left)
-        return Form(left, left if self.right is self.left else dense(weights @ self.right))
+        left = dense(without_cancelled(weights, self.left))
+        return Form(left, left if self.right is self.left else dense(without_cancelled(weights, self.right)))
+
+
+def without_cancelled(weights: Matrix, rows: Matrix) -> Matrix:
+    """weights @ rows, with exact zeros where rows cancel to within rounding, as in a contrast outside the model."""
+    combined = weights @ rows
+    lengths, before = (np.sqrt(np.asarray((side * side).sum(axis=1))).ravel() for side in (combined, rows))
+    is_real = lengths > tolerances.ACCUMULATED * (abs(weights) @ before)
+    return combined if is_real.all() else dense(combined) * is_real[:, None]
 
 
 def square(root: Matrix) -> Form:
@@ -80,7 +88,7 @@ class Factored:
 class LinearFunctions(NamedTuple):
     """Linear functions, a row each. `layout_parts` is what `parts` would be with no covariates or lost plots.
 
-    `replaced` marks those for which the usual variance or df broke down; see `Errors`. `shrunk` marks those whose
+    `doubts` marks those for which the usual variance or df are unsound. `shrunk` marks those whose
     true size is larger than `value`, so that a test of them can show an effect but not the lack of one.
     """
 
@@ -89,7 +97,7 @@ class LinearFunctions(NamedTuple):
     df: Floats
     parts: Floats
     layout_parts: Floats
-    replaced: Flags
+    doubts: Doubts
     shrunk: Flags
 
     @property
@@ -166,6 +174,8 @@ class Estimates:
             replaced |= sizes[-1] > variance
             variance = variance + np.minimum(sizes[-1], variance)
         void = parts[:, np.isnan(errors.values)].any(axis=1) | (variance < 0)
+        is_lacking = ~by_form.any(axis=1)
+        value = np.where(is_lacking, 0.0, value)
         if self.untestable:
             void |= size_in(self.untestable) > tolerances.ROUNDING
         if self.unknown:
@@ -173,7 +183,8 @@ class Estimates:
             void |= np.isnan(value)
         variance, df = np.where(void, np.nan, variance), np.where(void, np.nan, df)
         shrunk = size_in(self.shrunk) > tolerances.ROUNDING if self.shrunk else np.zeros(len(value), bool)
-        return LinearFunctions(value, variance, df, parts, layout_parts, replaced & ~void, shrunk)
+        doubts = Doubts(replaced & ~void, errors.are_fragile(parts, df))
+        return LinearFunctions(value, variance, df, parts, layout_parts, doubts, shrunk)
 
 
 def unknown_form(directions: Floats, rows: Codes | None = None) -> Form | None:

@@ -9,15 +9,16 @@ from errorstrata import tolerances
 from errorstrata.arrays import Floats, ratio
 from errorstrata.inference.distributions import f_tail, pooled_df, whole_if_close
 from errorstrata.inference.estimates import USUAL_LEVEL, Estimates, Factored, Form
+from errorstrata.inference.variances import Doubts
 
 
 class JointTest(NamedTuple):
-    """`replaced` says that the usual df broke down; see `Errors`."""
+    """An F test. Its `doubts` have one entry."""
 
     df: int
     den_df: float
     statistic: float
-    replaced: bool = False
+    doubts: Doubts = Doubts.of_one()
 
     @property
     def p(self) -> float:
@@ -38,7 +39,8 @@ def joint_test(estimates: Estimates) -> JointTest:
     forms = matrices[: len(estimates.weights)]
     covariance = np.tensordot(estimates.weights @ np.nan_to_num(errors.values), forms, 1)
     if estimates.inflated and (test := _kenward_roger(estimates, covariance, forms, matrices[-1])):
-        return test
+        parts = np.trace(forms, axis1=1, axis2=2) @ estimates.weights
+        return test._replace(doubts=Doubts.of_one(fragile=errors.are_fragile(parts[None], np.array([test.den_df]))[0]))
     axes = np.linalg.eigh(covariance)[1].T
     turned = [Form(axes @ matrix, axes) for matrix in matrices]
     found = replace(estimates, values=axes @ estimates.values, forms=Factored(turned)).singly()
@@ -46,8 +48,8 @@ def joint_test(estimates: Estimates) -> JointTest:
         return nothing
     statistic = float((found.t**2).mean())
     if estimates.inflated:
-        return JointTest(count, float(ratio(count, (1 / found.df).sum())), statistic, True)
-    return JointTest(count, pooled_df(found.df), statistic, bool(found.replaced.any()))
+        return JointTest(count, float(ratio(count, (1 / found.df).sum())), statistic, Doubts.of_one(replaced=True))
+    return JointTest(count, pooled_df(found.df), statistic, Doubts.of_one(*(flags.any() for flags in found.doubts)))
 
 
 def _kenward_roger(

@@ -10,7 +10,8 @@ from errorstrata import limits, tolerances
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.errors import InputError, listing, warn
-from errorstrata.formula.terms import term_name
+from errorstrata.formula.terms import Term, term_name
+from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import chi2_tail
 from errorstrata.inference.means import Means
 from errorstrata.treatments.margins import Margin, Margins
@@ -88,10 +89,10 @@ def estimable_means(means: Means) -> Flags:
     return known
 
 
-def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
+def term_contrasts(means: Means, among: Floats | None = None, as_line: bool = True) -> Floats:
     """Orthonormal rows that span the estimable contrasts of the term itself, free of those marginal to it.
 
-    If `among` is given, only combinations of its columns count.
+    If `among` is given, only combinations of its columns count. See `marginal_columns` for `as_line`.
     """
     from scipy.linalg import null_space, orth
 
@@ -103,7 +104,7 @@ def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
     among = among[:, among.any(axis=0) & ~among[~known].any(axis=0)]
     if among.size:
         among = among / np.linalg.norm(among, axis=0)
-        overlaps = marginal_columns(means.analysis.margins, means.margin).T @ among
+        overlaps = marginal_columns(means.analysis.margins, means.margin, as_line).T @ among
         among = among @ null_space(overlaps * (np.abs(overlaps) > tolerances.NEGLIGIBLE), tolerances.NEGLIGIBLE)
     if not among.size:
         raise InputError(
@@ -113,13 +114,40 @@ def term_contrasts(means: Means, among: Floats | None = None) -> Floats:
     return np.asarray(orth(among).T * known)
 
 
-def marginal_columns(margins: Margins, margin: Margin) -> Floats:
-    """Indicators, on the table's rows, of the mean and of the model's terms that are marginal to it."""
+def require_in_model(analysis: Analysis, factors: Term) -> None:
+    """The fitted means hold no interaction that the model lacks, so there is none to split or test."""
+    layout = analysis.layout
+    if not any(layout.nests(layout.mask(factors), layout.mask(term)) for term in analysis.margins.terms):
+        raise InputError(
+            f"The model has no interaction {term_name(factors)}, so its fitted means hold none. Add that term to the "
+            "formula, or ask for one factor at a time."
+        )
+
+
+def warn_of_unused_levels(means: Means, name: str, contrasts: Floats) -> None:
+    """A zero dose, say, is often compared with all the others by a term of its own, and then has no part in theirs."""
+    factor, codes = means.analysis.layout.factors[name], means.margin.codes[:, means.margin.factors.index(name)]
+    used = np.abs(contrasts).max(axis=0) > tolerances.NEGLIGIBLE
+    unused = np.setdiff1d(codes[np.isfinite(means.singly.value)], codes[used])
+    if len(unused):
+        warn(
+            f"The polynomials leave out {name} {listing(map(label_text, factor.levels[unused]))}, which another term "
+            f"already compares with the rest. For a curve through every level, use trends or contrast on {name} alone."
+        )
+
+
+def marginal_columns(margins: Margins, margin: Margin, as_line: bool = True) -> Floats:
+    """Indicators, on the table's rows, of the mean and of the model's terms that are marginal to it.
+
+    In Treated/Dose, the line of Dose is free of Treated. Unless the table is taken `as_line`, only the terms that
+    some of its own factors describe are marginal, so the contrasts of Dose then include the control.
+    """
     layout = margins.layout
     whole = layout.mask(margin.factors)
     columns = [np.ones((len(margin.codes), 1))]
     for mask in map(layout.mask, margins.terms):
-        if layout.nests(mask, whole) and not layout.nests(whole, mask):
+        is_coarser = layout.nests(mask, whole) and not layout.nests(whole, mask)
+        if is_coarser and (as_line or layout.nests(mask, whole & layout.closure(mask))):
             classes = layout.partition(mask)
             columns.append(np.zeros((len(margin.codes), classes.size)))
             columns[-1][margin.rows, classes.codes] = 1

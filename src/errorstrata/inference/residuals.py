@@ -1,11 +1,12 @@
 """A stratum's residuals, one for each of its own units, and which of them are unusually large."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from errorstrata.arrays import Codes, Floats
+from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.formula.terms import Term
 from errorstrata.strata.partition import Partition
 
@@ -17,8 +18,8 @@ class Residuals(NamedTuple):
     """The residuals of the stratum `name`, whose units are the `classes` that `factors` label.
 
     `values` and `fitted` have an entry for each class, NaN where it has no data. `regressions`
-    gives, for each covariate, its residuals on this error line and its slope. `scales` is in proportion to
-    each class's standard deviation, where the model lets those differ.
+    gives, for each covariate, its residuals on this error line and its slope. `standard_errors` works out each
+    residual's own, which allows for leverage; it is NaN for one that is fitted exactly.
     """
 
     name: str
@@ -28,18 +29,17 @@ class Residuals(NamedTuple):
     values: Floats
     fitted: Floats
     regressions: dict[str, tuple[Floats, float]]
-    scales: Floats | None = None
+    standard_errors: Callable[[], Floats]
 
-    def standardized(self) -> Floats:
-        """Each over its standard error, taking all units to have the same leverage."""
-        scaled = self.values * np.sqrt(self.classes.counts) / (1 if self.scales is None else self.scales)
-        return np.asarray(scaled / (np.sqrt(np.nanmean(scaled**2)) or np.nan))
+    def unusual(self) -> tuple[Codes, Floats]:
+        """The classes that fail a Bonferroni outlier test, the largest first, and their studentized residuals.
 
-    def unusual(self) -> Codes:
-        """The classes that fail a Bonferroni outlier test, the largest first."""
+        The square of one, over the df, has a beta distribution (Cook and Weisberg 1982).
+        """
         if self.df < 3:
-            return np.empty(0, np.intp)
-        shares = self.standardized() ** 2 / self.df
-        limit = special.betainccinv(0.5, (self.df - 1) / 2, _FALSE_ALARMS / self.classes.size)
-        found = np.flatnonzero(shares > limit)
-        return found[np.argsort(-shares[found], kind="stable")]
+            return np.empty(0, np.intp), np.empty(0)
+        studentized = ratio(self.values, self.standard_errors())
+        shares = studentized**2 / self.df
+        found = np.flatnonzero(shares > special.betainccinv(0.5, (self.df - 1) / 2, _FALSE_ALARMS / self.classes.size))
+        found = found[np.argsort(-shares[found].round(9), kind="stable")]
+        return found, studentized[found]

@@ -13,11 +13,11 @@ from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.means import Means
 from errorstrata.inference.pairs import all_pairs
-from errorstrata.inference.variances import Errors
+from errorstrata.inference.variances import Doubts, Errors
 
 
-def sed_table(means: Means, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term]]:
-    """A row for each kind, the closest first; and each kind's common factors."""
+def sed_table(means: Means, alpha: float, method: str) -> tuple[pd.DataFrame, list[Term], Doubts]:
+    """A row for each kind, the closest first; each kind's common factors; and the doubts about the pairs."""
     margin, estimates, errors = means.margin, means.estimates, means.estimates.errors
     if method == "cochran-cox" and errors.df is None:
         raise InputError("Cochran and Cox's weighted t needs error mean squares. Use it with anova.")
@@ -42,7 +42,8 @@ def sed_table(means: Means, alpha: float, method: str) -> tuple[pd.DataFrame, li
         if most - least <= tolerances.ROUNDING * sed:
             least = most = sed
         rows.append((term_name(shared[-1]), least, sed, most, df, t * sed, _formula(parts, layout_parts, errors)))
-    return pd.DataFrame(rows, columns=["same", "sed_min", "sed", "sed_max", "df", "lsd", "formula"]), shared
+    table = pd.DataFrame(rows, columns=["same", "sed_min", "sed", "sed_max", "df", "lsd", "formula"])
+    return table, shared, differences.doubts._replace(fragile=differences.doubts.fragile & (method != "cochran-cox"))
 
 
 def _critical(parts: Floats, errors: Errors, alpha: float, method: str) -> tuple[float, float]:

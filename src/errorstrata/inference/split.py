@@ -25,6 +25,7 @@ from errorstrata.inference.parts import (
     sequential_parts,
     term_contrasts,
     warn_of_a_poor_curve,
+    warn_of_unused_levels,
     whitened,
     whole_factor,
 )
@@ -121,7 +122,10 @@ def _parts(means: Means, requests: Mapping[str, _Request]) -> Iterator[Part]:
             else:
                 choices.append(polynomials(factor, degree) if isinstance(degree, int) else [whole_factor(factor)])
         try:
-            found += sequential_parts(means, term_contrasts(means, among), choices, name_of)
+            contrasts = term_contrasts(means, among)
+            found += sequential_parts(means, contrasts, choices, name_of)
+            for name in () if written else requests:
+                warn_of_unused_levels(means, name, contrasts)
         except InputError as error:
             warn(f"Some parts are left out. {error}")
     yield from found

@@ -17,8 +17,9 @@ from errorstrata.inference.distributions import t_quantile, t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import JointTest, joint_test, withheld
 from errorstrata.inference.means import Means, means_of, treatment_factors, warn_of_gaps
-from errorstrata.inference.parts import estimable_means, warn_of_a_poor_curve, whitened
+from errorstrata.inference.parts import estimable_means, require_in_model, warn_of_a_poor_curve, whitened
 from errorstrata.inference.split import require_degree
+from errorstrata.inference.variances import Doubts
 
 
 def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: float) -> pd.DataFrame:
@@ -37,7 +38,7 @@ def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: floa
         estimates, outer = fitted_polynomials(means, degree), means.outer
     found = estimates.singly()
     warn_of_gaps(found.value, f"coefficients of {x}")
-    estimates.errors.warn_of(found.replaced, f"coefficients of {x}")
+    estimates.errors.warn_of(found.doubts, f"coefficients of {x}")
     half_width = t_quantile(alpha, found.df) * found.se
     levels = means.levels(outer, np.repeat(rows, len(powers)))
     columns = {free_name(name, ["power", "estimate"]): values for name, values in levels.items()}
@@ -95,6 +96,7 @@ def simple_effects_table(means: Means) -> pd.DataFrame:
     """The F test of a term within each family. For several factors it is that of their interaction."""
     from scipy.linalg import null_space
 
+    require_in_model(means.analysis, means.inner)
     count, tests, p = len(means.margin.codes), [], []
     estimable = estimable_means(means)
     if count**2 > 2 * limits.PAIRS:
@@ -112,7 +114,7 @@ def simple_effects_table(means: Means) -> pd.DataFrame:
         p.append(withheld(tests[-1], estimates) if len(within) else np.nan)
     what = f"simple effects of {term_name(means.inner)}"
     warn_of_gaps([test.statistic for test in tests], what)
-    means.estimates.errors.warn_of(np.array([test.replaced for test in tests]), what)
+    means.estimates.errors.warn_of(Doubts.joined([test.doubts for test in tests]), what)
     table = pd.DataFrame([(test.df, test.den_df, test.statistic) for test in tests], columns=["df", "den_df", "F"])
     table["p"] = p
     levels = means.levels(means.outer, np.array([family[0] for family in means.families]))

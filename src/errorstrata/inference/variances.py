@@ -4,6 +4,7 @@ Satterthwaite's df fall towards 0 when a variance is a small difference of uncer
 would then get a larger p, so each use of them here has a rule that takes over.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,13 +21,36 @@ _COLLAPSED = 0.7
 _AMPLE_DF = 10
 # An error contributes if it brings this share of the uncertainty that the main one brings.
 _CONTRIBUTES = 0.1
+# An error on so few df is often far too small by chance, and Satterthwaite's df are then far too many.
+_FRAGILE_DF = 2
+# df within this multiple of that error's own are safe, since they claim little more than it would alone.
+_NEARLY_OWN_DF = 1.2
+# A variance component bears on a variance if its multiple there is at least this share of the largest multiple.
+_BEARS = 0.25
+
+
+class Doubts(NamedTuple):
+    """For each of some variances: whether its usual approximation broke down and was `replaced`, and whether it is
+    `fragile`, because it combines an error that has very few df with others."""
+
+    replaced: Flags
+    fragile: Flags
+
+    @classmethod
+    def of_one(cls, replaced: object = False, fragile: object = False) -> "Doubts":
+        return cls(np.array([bool(replaced)]), np.array([bool(fragile)]))
+
+    @classmethod
+    def joined(cls, several: Sequence["Doubts"]) -> "Doubts":
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
 
 
 @dataclass(frozen=True)
 class Errors:
     """Estimated errors: their symbols, their values (NaN if unknown) and the covariance of those values.
 
-    Mean squares have `df`. The parameters of a mixed model have `least_df`: the df that the layout leaves for each.
+    Mean squares have `df`. The parameters of a mixed model have `least_df`: the df that the layout leaves for
+    each, or NaN where that is not one number.
     """
 
     symbols: list[str]
@@ -55,7 +79,7 @@ class Errors:
             return np.ones(len(parts)), np.ones(len(parts))
         brought = np.abs(parts) * np.sqrt(np.maximum(self.covariance.diagonal(), 0))
         contributes = brought >= _CONTRIBUTES * brought.max(axis=1, keepdims=True)
-        fewest = np.where(contributes, self.least_df, np.inf).min(axis=1)
+        fewest = np.where(contributes, np.nan_to_num(self.least_df, nan=1), np.inf).min(axis=1)
         return np.clip(_COLLAPSED * fewest, tolerances.FULL_EFFICIENCY, _AMPLE_DF), np.clip(fewest, 1, _AMPLE_DF)
 
     def _satterthwaite(self, parts: Floats) -> Floats:
@@ -64,9 +88,28 @@ class Errors:
         # Counts with no estimated variance have one that is known exactly.
         return np.where((spread <= 0) & (variance > 0), np.inf, df)
 
-    def warn_of(self, replaced: Flags, what: str) -> None:
-        if replaced.any():
-            warn(self.replacement_note(f"{np.count_nonzero(replaced):,} of the {what}"))
+    def are_fragile(self, parts: Floats, df: Floats) -> Flags:
+        """Which variances, with these parts and df, lean on an error that has very few df, and yet claim more."""
+        own_df, bears = self.df, parts != 0
+        if own_df is None:
+            own_df, bears = self.least_df, np.abs(parts) > _BEARS * np.abs(parts).max(axis=1, keepdims=True)
+        if own_df is None or not (own_df <= _FRAGILE_DF).any():
+            return np.zeros(len(parts), bool)
+        fewest = np.where(bears & (own_df <= _FRAGILE_DF), own_df, np.inf).min(axis=1)
+        return np.asarray(df > _NEARLY_OWN_DF * fewest)
+
+    def warn_of(self, doubts: Doubts, what: str) -> None:
+        if doubts.replaced.any():
+            warn(self.replacement_note(f"{np.count_nonzero(doubts.replaced):,} of the {what}"))
+        if doubts.fragile.any():
+            warn(self.fragility_note(f"{np.count_nonzero(doubts.fragile):,} of the {what}"))
+
+    def fragility_note(self, what: str) -> str:
+        safer = " The l.s.d. of sed with df_method='cochran-cox' is safer." if self.df is not None else ""
+        return WarningNote(
+            f"For {what}, the variance combines an error that has only 1 or 2 df with others. The df can then be far "
+            f"too many, so p can be too small and limits too narrow. Treat a marginal result with caution.{safer}"
+        )
 
     def replacement_note(self, what: str) -> str:
         if self.df is not None:

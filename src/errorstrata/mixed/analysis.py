@@ -1,14 +1,14 @@
 """A fitted mixed model, as the `Analysis` that means and reports are drawn from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes, Floats, dense
+from errorstrata.arrays import Codes, Floats, dense, indicator
 from errorstrata.errors import InputError, listing, warn
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
@@ -20,9 +20,14 @@ from errorstrata.mixed.fitting import Fitted, fit_reml
 from errorstrata.mixed.fixed import Fixed
 from errorstrata.mixed.hypotheses import Hypotheses
 from errorstrata.mixed.model import Options
+from errorstrata.mixed.moments import moments
 from errorstrata.mixed.parameters import parameters_table, variance_components
+from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin, Margins
+
+# A prediction with less than this share of its effect's variance has a variance that is mostly rounding.
+_LEAST_RELIABILITY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +70,15 @@ class MixedAnalysis(Analysis):
 
     @cached_property
     def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[str]]:
-        rows, replaced = [], []
+        rows, replaced, fragile = [], [], []
         for term, found in zip(self.margins.terms, self.hypotheses.tests(self.fitted), strict=True):
             if found:
-                test = found[0]
-                rows.append(
-                    (term_name(term), test.df, test.den_df, test.statistic, withheld(test, self.marked(found[1])))
-                )
-                replaced += [term_name(term)] if test.replaced else []
-                errors = found[1].errors
-        notes = [errors.replacement_note(f"the test of {listing(replaced)}")] if replaced else []
+                (test, estimates), name = found, term_name(term)
+                rows.append((name, test.df, test.den_df, test.statistic, withheld(test, self.marked(estimates))))
+                replaced += [name] if test.doubts.replaced[0] else []
+                fragile += [name] if test.doubts.fragile[0] else []
+        notes = [estimates.errors.replacement_note(f"the test of {listing(replaced)}")] if replaced else []
+        notes += [estimates.errors.fragility_note(f"the test of {listing(fragile)}")] if fragile else []
         return rows, notes
 
     @property
@@ -155,18 +159,33 @@ class MixedAnalysis(Analysis):
         """Predicted random effects, and last what is left after them."""
         fitted, layout = self.fitted, self.layout
         effects = [fitted.effects_on_units(place) for place in range(len(fitted.components))]
-        so_far = self.response - np.sum(effects, axis=0)
-        for component, values in zip(fitted.components, effects, strict=True):
+        so_far, inverse = self.response - np.sum(effects, axis=0), cache(fitted.solution.factor.inverse)
+        for place, (component, values) in enumerate(zip(fitted.components, effects, strict=True)):
             stratum, factors = component.stratum, component.label.factors
             classes = layout.partition(layout.mask(factors)) if stratum is None else self.strata.partition(stratum)
-            df = component.least_df if stratum is None else int(fitted.model.treatments.free[stratum])
+            df = component.residual_df - fitted.fixed.slopes_in(stratum)
+            if stratum == self.strata.lowest:
+                df = max(df, round(self._screened[stratum][1]))  # A component at zero leaves its df to the errors.
             means = classes.means(np.column_stack([values, so_far]))
             if np.abs(values).max() < tolerances.OVERLAP * fitted.sample.scale:
                 means[:, 0] = 0
-            scales = self._unit_scales[classes.members] if component is fitted.components[-1] else None
-            factors = factors if stratum is None else self.strata.terms[stratum]
-            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, scales)
+            errors = partial(self._residual_errors, place, classes, inverse)
+            factors = factors if stratum is None else factors or self.strata.terms[stratum]
+            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors)
             so_far = so_far + values
+
+    def _residual_errors(self, component: int, classes: Partition, inverse: Callable[[], Floats]) -> Floats:
+        """The standard deviation of each class's predicted effect, which is small where the data say little of it."""
+        fitted, equations = self.fitted, self.fitted.solution.equations
+        shares = 1 / classes.counts[classes.codes]
+        if component == len(fitted.components) - 1:
+            shares = shares / equations.root_weights
+        averaging, variances = indicator(classes.codes, classes.size, shares).T.tocsr(), np.zeros(classes.size)
+        for term in fitted.places[component]:
+            found = moments(fitted.solution, inverse(), term, averaging @ equations.terms[term].incidence)
+            explained = found.variances - found.errors
+            variances += np.where(explained > _LEAST_RELIABILITY * found.variances, explained, 0)
+        return np.asarray(fitted.sample.scale * np.sqrt(variances))
 
     @property
     def correlated_factors(self) -> tuple[str, ...]:

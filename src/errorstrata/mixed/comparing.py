@@ -15,15 +15,6 @@ from errorstrata.strata.layout import UNITS, Layout
 
 # A likelihood ratio this far below zero is more than the error of convergence.
 _CONVERGED = 1e-3
-# The structures that hold each one as a special case. "" is a plain factor.
-_AUTOREGRESSIONS = ("ar1", "steps", "even steps")
-_HELD_BY = {
-    "": (*_AUTOREGRESSIONS, "diag", "us", "fa", "at"),
-    "diag": ("us", "fa", "at"),
-    "fa": ("us",),
-    "linear": ("us",),
-}
-_HELD_BY |= dict.fromkeys(_AUTOREGRESSIONS, (*_AUTOREGRESSIONS, "us"))
 
 
 def comparison_of_fits(fits: Sequence[Fitted]) -> pd.DataFrame:
@@ -75,7 +66,7 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
     for options in sorted(holders, key=len):
         if not (options := [other for other in options if other in unused]):
             return False
-        if not options[0].written.inside("us", "fa"):
+        if not options[0].written.with_margin:
             unused.remove(options[0])
     return True
 
@@ -89,21 +80,18 @@ def _same_weights(first: Fitted, second: Fitted) -> bool:
 
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
     parts = {part.factor: part for part in larger.written.parts}
-    for part in (part for part in smaller.written.parts if part.structure):
-        other = parts.get(part.factor)
-        if other is None or other.order < part.order and other.structure == "fa":
-            return False
-        if other.structure not in (part.structure, *_HELD_BY.get(part.structure, ())):
-            return False
-    if larger.written.inside("known") != smaller.written.inside("known") or set(smaller.label.factors) - set(
-        layout.factors
-    ):
+    for factor, kind, order in smaller.written.parts:
+        if kind is not None:
+            _, other_kind, other_order = parts.get(factor, (factor, None, 0))
+            if other_kind is None or not other_kind.holds(kind) or (other_kind is kind and other_order < order):
+                return False
+    if larger.written.with_matrix != smaller.written.with_matrix or set(smaller.label.factors) - set(layout.factors):
         return False
     grouping, wanted = (layout.mask(term.label.factors) or UNITS for term in (larger, smaller))
     # Correlations of 1 take a factor out of the grouping.
-    removable = larger.written.inside("us", "fa", *_AUTOREGRESSIONS)
+    removable = larger.written.with_margin + larger.written.serial
     subsets = (subset for size in range(len(removable) + 1) for subset in combinations(removable, size))
-    return any(layout.closure(grouping & ~layout.mask(subset)) == layout.closure(wanted) for subset in subsets)
+    return any(layout.are_alike(grouping & ~layout.mask(subset), wanted) for subset in subsets)
 
 
 def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:

@@ -19,7 +19,7 @@ import pandas as pd
 
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, ratio, sparse
 from errorstrata.mixed.cholesky import Cholesky, Pattern
-from errorstrata.mixed.covariance.term import Covariance, RandomTerm
+from errorstrata.mixed.covariance.term import RandomTerm, TermCovariance
 from errorstrata.mixed.ordering import is_small
 
 # A variance of zero is evaluated at this share of the errors', where the equations still have an inverse.
@@ -164,7 +164,7 @@ class Solution:
         floor = _NEARLY_ZERO * min(errors[errors > 0].min(initial=1), 1)
         evaluated = np.where(equations.is_variance, np.maximum(parameters, floor), parameters)
         self.covariances = [
-            Covariance(term, evaluated[at]) for term, at in zip(equations.terms, equations.parameters, strict=True)
+            TermCovariance(term, evaluated[at]) for term, at in zip(equations.terms, equations.parameters, strict=True)
         ]
         inverses = np.concatenate([covariance.inverse for covariance in self.covariances])
         self.factor = Cholesky(equations.pattern, np.atleast_1d(equations.assembly @ inverses))

@@ -114,6 +114,7 @@ class Fitted:
                 )
                 yield WarningNote(f"{note} Check those data for repeated values.") if term in equations.errors else note
             for structure, part in zip(term.structures, term.split(parameters[place]), strict=True):
+                yield from structure.remarks(part)
                 for doubt in structure.doubts(part):
                     note = f"In {name}, {doubt}."
                     yield (
@@ -138,7 +139,7 @@ class Fitted:
             c.label.name
             for c in self.components
             if c.label.name in at_zero
-            and least <= c.least_df <= _VERY_FEW_DF
+            and least <= np.nan_to_num(c.least_df, nan=1) <= _VERY_FEW_DF
             and c.stratum in self.model.in_combined_errors
         ]:
             yield WarningNote(
@@ -255,11 +256,7 @@ def small_sample(
     cells = sum(term.cells for term in equations.terms if term in equations.random or not term.is_plain)
     cost = tested * count * (equations.pattern.solving_cost + 100 * cells + tested * (cells + tested))
     kenward_roger &= cost <= max(_AFFORDABLE, _STEPS * cost_of_step(equations)) and tested <= CODED_CELLS
-    # A slope may take a df from each stratum that it serves.
-    taken = [sum(not slope.strata or c.stratum in slope.strata for slope in fixed.slopes) for c in components]
-    least_df = np.array(
-        [max(c.least_df - df, 1) for c, df in zip(components, taken, strict=True) for _ in c.parts], float
-    )
+    least_df = np.maximum([c.least_df - fixed.slopes_in(c.stratum) for c in components for _ in c.parts], 1)
     combined = model.in_combined_errors
     fragile = [c.stratum in combined and 1 < c.least_df < _FEW_DF for c in components for _ in c.parts]
     is_fragile = np.repeat(fragile, [term.count for term in equations.terms])

@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata import limits, tolerances
-from errorstrata.arrays import Floats, Matrix, dense, indicator
-from errorstrata.errors import DesignError
+from errorstrata import tolerances
+from errorstrata.arrays import Floats, Matrix, indicator
 from errorstrata.formula.terms import Term
 from errorstrata.inference.estimates import Form, unknown_form
 from errorstrata.mixed.span import Span, rank_of
 from errorstrata.strata.layout import MEAN, Layout
-from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.algebra import in_sequence, null_space, outer
 from errorstrata.treatments.margins import Margin, Margins
 
 _PROBES = 3
@@ -52,18 +49,6 @@ class Treatments:
         if self.layout.size(mask) == self.layout.units:
             return self.layout.units - self.span.rank
         return max(rank_of(self.layout, [*self.masks, mask]) - self.span.rank, 0)
-
-    def constant_on(self, classes: Partition) -> Floats:
-        """Coefficients that span the functions of the treatments that are constant on each class."""
-        matrix = self.span.matrix
-        if matrix.shape[1] > limits.CELLS:
-            raise DesignError(
-                "With so many treatments, this covariate cannot be split by stratum. Use slopes='common'."
-            )
-        scales = np.asarray(matrix.sum(axis=0)).ravel() ** -0.5
-        shared = matrix.T @ indicator(classes.codes, classes.size, classes.counts[classes.codes] ** -0.5)
-        within = (dense(matrix.T @ matrix) - outer(shared, shared)) * np.outer(scales, scales)
-        return np.asarray(null_space(within, in_sequence(within, [np.arange(len(within))])) * scales[:, None])
 
     def probes(self, masks: Sequence[int]) -> tuple[list[Floats], Floats]:
         """Random effects for the classes of groupings that the terms span, and the coefficients that fit their sum."""
@@ -111,6 +96,15 @@ class Fixed:
         """By ordinary least squares."""
         left = self.span.residuals(values[:, None])[:, 0]
         return np.asarray(left - self.basis @ (self.basis.T @ left))
+
+    def slopes_in(self, stratum: int | None) -> int:
+        """How many slopes may take a df from a stratum."""
+        return sum(not slope.strata or stratum in slope.strata for slope in self.slopes)
+
+    def treatment_coefficients(self, values: Floats) -> Floats:
+        """Those of the span's columns, by ordinary least squares on all of X."""
+        slopes = np.linalg.solve(self.basis.T @ self.covariates, self.basis.T @ values)
+        return self.span.coefficients((values - self.covariates @ slopes)[:, None])[:, 0]
 
     def widened(self, functions: Matrix) -> Matrix:
         """Functions of the span's coefficients as functions of all, with the covariates at their means."""

@@ -87,7 +87,7 @@ def _components(model: MixedModel, dispersion: str, extreme: Flags) -> list[Comp
     subsets = [(~extreme, False), (extreme, True)] if dispersion == "scale" else [(np.ones(units, bool), True)]
     parts = [errors(np.flatnonzero(chosen), is_known) for chosen, is_known in subsets if chosen.any()]
     # Units with small counts say little, so the layout's df are no floor for theirs.
-    lowest = [component._replace(least_df=1) for component in part.lowest]
+    lowest = [component._replace(is_simple=False) for component in part.lowest]
     return [*part.random, *(lowest if dispersion == "units" else []), lowest[-1]._replace(parts=parts)]
 
 

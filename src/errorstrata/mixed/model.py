@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from errorstrata.arrays import Floats
 from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
 from errorstrata.errors import InputError, WarningNote, listing
 from errorstrata.formula.model import Structure
-from errorstrata.formula.variance import VarianceTerm
-from errorstrata.inference.covariates import covariate_notes, rounding_noise
-from errorstrata.mixed.covariance.choose import Context
+from errorstrata.inference.covariates import affected_notes, covariate_notes, rounding_noise
+from errorstrata.mixed.affected import covariate_tests
+from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fixed import Fixed, Slope, Treatments
-from errorstrata.mixed.random_part import random_part
-from errorstrata.mixed.slopes import choose_slopes, independent_columns, lenders_of, shares_by_stratum
+from errorstrata.mixed.random_part import Context, random_part
+from errorstrata.mixed.slopes import Share, choose_slopes, independent_columns, lenders_of, shares_by_stratum
+from errorstrata.mixed.splitting import Split, split_by_stratum
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin
@@ -51,7 +53,7 @@ class MixedModel:
         self.absorbed = [s for s in upper if strata.declared[s] and treatments.spanned[s]]
         self._plain = [s for s in upper if treatments.free[s] > 0 or (strata.declared[s] and not treatments.spanned[s])]
         self._borrowing = [s for s in upper if s not in self._plain + self.absorbed]
-        self.random_part = random_part(treatments, strata, self._plain, variance, context)
+        self.random_part = random_part(treatments, strata, structure, self._plain, variance, context)
         centres = covariates.mean(axis=0)
         self.covariates = covariates - centres
         self.noise = rounding_noise(centres, np.einsum("ij,ij->j", self.covariates, self.covariates), layout.units)
@@ -65,9 +67,13 @@ class MixedModel:
     def fixed(self, by_stratum: bool) -> tuple[Fixed, list[str]]:
         """X, and notes on the covariates."""
         strata, borrowing = self.strata, self._borrowing
-        slopes, left_out = choose_slopes(self.treatments, strata, self.covariates, self.noise, by_stratum, borrowing)
+        if not self.covariate_names:
+            return Fixed(self.treatments.span, []), []
+        shares = shares_by_stratum(strata, self._splits, borrowing) if by_stratum else {(): Share(self.covariates, {})}
+        slopes, reasons = choose_slopes(self.treatments, strata, shares, self.noise)
+        left_out = {strata.names[stratum]: why for stratum, why in reasons.items() if stratum not in borrowing}
         free = self.treatments.free
-        lending = {lender for lines in lenders_of(strata, borrowing).values() for lender in lines} if left_out else ()
+        lending = {lender for lines in lenders_of(strata, borrowing).values() for lender in lines}
         with_tests = [name for s, name in enumerate(strata.names) if s in lending or 0 < free[s] < strata.df[s]]
         notes = list(covariate_notes(self.covariate_names, left_out, with_tests))
         for members in dict.fromkeys(slope.strata for slope in slopes if len(slope.strata) > 1):
@@ -78,7 +84,12 @@ class MixedModel:
                 f"{listing(without)} has no error line, so it is adjusted by one slope from the lines that make up "
                 f"its error ({listing(lenders)})."
             )
-        return Fixed(self.treatments.span, slopes), notes
+        tests = covariate_tests(self.treatments, strata, self._splits, self.noise, slopes)
+        return Fixed(self.treatments.span, slopes), [*notes, *affected_notes(self.covariate_names, list(tests))]
+
+    @cached_property
+    def _splits(self) -> dict[int, Split]:
+        return split_by_stratum(self.treatments, self.strata, self.covariates, self.noise)
 
     def with_separate_slopes(self, fixed: Fixed, covariate: int, margin: Margin) -> tuple[Fixed, Floats]:
         """X with a covariate's slope free in each cell of a margin; and those slopes as multiples of X's slopes.
@@ -112,7 +123,9 @@ class MixedModel:
         """Each stratum's part of the deviations, coarse to fine. The lowest that holds one adds nothing new, so the
         deviation itself is left with that stratum's slope. A stratum with too few df gets none."""
         noise = np.full(deviations.shape[1], self.noise[covariate])
-        shares = shares_by_stratum(self.treatments, self.strata, deviations, noise, self._borrowing)
+        shares = shares_by_stratum(
+            self.strata, split_by_stratum(self.treatments, self.strata, deviations, noise), self._borrowing
+        )
         found = []
         for members, (part, left_out) in shares.items():
             if self.strata.lowest in members:
@@ -128,6 +141,7 @@ class MixedModel:
             c.label.name for c in part.random if c.stratum in self._plain and not strata.declared[c.stratum or 0]
         ]:
             yield f"The random term {listing(added)} was added, because block terms share that grouping."
+        yield from part.notes
         if self.absorbed:
             advice = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
             yield WarningNote(
@@ -135,7 +149,7 @@ class MixedModel:
                 "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
                 f"and are NaN.{advice}"
             )
-        if (errors := part.lowest[-1].written).inside("known"):
+        if (errors := part.lowest[-1].written).with_matrix:
             yield WarningNote(
                 f"{errors.text} has a level for every row, so it takes the place of the errors, and all the variation "
                 f"counts as its own. To keep errors beside it, write variance='{errors.text} + Units'."

@@ -87,7 +87,7 @@ def covariance_matrices(fitted: Fitted, factor: str) -> Iterator[tuple[str, Any,
     """Each term that has a structure over the factor: its name, the levels, and their covariance."""
     square = fitted.sample.scale**2
     for component, terms in _shown(fitted, fitted.solution.parameters):
-        if factor in component.written.inside("at"):
+        if factor in component.written.split_by:
             variances = [square * _mean_variance(*term) for term in terms]
             yield component.label.name, fitted.model.layout.factors[factor].levels, np.diag(variances)
         for term, parts in terms:

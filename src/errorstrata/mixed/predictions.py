@@ -1,140 +1,148 @@
 """Best linear unbiased predictions of a random term's effects, and their heritability."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats, ratio
+from errorstrata.arrays import Codes, Floats, Matrix, indicator, ratio
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import read_factors
-from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.terms import Term, are_one_term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import estimate_means, grand_mean
-from errorstrata.mixed.covariance.loadings import Slopes
 from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.moments import Moments, as_unknowns, moments
 from errorstrata.strata.layout import Layout
+from errorstrata.strata.partition import Partition
 
 _STATISTICS = ["effect", "se", "reliability", "predicted", "slope", "slope_se"]
 
 
 class _Effects(NamedTuple):
-    """Effects of one of the equations' terms. Each is the sum of a row of its `cells`, times `multiple`."""
+    """Effects of one of the equations' terms: sparse `combinations` of its cells, and the levels of each."""
 
     term: int
-    cells: Codes
-    multiple: float
+    combinations: Matrix
     levels: dict[str, Any]
 
 
 def predictable_terms(fitted: Fitted) -> dict[str, tuple[int, Term]]:
-    """By name: the component, and the factors over which its effects are averaged."""
-    found: dict[str, tuple[int, Term]] = {}
-    for place, component in enumerate(fitted.components[:-1]):
-        if component.label.factors:
-            found[component.label.name] = place, ()
-    for place, component in enumerate(fitted.components[:-1]):
-        averaged = tuple(s.name for s in component.parts[0].structures if s.takes_in_margin)
+    """By name: the component, and the factors over which its effects are averaged.
+
+    The errors are among them only where another term also has an effect for each unit, and no weights scale them.
+    """
+    equations = fitted.solution.equations
+    shares_units = len(fitted.model.random_part.lowest) > 1 and np.ptp(equations.root_weights) == 0
+    components = fitted.components if shares_units else fitted.components[:-1]
+    found: dict[str, tuple[int, Term]] = {c.label.name: (at, ()) for at, c in enumerate(components) if c.label.factors}
+    for place, component in enumerate(components):
+        averaged = component.written.with_margin
         if averaged and (rest := [name for name in component.label.factors if name not in averaged]):
             found.setdefault(term_name(rest), (place, averaged))
     return found
 
 
-def _find(fitted: Fitted, term: str) -> tuple[int, Term]:
+def _find(analysis: Analysis, fitted: Fitted, term: str) -> tuple[int, Term]:
+    """By its factors. Another term that groups the units alike is still another term."""
     layout, choices = fitted.model.layout, predictable_terms(fitted)
     if isinstance(term, str) and term in choices:
         return choices[term]
-    wanted = layout.mask(read_factors("term", term, Names(layout.factors, "factor")))
+    wanted = read_factors("term", term, Names(layout.factors, "factor"))
+    alike = {}
     for place, averaged in choices.values():
-        mask = layout.mask(fitted.components[place].label.factors) & ~layout.mask(averaged)
-        if layout.closure(mask) == layout.closure(wanted):
-            return place, averaged
+        factors = tuple(name for name in fitted.components[place].label.factors if name not in averaged)
+        if are_one_term(factors, wanted) and layout.are_alike(layout.mask(factors), layout.mask(wanted)):
+            alike[place, averaged] = len(set(factors) ^ set(wanted))
+    if alike:
+        return min(alike, key=alike.__getitem__)
+    if any(set(wanted) == set(grouping) for grouping in analysis.model.structure.groupings):
+        reason = "has a level for every row, so its effects cannot be told from the errors. That needs replication"
+        if layout.size(layout.mask(wanted)) < layout.units:
+            reason = "has no variance of its own in this model; see the fit's notes. That needs other data"
+        raise InputError(f"{term} {reason}, a kinship (known), or a model of the errors such as ar1(row).ar1(col).")
     raise InputError(
         f"{term} is not a random term of this model. {suggestion(str(term), choices)} For a fixed term use means, or "
         "name its factor in random=."
     )
 
 
-def _effects(fitted: Fitted, component: int, averaged: Term, row: int = 0) -> Iterator[_Effects]:
-    """`row` chooses the intercept or the slope of a linear()."""
+def _effects(
+    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, column: str = "effect"
+) -> Iterator[_Effects]:
+    """`column` chooses among the predictors of a structure that has several, such as a random line."""
+    from scipy.sparse import kron
+
     layout = fitted.model.layout
     for place in fitted.places[component]:
         term = fitted.solution.equations.terms[place]
-        cells = np.arange(term.cells).reshape(term.shape)
-        kept: list[int] = []
-        summed: list[int] = []
-        for axis, structure in enumerate(term.correlated, 1):
+        combinations, kept = indicator(np.arange(term.groups.size), term.groups.size), []
+        for structure in term.correlated:
             if not structure.is_grouping:
-                cells = cells.take([row], axis=axis)
-            (kept if structure.is_grouping and structure.name not in averaged else summed).append(axis)
-        shape = [cells.shape[axis] for axis in (0, *kept)]
-        cells = cells.transpose(0, *kept, *summed).reshape(np.prod(shape), -1)
-        groups, *codes = np.indices(shape).reshape(len(shape), -1)
+                rows = structure.predictors(partial(_as_in_the_means, analysis, fitted, term.rows))[column][None]
+            elif structure.name in averaged:
+                rows = np.full((1, structure.size), 1 / structure.size)
+            else:
+                rows, kept = indicator(np.arange(structure.size), structure.size), [*kept, structure]
+            combinations = kron(combinations, rows, format="csr")
+        groups, *codes = np.indices([term.groups.size, *(s.size for s in kept)]).reshape(1 + len(kept), -1)
+        units, chosen = term.groups.members[groups], np.ones(len(groups), bool)
+        for structure, rows in zip(kept, codes, strict=True):
+            if structure.joins_series:
+                # Each row of such a structure belongs to one series, and so to one group.
+                units = Partition(structure.codes, structure.size).members[rows]
+                chosen = term.groups.at(units) == groups
         levels = {
-            term.correlated[axis - 1].name: term.correlated[axis - 1].levels[code]
-            for axis, code in zip(kept, codes, strict=True)
+            name: layout.factors[name].levels[layout.factors[name].at(term.rows[units])] for name in term.label.factors
         }
-        units = term.rows[term.groups.members[groups]]
-        for name in (name for name in term.label.factors if name not in levels and name not in averaged):
-            levels[name] = layout.factors[name].levels[layout.factors[name].at(units)]
+        levels |= {structure.name: structure.row_levels[rows] for structure, rows in zip(kept, codes, strict=True)}
         yield _Effects(
-            place, cells, 1 / cells.shape[1], {name: levels[name] for name in term.label.factors if name in levels}
+            place, combinations[chosen], {name: v[chosen] for name, v in levels.items() if name not in averaged}
         )
 
 
-def _moments(fitted: Fitted, effects: _Effects, inverse: Floats) -> tuple[Floats, Floats, Floats]:
-    """The predictions, their error variances, and the effects' own variances, on the fitted scale."""
-    solution, equations = fitted.solution, fitted.solution.equations
-    covariance, unknowns = solution.covariances[effects.term], equations.cells[effects.term].start + effects.cells
-    first, second = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
-    errors = inverse[equations.pattern.locate(first.ravel(), second.ravel())].reshape(len(unknowns), -1).sum(axis=1)
-    variances = covariance.variances()[effects.cells[:, 0]]
-    for structure, matrix in zip(covariance.term.correlated, covariance.matrices, strict=False):
-        if structure.is_grouping and structure.name not in effects.levels:
-            variances = variances * matrix.mean() / matrix[0, 0]
-    # A variance of zero is evaluated a little above it.
-    term = covariance.term
-    carried = term.split(solution.parameters[equations.parameters[effects.term]])[term.carrier]
-    alive = np.ones(len(unknowns), bool)
-    if term.structures[term.carrier].is_diagonal:
-        alive = carried[term.group_levels[0]][effects.cells[:, 0] // (term.cells // term.groups.size)] > 0
-    values = effects.multiple * solution.coefficients[unknowns].sum(axis=1)
-    return values * alive, effects.multiple**2 * errors * alive, variances * alive
+def _as_in_the_means(analysis: Analysis, fitted: Fitted, rows: Codes, values: Floats) -> float:
+    """The value of a column at which the grand mean is taken: the same average of its least-squares fit.
+
+    That is its mean over the rows if it is a covariate, and over the levels if it is a factor among the treatments.
+    """
+    if len(rows) < fitted.model.layout.units:
+        return float(values.mean())
+    treatments, margin = fitted.model.treatments, analysis.margins.margin(())
+    functions, unknown = treatments.functions(margin, analysis.weighting)
+    if unknown is not None:
+        functions = treatments.functions(margin, "replication")[0]
+    return float((functions @ fitted.fixed.treatment_coefficients(values))[0])
 
 
 def blups_table(analysis: Analysis, fitted: Fitted, term: str) -> pd.DataFrame:
-    component, averaged = _find(fitted, term)
+    component, averaged = _find(analysis, fitted, term)
     inverse, scale = fitted.solution.factor.inverse(), fitted.sample.scale
-    levels, values, errors, variances = _stacked(fitted, component, averaged, inverse)
-    reliability = np.clip(np.nan_to_num(1 - ratio(errors, variances)), 0, 1)
-    predicted = scale * values + _coarser_effects(analysis, fitted, component, levels, inverse)
+    levels, found = _stacked(analysis, fitted, component, averaged, inverse)
     columns = {
-        "effect": scale * values,
-        "se": scale * np.sqrt(errors),
-        "reliability": reliability,
-        "predicted": predicted,
+        "effect": scale * found.values,
+        "se": scale * np.sqrt(found.errors),
+        "reliability": np.clip(np.nan_to_num(1 - ratio(found.errors, found.variances)), 0, 1),
+        "predicted": scale * found.values + _coarser_effects(analysis, fitted, component, levels, inverse),
     }
     for structure in fitted.components[component].parts[0].structures:
-        if isinstance(structure, Slopes) and len(fitted.places[component]) == 1:
-            _, values, errors, _ = _stacked(fitted, component, averaged, inverse, 1)
-            columns |= {
-                "slope": scale * values / structure.spread,
-                "slope_se": scale * np.sqrt(errors) / structure.spread,
-            }
+        for name in (name for name in structure.predictors(np.mean) if name != "effect"):
+            found = _stacked(analysis, fitted, component, averaged, inverse, name)[1]
+            columns |= {name: scale * found.values, f"{name}_se": scale * np.sqrt(found.errors)}
     return pd.DataFrame({**{free_name(name, _STATISTICS): column for name, column in levels.items()}, **columns})
 
 
 def _stacked(
-    fitted: Fitted, component: int, averaged: Term, inverse: Floats, row: int = 0
-) -> tuple[pd.DataFrame, Floats, Floats, Floats]:
-    parts = list(_effects(fitted, component, averaged, row))
-    values, errors, variances = map(
-        np.concatenate, zip(*(_moments(fitted, part, inverse) for part in parts), strict=True)
-    )
-    return pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True), values, errors, variances
+    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, inverse: Floats, column: str = "effect"
+) -> tuple[pd.DataFrame, Moments]:
+    parts = list(_effects(analysis, fitted, component, averaged, column))
+    found = [moments(fitted.solution, inverse, part.term, part.combinations) for part in parts]
+    levels = pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True)
+    return levels, Moments(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _looked_up(wanted: pd.DataFrame, levels: pd.DataFrame, values: Floats) -> Floats:
@@ -161,10 +169,13 @@ def _coarser_effects(
                 known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means.singly.value)
             )
     for place, over in dict.fromkeys(predictable_terms(fitted).values()):
-        holders = set(fitted.components[place].label.factors)
-        if place != component and holders - set(over) <= set(known) and not (over and holders <= set(known)):
-            coarser, effects, _, _ = _stacked(fitted, place, over, inverse)
-            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, effects))
+        factors = set(fitted.components[place].label.factors)
+        holders = factors - set(over)
+        # A term that groups the units alike stands beside this one, and does not hold it.
+        is_beside = not holders <= set(levels) and layout.are_alike(layout.mask(holders), layout.mask(levels))
+        if place != component and holders <= set(known) and not (over and factors <= set(known)) and not is_beside:
+            coarser, found = _stacked(analysis, fitted, place, over, inverse)
+            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
     return total
 
 
@@ -184,23 +195,26 @@ def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.Dat
     return found
 
 
-def heritability(fitted: Fitted, term: str) -> float:
+def heritability(analysis: Analysis, fitted: Fitted, term: str) -> float:
     """1 less the mean error variance of a difference, over the mean variance of a difference (Cullis et al. 2006).
 
-    Only levels that have data count.
+    Over m levels, each mean is in proportion to the trace of a covariance matrix less 1/m of its sum. Only levels that
+    have data count.
     """
-    component, averaged = _find(fitted, term)
+    component, averaged = _find(analysis, fitted, term)
     solution, equations, inverse = fitted.solution, fitted.solution.equations, fitted.solution.factor.inverse()
-    totals, whole = np.zeros(equations.order), 0.0
-    traces, count = np.zeros(2), 0
-    for effects in _effects(fitted, component, averaged):
-        covariance, place = solution.covariances[effects.term], equations.cells[effects.term]
-        seen = (np.abs(covariance.term.incidence).sum(axis=0)[effects.cells] > 0).any(axis=1)
-        traces += [moment[seen].sum() for moment in _moments(fitted, effects, inverse)[1:]]
-        totals[place.start + effects.cells[seen]] = effects.multiple
-        whole += float(totals[place] @ covariance.times(totals[place]))
-        count += seen.sum()
-    if not traces[1]:
+    error_trace = variance_trace = variance_sum = 0.0
+    total, count = np.zeros(equations.order), 0
+    for place, combinations, _ in _effects(analysis, fitted, component, averaged):
+        has_data = abs(combinations) @ abs(equations.terms[place].incidence).sum(axis=0) > 0
+        seen = combinations[has_data]
+        found, summed = moments(solution, inverse, place, seen), np.asarray(seen.sum(axis=0))
+        error_trace += found.errors.sum()
+        variance_trace += found.variances.sum()
+        variance_sum += float(summed @ solution.covariances[place].times(summed))
+        total += as_unknowns(equations, place, summed[None])[0]
+        count += seen.shape[0]
+    if not variance_trace:
         return 0.0
-    errors = traces[0] - totals @ solution.factor.solve(totals) / count
-    return float(np.clip(1 - ratio(errors, traces[1] - whole / count), 0, 1))
+    errors = error_trace - total @ solution.factor.solve(total) / count
+    return float(np.clip(1 - ratio(errors, variance_trace - variance_sum / count), 0, 1))

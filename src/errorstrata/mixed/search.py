@@ -4,6 +4,7 @@ The Hessian is the average information. Close to the maximum the last few gradie
 in a small trial it can be far enough from the true Hessian to slow the last steps.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -105,15 +106,24 @@ def highest(solution: Solution, start: Floats, bounds: Bounds) -> Solution:
     at_zero = equations.is_variance & (parameters <= bounds.lower) & ~equations.held
     if at_zero.any():
         others.append(np.where(at_zero, 30 * start, np.where(equations.is_variance, start / 10, start)))
-    correlations = np.isfinite(bounds.upper)
-    if correlations.any() and len(equations.terms) > 1:
-        others += [np.where(correlations, bounds.upper - 3.2, start), np.where(correlations, 0.05, start)]
+    if len(equations.terms) > 1:
+        others += _other_starts(equations, start)
     for other in others:
         with suppress(ConvergenceError):
             found = maximize(equations, np.where(equations.held, start, other), bounds, 1e-3)
             if found.deviance < solution.deviance - _CLOSE:
                 solution = climb(found, bounds)
     return solution
+
+
+def _other_starts(equations: Equations, start: Floats) -> list[Floats]:
+    """The first has each structure at its own first alternative, and so on."""
+    starts: defaultdict[int, Floats] = defaultdict(start.copy)
+    for term, place in zip(equations.terms, equations.parameters, strict=True):
+        for at, structure in enumerate(term.structures):
+            for number, parameters in enumerate(structure.other_starts()):
+                term.split(starts[number][place])[at][:] = parameters
+    return list(starts.values())
 
 
 def _in_correlated_terms(equations: Equations) -> Flags:
@@ -155,9 +165,12 @@ class _Quadratic:
             step, change = (moved * self.scales)[self.free], (change / self.scales)[self.free]
             expected = self.hessian @ step
             if np.count_nonzero(step) == np.count_nonzero(moved) and step @ change > 0.01 * (step @ expected) > 0:
-                self.hessian += np.outer(change, change) / (step @ change) - np.outer(expected, expected) / (
-                    step @ expected
-                )
+                self.hessian += np.outer(change, change) / (step @ change)
+                self.hessian -= np.outer(expected, expected) / (step @ expected)
+        if secants and len(self.free):
+            # A term with nothing to explain has almost no curvature, and an update can leave it with none.
+            sizes, axes = np.linalg.eigh(self.hessian)
+            self.hessian = (axes * np.maximum(sizes, tolerances.ROUNDING * sizes[-1])) @ axes.T
         lower, upper = bounds.lower - parameters, bounds.upper - parameters
         # The errors' variance, or a correlated term's, falls by steps; a correlation moves by steps.
         gradual = _in_correlated_terms(equations) & (parameters > tolerances.COARSE)

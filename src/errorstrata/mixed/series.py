@@ -6,8 +6,8 @@ from errorstrata.data.factor import Factor
 from errorstrata.errors import DesignError, WarningNote
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import Term, factors_of, term_name
-from errorstrata.formula.variance import VarianceTerm, Written
-from errorstrata.mixed.covariance.choose import steps_of
+from errorstrata.mixed.covariance.serial import EqualSteps, steps_of
+from errorstrata.mixed.covariance.written import VarianceTerm, Written
 from errorstrata.strata.layout import Layout
 
 
@@ -28,8 +28,7 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
             f"There are several rows for {layout.describe(order[1:][follows][lags.argmin()], [*subject, time])}. "
             "ar1 needs one row for each time in a series; add the factor that tells the series apart to blocks."
         )
-    # With only even gaps, rho and -rho are the same model.
-    written = Written(time, "even steps" if (lags % 2 == 0).all() else "steps")
+    written = Written(time, EqualSteps)
     term = VarianceTerm(f"{term_name(subject)}.ar1({time})", (*map(Written, subject), written))
     notes, scores = order_notes(complete), complete.scores()
     if rivals:

@@ -14,7 +14,7 @@ import numpy as np
 
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense
-from errorstrata.inference.estimates import Estimates
+from errorstrata.inference.estimates import Estimates, without_cancelled
 from errorstrata.inference.variances import Errors
 from errorstrata.mixed.covariance.term import RandomTerm
 from errorstrata.mixed.equations import Solution
@@ -137,7 +137,7 @@ class Functions:
     rows: Matrix
 
     def combined(self, weights: Floats) -> "Functions":
-        return Functions(self.sample, weights @ self.rows)
+        return Functions(self.sample, without_cancelled(weights, self.rows))
 
     def diagonals(self) -> list[Floats]:
         return self._diagonals(self.rows[chunk] for chunk in self.sample.chunks(self.rows.shape[0]))

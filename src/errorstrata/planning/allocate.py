@@ -4,15 +4,20 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats
+from errorstrata.data.factor import label_text
 from errorstrata.errors import DesignError, listing, warn
+from errorstrata.formula.terms import term_name
 from errorstrata.planning.draws import Draws
-from errorstrata.planning.nesting import combined, coordinates, members_of, steps_of
+from errorstrata.planning.nesting import Step, combined, coordinates, members_of, steps_of
 from errorstrata.planning.problem import Problem
 from errorstrata.planning.request import PlanRequest, Treatment
 from errorstrata.planning.search import search
 from errorstrata.planning.shuffle import shuffle
 from errorstrata.planning.starts import dealt
 from errorstrata.planning.tiers import Tier, tiers_of
+
+# A level whose chance of a plot varies by more than this multiple is not fairly randomized.
+_UNEQUAL_CHANCES = 1.5
 
 
 def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
@@ -36,8 +41,30 @@ def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
             found = found[shuffle(layout.take(tier.classes.members), above, randomizing).sources]
         for factor, column in zip(tier.factors, found.T[problem.settled :], strict=True):
             levels[factor.name] = column[tier.classes.codes]
-    sources = shuffle(layout, steps, randomizing).sources
-    return {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
+    sources, limited, _, exchangeable = shuffle(layout, steps, randomizing)
+    plan = {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
+    for factor in request.treatments if limited else ():
+        _warn_of_unequal_chances(factor, plan[factor.name], exchangeable, limited)
+    return plan
+
+
+def _warn_of_unequal_chances(factor: Treatment, levels: Codes, exchangeable: Codes, limited: list[Step]) -> None:
+    """Levels that are replicated alike change labels at random, so only the others can favour some plots."""
+    asked, sizes = (
+        np.array([factor.replicates.get(level, 0) for level in range(len(factor.levels))]),
+        np.bincount(exchangeable),
+    )
+    for count in sorted(set(asked[asked > 0])):
+        chances = np.bincount(exchangeable, asked[levels] == count) / sizes
+        if chances.max() > _UNEQUAL_CHANCES * chances.min():
+            names = listing((label_text(factor.levels[level]) for level in np.flatnonzero(asked == count)), 4)
+            warn(
+                f"The field is irregular: the levels of {listing(term_name(step.factors) for step in limited)} differ "
+                f"in size or shape, and only like ones can change places. So {factor.name} {names} is much more likely "
+                "to get some plots than others, and the randomization alone does not justify the analysis. Use a "
+                "regular part of the field, or allow for trends with reml and a model of the field."
+            )
+            return
 
 
 def _problem(tier: Tier, levels: dict[str, Codes], places: list[Codes]) -> Problem:

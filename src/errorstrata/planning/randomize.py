@@ -95,10 +95,10 @@ def _among_equals(
     masks = [layout.mask(factors_of(step.factors for step in all_steps[:depth])) for depth in range(len(all_steps) + 1)]
     depth = next((at for at, mask in enumerate(masks) if at and layout.nests(layout.mask(moving), mask)), None)
     if depth is None or not set(keep) <= set(layout.names(masks[depth])):
-        sources, limited, had_choice = shuffle(layout, all_steps, draws, keep)
+        sources, limited, had_choice, _ = shuffle(layout, all_steps, draws, keep)
     else:
         treated = layout.partition(masks[depth])
-        sources, limited, had_choice = shuffle(layout.take(treated.members), all_steps[:depth], draws, keep)
+        sources, limited, had_choice, _ = shuffle(layout.take(treated.members), all_steps[:depth], draws, keep)
         sources = treated.members[sources][treated.codes]
     positions = coordinates(layout, all_steps)
     for step in limited:

@@ -6,13 +6,14 @@ the sizes, never on the clock.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from errorstrata.arrays import Codes
 from errorstrata.planning.blocking import Blocking
-from errorstrata.planning.criteria import is_better
+from errorstrata.planning.criteria import Unevenness, is_better
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.nesting import combined
 from errorstrata.planning.problem import Problem
@@ -41,12 +42,20 @@ class Effort(NamedTuple):
 
 def search(problem: Problem, draws: Draws) -> Codes:
     """Each unit's cell."""
-    plan, above = problem.start, Blocking([], problem.units)
-    for blocking in problem.blocking.stages():
-        if not problem.is_orthogonal(blocking, plan):
-            plan = _best_of(Stage(problem, blocking, above, plan), draws)
-        above = blocking
+    plan, stages = problem.start, [Blocking([], problem.units), *problem.blocking.stages()]
+    for depth, (above, blocking) in enumerate(pairwise(stages)):
+        if problem.is_orthogonal(blocking, plan):
+            continue
+        # To guard only the groupings just above is quicker, and mostly enough. Where those cross, it may not be.
+        found, coarser = _best_of(Stage(problem, blocking, above, plan), draws), stages[1:depth]
+        if len(above.finest) > 1 and any(_is_less_even(problem, kept, found, plan) for kept in coarser):
+            found = _best_of(Stage(problem, blocking, above, plan, coarser), draws)
+        plan = found
     return plan
+
+
+def _is_less_even(problem: Problem, blocking: Blocking, plan: Codes, before: Codes) -> bool:
+    return is_better(*(Unevenness.estimate(problem.view(blocking, codes)) for codes in (before, plan)))
 
 
 def _best_of(stage: Stage, draws: Draws) -> Codes:

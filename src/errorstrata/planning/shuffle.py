@@ -15,11 +15,13 @@ from errorstrata.strata.layout import Layout
 
 
 class Shuffle(NamedTuple):
-    """The unit whose treatments each place gets; the steps at which shapes limited the choice; and if any was left."""
+    """The unit whose treatments each place gets; the steps at which shapes limited the choice; if any was left; and
+    a number for each set of units that could take each other's treatments."""
 
     sources: Codes
     limited: list[Step]
     had_choice: bool
+    exchangeable: Codes
 
 
 def shuffle(layout: Layout, steps: Sequence[Step], draws: Draws, keep: Collection[str] = ()) -> Shuffle:
@@ -33,11 +35,12 @@ def shuffle(layout: Layout, steps: Sequence[Step], draws: Draws, keep: Collectio
         for (classes, holders), stays in zip(groupings, kept, strict=True)
     ]
     before = [place[classes] for place, (classes, _) in zip(places, groupings, strict=True)]
-    after, limited = list(before), []
+    after, limited, kinds = list(before), [], []
     had_choice = bool(combined(before, units).max() + 1 < units)
     for at, (step, (classes, holders)) in enumerate(zip(steps, groupings, strict=True)):
         if not kept[at]:
             shapes = shapes_of(classes, combined(before[:at] + before[at + 1 :], units))
+            kinds.append(shapes[classes])
             alike = combined([holders, shapes], len(holders))
             after[at] = places[at][draws.within(alike)][classes]
             had_choice |= bool(alike.max() + 1 < len(alike))
@@ -47,7 +50,7 @@ def shuffle(layout: Layout, steps: Sequence[Step], draws: Draws, keep: Collectio
     sources[np.argsort(combined(before, units), kind="stable")] = np.lexsort(
         (draws.keys(units), combined(after, units))
     )
-    return Shuffle(sources, limited, had_choice)
+    return Shuffle(sources, limited, had_choice, combined(kinds, units))
 
 
 def shapes_of(classes: Codes, contents: Codes) -> Codes:

@@ -1,5 +1,7 @@
 """One stage of the search: what it may change, how it scores a plan, and the best plan that it has seen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from errorstrata.arrays import Codes
@@ -17,17 +19,20 @@ class Stage:
     """The search within `blocking`, after `start` has allocated the treatments to the coarser groupings `above`.
 
     Interchanges stay within a class of one of the `groups`. If those cross, one that keeps a row's treatments changes
-    two columns', so the stage `is_guarded`: the unevenness of the groups comes first in its score.
+    two columns', so the stage `is_guarded`: the unevenness of the groups comes first in its score. Before even that
+    comes the unevenness of any `kept` groupings, which are coarser still.
     """
 
-    def __init__(self, problem: Problem, blocking: Blocking, above: Blocking, start: Codes) -> None:
+    def __init__(
+        self, problem: Problem, blocking: Blocking, above: Blocking, start: Codes, kept: Sequence[Blocking] = ()
+    ) -> None:
         self.problem, self.blocking, self.above, self.start = problem, blocking, above, start
         self.width = problem.width(blocking)
         self.groups = [combined([codes, problem.given], problem.units) for codes in above.finest] or [problem.given]
         self.is_guarded = len(self.groups) > 1
         self._judges: list[tuple[type[Criterion], Blocking]] = [(Variance, blocking)]
         if self.is_guarded:
-            self._judges.insert(0, (Unevenness, above))
+            self._judges[:0] = [(Unevenness, guarded) for guarded in (*kept, above)]
         self._ideal = self._ideal_variance()
         self.best, self.best_score = start, self.estimate(start)
 

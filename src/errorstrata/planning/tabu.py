@@ -68,8 +68,8 @@ class Walk:
 
     def _changes(self, plots: Codes) -> Floats:
         changes = self.criteria[-1].changes(plots)
-        if self.stage.is_guarded:
-            changes += self._guard_weight * self.criteria[0].changes(plots)
+        for guard in self.criteria[:-1]:
+            changes += self._guard_weight * guard.changes(plots)
         treatments = self.plan[plots]
         # An interchange that changes nothing, or only the names, would keep the walk in one place.
         useless = (treatments[:, None] == treatments) | (np.abs(changes) < tolerances.COARSE)
@@ -87,7 +87,7 @@ class Walk:
             self._free_at[plot] = self.steps + 1 + groups * self.draws.below(self._rest)
         self.score, self._waited = self._score(), 0
         if self.stage.is_guarded:
-            ranks = len(self.criteria[0].aim.by_rank)
+            ranks = sum(len(guard.aim.by_rank) for guard in self.criteria[:-1])
             uneven = is_better(self.stage.best_score[:ranks], self.score[:ranks])
             weight = self._guard_weight * (_TIGHTENING if uneven else 1 / _TIGHTENING)
             self._guard_weight = min(max(weight, _GUARD_WEIGHTS[0]), _GUARD_WEIGHTS[1])

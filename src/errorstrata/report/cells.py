@@ -15,6 +15,8 @@ _FREEDOM = re.compile(r"df|df_.*|.*_df")
 _STATISTIC = re.compile(r"t|F|F_.*|chi2")
 _SHARE = re.compile(r"efficiency|cov_ef|epsilon.*|power|wilks|pillai|mauchly_w")
 _ON_SCALE_OF_SE = {"mean", "unadjusted", "estimate", "difference", "lower", "upper", "se"}
+# No standard error is printed with fewer figures.
+_LEAST_FIGURES = 2
 # Control characters, line separators, overrides of the writing direction, and what XML cannot hold.
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -48,7 +50,10 @@ def cells_of(grid: Grid) -> Cells:
         name, column = str(frame.columns[at]), frame.iloc[:, at]
         if grid.decimals is not None:
             name = "mean"
-        columns.append(_column(name, column, by_se if name in _ON_SCALE_OF_SE else None))
+        texts = _column(name, column, by_se if name in _ON_SCALE_OF_SE else None)
+        if name in _ON_SCALE_OF_SE and grid.decimals is None and "se" in frame.columns and column.dtype.kind == "f":
+            texts = _with_own_decimals(texts, column.to_numpy(float), frame["se"].to_numpy(float))
+        columns.append(texts)
     rows: list[list[str] | str] = []
     headings = frame[grid.by].tolist() if grid.by else []
     for at, row in enumerate(zip(*columns, strict=True)):
@@ -58,6 +63,17 @@ def cells_of(grid: Grid) -> Cells:
         rows.append(list(row))
     is_number = [frame.dtypes.iloc[at].kind in "iuf" for at in places]
     return Cells([printable(str(frame.columns[at])) for at in places], is_number, rows)
+
+
+def _with_own_decimals(texts: list[str], values: Floats, se: Floats) -> list[str]:
+    """A correlation beside a variance, or a slope beside an intercept, gets the decimals that its own error needs."""
+    sizes = np.where(se > 0, se, np.abs(values) / 10)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = _LEAST_FIGURES - 1 - np.floor(np.log10(sizes))
+    shown = max((len(text.partition(".")[2]) for text in texts if "e" not in text), default=np.inf)
+    for row in np.flatnonzero(np.isfinite(needed) & (needed > shown)):
+        texts[row] = _plain(values[row : row + 1], int(needed[row]))[0]
+    return texts
 
 
 def decimals_for(values: Floats, digits: int) -> int | None:

@@ -52,11 +52,11 @@ def _large_residuals(analysis: Analysis) -> Section:
     rows, more = [], 0
     # Residuals of counts are far from normal even when nothing is wrong.
     for residuals in analysis.residuals() if analysis.family == "normal" else ():
-        unusual, scores = residuals.unusual(), residuals.standardized()
+        unusual, scores = residuals.unusual()
         more += len(unusual[_NAMED_RESIDUALS:])
-        for found in unusual[:_NAMED_RESIDUALS]:
+        for found, score in zip(unusual[:_NAMED_RESIDUALS], scores, strict=False):
             unit = _unit_label(analysis, int(residuals.classes.members[found]), residuals.factors)
-            rows.append((residuals.name, unit, residuals.values[found], scores[found]))
+            rows.append((residuals.name, unit, residuals.values[found], score))
     table = pd.DataFrame(rows, columns=["stratum", "unit", "residual", "standardized"])
     shown = table.round({"standardized": 2}).rename(columns={"standardized": "t"}) if rows else None
     parts: list[Grid | str] = [Grid("large_residuals", table, shown, by="stratum")]
@@ -69,7 +69,7 @@ def _unit_label(analysis: Analysis, unit: int, term: Term) -> str:
     layout = analysis.layout
     if term and layout.size(layout.mask(term)) < layout.units:
         return layout.describe(unit, term)
-    row = unit if analysis.rows is None else analysis.rows[unit]
+    row = analysis.data_rows[unit]
     return f"{layout.describe(unit, layout.factors)} ({name_rows(analysis.origin.index, [row])})".strip()
 
 

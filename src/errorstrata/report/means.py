@@ -99,15 +99,17 @@ def _table(estimated: Means) -> Section:
     shown, scale = labelled(means, keys), means["se"]
     parts: list[Grid | str] = []
     if 1 < len(means) ** 2 // 2 <= limits.PAIRS:
-        sed, shared = sed_table(estimated, 0.05, "satterthwaite")
+        sed, shared, doubts = sed_table(estimated, 0.05, "satterthwaite")
         kinds = merged_kinds(sed, shared)
         scale = sed["sed"] if sed["sed"].gt(0).any() else scale
         if np.allclose(kinds["min"], kinds["max"], rtol=_SAME_AS_PRINTED, atol=0, equal_nan=True):
             kinds = kinds.drop(columns=["min", "max"])
         parts.append(Grid(f"sed {name}", sed, kinds.rename(columns={"sed": "s.e.d.", "lsd": "l.s.d. (5%)"})))
+        if doubts.fragile.any():
+            parts.append(estimated.estimates.errors.fragility_note("some of these differences"))
     if estimated.mixes:
         parts.append("These means hold different mixtures of other factors' levels, because some cells are empty.")
-    if estimated.singly.replaced.any():
+    if estimated.singly.doubts.replaced.any():
         parts.append(estimated.estimates.errors.replacement_note("some of these means"))
     decimals = decimals_for(scale.to_numpy(float), 3)
     if len(factors) > 1 and shown[keys[-1]].nunique() <= _MOST_COLUMNS:

@@ -55,7 +55,7 @@ def variance_in_words(analysis: MixedAnalysis) -> list[str]:
         if component.label.words:
             are_errors = component.stratum == analysis.strata.lowest
             subject = f"The errors ({component.label.name})" if are_errors else f"The effects of {component.label.name}"
-            apart = component.written.inside("")
+            apart = component.written.plain
             sentences.append(
                 f"{subject} have "
                 f"{component.label.words}{f', independently for each {term_name(apart)}' if apart else ''}."
@@ -107,7 +107,7 @@ def _variance_model(analysis: MixedAnalysis) -> Section:
 
 
 def _correlations(analysis: MixedAnalysis) -> Iterator[Section]:
-    for factor in factors_of(component.written.inside("us", "fa") for component in analysis.fitted.components):
+    for factor in factors_of(component.written.with_margin for component in analysis.fitted.components):
         parts: list[Grid | str] = [Grid(f"covariance {factor}", covariance_table(analysis.fitted, factor), None)]
         for name, levels, matrix in covariance_matrices(analysis.fitted, factor):
             sizes, labels = np.sqrt(matrix.diagonal()), [label_text(level) for level in levels]
@@ -133,14 +133,14 @@ def _of_interest(analysis: MixedAnalysis) -> list[str]:
     for name, (place, averaged) in predictable_terms(analysis.fitted).items():
         component = analysis.fitted.components[place]
         factors = tuple(factor for factor in component.label.factors if factor not in averaged)
-        if len(factors) == 1 and (factors in structure.random or averaged or component.written.inside("known")):
+        if len(factors) == 1 and (factors in structure.random or averaged or component.written.with_matrix):
             found.append(name)
     return found
 
 
 def predictions_section(analysis: MixedAnalysis, term: str, most: int) -> Section:
     """Ranked, with limits for the effect that are set about the prediction."""
-    table, share = blups_table(analysis, analysis.fitted, term), heritability(analysis.fitted, term)
+    table, share = blups_table(analysis, analysis.fitted, term), heritability(analysis, analysis.fitted, term)
     keys = list(table.columns[: table.columns.get_loc("effect")])
     shown = labelled(table.sort_values("predicted", ascending=False, kind="stable").head(most), keys)
     ends = shown["predicted"].to_numpy() + special.ndtri(0.975) * np.outer([-1, 1], shown["se"])

@@ -23,13 +23,13 @@ _MOST_LAGS = 15
 def field_pictures(analysis: MixedAnalysis) -> Iterator[Picture]:
     """For the first few fields of a term that has two autoregressions. The residuals still hold that term."""
     fitted, factors = analysis.fitted, analysis.layout.factors
-    spatial = [at for at, component in enumerate(fitted.components) if len(component.written.inside("ar1")) == 2]
+    spatial = [at for at, component in enumerate(fitted.components) if len(component.written.serial) == 2]
     if not spatial:
         return
     written, lowest = fitted.components[spatial[-1]].written, analysis.strata.lowest
     left = [at for at, component in enumerate(fitted.components) if at == spatial[-1] or component.stratum == lowest]
     residuals = np.sum([fitted.effects_on_units(at) for at in left], axis=0)
-    names = written.inside("ar1")
+    names = written.serial
     apart = [name for name in written.factors if name not in names]
     fields = analysis.layout.partition(analysis.layout.mask(apart))
     for number in range(min(fields.size, _MOST_FIELDS)):

@@ -186,6 +186,14 @@ class Lattice:
             block += (codes[:, None] == codes) * (multiple / classes.counts[codes])
         return block
 
+    def diagonal(self, atoms: Iterable[int], units: Codes) -> Floats:
+        """The diagonal of the atoms' projector, at some units."""
+        total = np.zeros(len(units))
+        for member, multiple in self.expansion(atoms).items():
+            classes = self.partition(member)
+            total += multiple / classes.counts[classes.at(units)]
+        return total
+
     def trace(self, atoms: Iterable[int], classes: Partition) -> float:
         """tr(P ZZ'), for the atoms' projector P and the indicators Z of `classes`."""
         total = 0.0

@@ -166,3 +166,7 @@ class Layout:
     def nests(self, coarse: int, fine: int) -> bool:
         """Whether each class of `fine` lies within one class of `coarse`."""
         return coarse & fine == coarse or coarse & self.closure(fine) == coarse
+
+    def are_alike(self, first: int, second: int) -> bool:
+        """Whether two sets of factors group the units in the same way."""
+        return self.closure(first) == self.closure(second)

@@ -19,6 +19,8 @@ from errorstrata.treatments.algebra import Stage, in_sequence, inverse_root, nul
 from errorstrata.treatments.coding import Coding
 from errorstrata.treatments.lines import Line
 
+_CHUNK_VALUES = 1_000_000
+
 
 class _Piece(NamedTuple):
     """The span of the orthonormal columns P X basis' in a stratum, or its residual if `basis` is None."""
@@ -122,6 +124,16 @@ class Information:
             rows = (self.bases[stratum] if basis is None else basis) @ self.cross_units(stratum, units)
             block += self.strata.lattice.among([stratum + 1], units) - rows.T @ rows if basis is None else rows.T @ rows
         return block
+
+    def diagonal(self, pieces: Sequence[int], units: Codes) -> Floats:
+        total, step = np.zeros(len(units)), max(1, _CHUNK_VALUES // self.coding.layout.units)
+        for stratum, basis in (self._pieces[piece] for piece in pieces):
+            rows, held = self.bases[stratum] if basis is None else basis, np.zeros(len(units))
+            for start in range(0, len(rows), step):
+                columns = self.strata.project(stratum, self.coding.expand(rows[start : start + step].T))
+                held += (columns[units] ** 2).sum(axis=1)
+            total += self.strata.lattice.diagonal([stratum + 1], units) - held if basis is None else held
+        return total
 
     def trace(self, pieces: Sequence[int], classes: Partition) -> float:
         total = 0.0

@@ -39,6 +39,9 @@ class Decomposition(Protocol):
     def among(self, pieces: Sequence[int], units: Codes) -> Floats:
         """The rows and columns of the pieces' projector that belong to a few units."""
 
+    def diagonal(self, pieces: Sequence[int], units: Codes) -> Floats:
+        """The diagonal of the pieces' projector, at any number of units."""
+
     def trace(self, pieces: Sequence[int], classes: Partition) -> float:
         """tr(P ZZ'), for the pieces' projector P and the indicators Z of `classes`."""
 

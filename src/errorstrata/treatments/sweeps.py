@@ -64,6 +64,9 @@ class Sweeps:
     def among(self, pieces: Sequence[int], units: Codes) -> Floats:
         return self.lattice.among(pieces, units)
 
+    def diagonal(self, pieces: Sequence[int], units: Codes) -> Floats:
+        return self.lattice.diagonal(pieces, units)
+
     def trace(self, pieces: Sequence[int], classes: Partition) -> float:
         return self.lattice.trace(pieces, classes)
 

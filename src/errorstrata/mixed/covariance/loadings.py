@@ -4,6 +4,7 @@ L has no bounds, so a singular estimate is an ordinary maximum. A millionth of e
 diagonal, which keeps the inverse within reach of double precision.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.data.factor import Factor
-from errorstrata.errors import DesignError
-from errorstrata.mixed.covariance.structure import Covariances
+from errorstrata.errors import DataError, DesignError
+from errorstrata.mixed.covariance.structure import CovarianceStructure, Setting
 
 _KEPT_APART = 1e-6
 
@@ -30,9 +31,10 @@ def _likely_matrix(variances: Floats, table: Floats) -> Floats:
     return np.asarray(correlations * np.sqrt(np.outer(variances, variances)))
 
 
-class Unstructured(Covariances):
+class Unstructured(CovarianceStructure):
     """Any covariance matrix. The parameters are the lower triangle of its Cholesky factor."""
 
+    keyword = "us"
     takes_in_margin = is_unstructured = True
 
     def __init__(self, factor: Factor, size: int | None = None) -> None:
@@ -40,6 +42,14 @@ class Unstructured(Covariances):
         super().__init__(factor, size * (size + 1) // 2)
         self.size, self._triangle = size, np.tril_indices(size)
         self.words = f"an unstructured covariance over {self.name}"
+
+    @classmethod
+    def build(cls, factor: Factor, setting: Setting) -> "Unstructured":
+        return cls(factor)
+
+    @classmethod
+    def holds(cls, other: type[CovarianceStructure]) -> bool:
+        return not other.takes_matrix and not other.splits_term
 
     def _root(self, parameters: Floats) -> Floats:
         root = np.zeros((self.size, self.size))
@@ -78,6 +88,7 @@ class Unstructured(Covariances):
 class Slopes(Unstructured):
     """A random intercept and a random slope on a numeric factor, correlated. Inside, x is standardized."""
 
+    keyword = "linear"
     takes_in_margin, is_grouping, vanishing = False, False, 1
 
     def __init__(self, factor: Factor, values: Floats) -> None:
@@ -90,11 +101,24 @@ class Slopes(Unstructured):
         self._basis = np.column_stack([np.ones(len(values)), (values - self.centre) / self.spread])
         self.words = f"a random intercept and slope on {self.name}"
 
+    @classmethod
+    def build(cls, factor: Factor, setting: Setting) -> "Slopes":
+        if (values := factor.scores()) is None:
+            raise DataError(f"linear({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
+        return cls(factor, values)
+
+    @classmethod
+    def holds(cls, other: type[CovarianceStructure]) -> bool:
+        return other is cls
+
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.asarray(np.sqrt(variances.mean()) * np.array([1, 0, 0.5]))
 
-    def incidence(self, codes: Codes) -> tuple[Codes, Floats]:
-        return np.tile([0, 1], (len(codes), 1)), self._basis[codes]
+    def incidence(self) -> tuple[Codes, Floats]:
+        return np.tile([0, 1], (len(self.codes), 1)), self._basis[self.codes]
+
+    def predictors(self, average: Callable[[Floats], float]) -> dict[str, Floats]:
+        return {"effect": np.array([1, average(self._basis[self.codes, 1])]), "slope": np.array([0, 1 / self.spread])}
 
     def at_levels(self, parameters: Floats) -> Floats:
         return np.asarray(self._basis @ self.matrix(parameters) @ self._basis.T)
@@ -113,10 +137,11 @@ class Slopes(Unstructured):
         return dict(zip(names, (matrix[0, 0], matrix[1, 1], matrix[0, 1]), strict=True))
 
 
-class FactorAnalytic(Covariances):
+class FactorAnalytic(CovarianceStructure):
     """LL' + a diagonal. The parameters are the loadings, a level at a time, and then the specific variances."""
 
-    takes_in_margin = True
+    keyword = "fa"
+    takes_order = takes_in_margin = True
 
     def __init__(self, factor: Factor, order: int) -> None:
         size = len(factor.levels)
@@ -131,6 +156,14 @@ class FactorAnalytic(Covariances):
         self.order = self.vanishing = order
         self.lower[-size:] = 0
         self.words = f"a factor-analytic covariance of order {order} over {self.name}"
+
+    @classmethod
+    def build(cls, factor: Factor, setting: Setting) -> "FactorAnalytic":
+        return cls(factor, setting.order)
+
+    @classmethod
+    def holds(cls, other: type[CovarianceStructure]) -> bool:
+        return other is cls or (other.is_diagonal and not other.splits_term)
 
     def _loadings(self, parameters: Floats) -> Floats:
         return parameters[: -self.size].reshape(self.size, self.order)

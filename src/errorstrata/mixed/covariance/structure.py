@@ -1,27 +1,65 @@
-"""What every covariance structure supplies. Variances are in units in which the response has about variance 1."""
+"""What every covariance structure supplies.
+
+A structure is a family of covariance matrices over the levels of one factor, such as rho^|i - j|. A random term, or
+the errors, is a Kronecker product of them (`term.py`). Variances are in units in which the response has about
+variance 1.
+
+A structure is one class. Its `keyword` makes it part of the formula language, and everything else asks the class what
+it is like, never what it is called.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from errorstrata import limits
-from errorstrata.arrays import Codes, Flags, Floats
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.errors import DesignError
+from errorstrata.strata.partition import Partition
+
+# The structures that a variance model can name, by keyword. A class enters itself when it is defined.
+STRUCTURES: dict[str, type["CovarianceStructure"]] = {}
 
 
-class Covariances(ABC):
-    """A family of covariance matrices over the levels of a `factor`.
+class Setting(NamedTuple):
+    """What a structure may need beyond its factor.
 
-    A new structure gives `start`, `matrix`, `derivative` and `reported`, and is named in `STRUCTURES` and
-    `structure_for`.
-    The rest has defaults that suit a small dense matrix.
+    `order` is the number that was written after the factor, as in fa(env, 2).
+    `complete` is the factor before rows without a response were left out, so that a level with no data still counts.
+    `series` divides the term's units into sets that are independent of each other.
+    `matrix` is what the user gave for this factor in `known`, if anything.
     """
 
+    order: int
+    complete: Factor
+    series: Partition
+    matrix: Any
+
+
+class CovarianceStructure(ABC):
+    """A family of (size, size) covariance matrices over the levels of a factor.
+
+    A new structure gives `keyword`, `words`, `start`, `matrix`, `derivative` and `reported`. The rest has defaults
+    that suit a small dense matrix. `codes` is each unit's row of the matrix, and `lower` and `upper` bound the
+    parameters.
+    """
+
+    # Its name in a variance model.
+    keyword = ""
+    # Whether a whole number follows the factor, as in fa(env, 2).
+    takes_order = False
+    # Whether the user supplies its matrix, in `known`.
+    takes_matrix = False
+    # Whether the rest of the term is fitted apart at each level, with parameters of its own.
+    splits_term = False
     # Whether levels are independent, so that `matrix` and `derivative` give only a diagonal.
     is_diagonal = False
+    # Whether the levels are positions in time or space, whose correlation fades with their distance.
+    is_serial = False
     # Whether the matrix is linear in the parameters.
     is_linear = False
     # Whether it can be any covariance matrix.
@@ -32,27 +70,45 @@ class Covariances(ABC):
     takes_in_margin = False
     # Whether the factor's levels tell units apart, rather than measure them.
     is_grouping = True
+    # Whether the matrix has rows of its own for each series, so that the term needs no separate groups for them.
+    joins_series = False
     # How many separate variances a model that lacks the structure holds at zero.
     vanishing = 0
     # What the matrix was divided by, to make its variances about 1.
     unit = 1.0
+    # The structure in a sentence: "The errors have ...".
     words: str
 
+    def __init_subclass__(cls) -> None:
+        if keyword := vars(cls).get("keyword"):
+            STRUCTURES[keyword] = cls
+
     def __init__(self, factor: Factor, parameters: int) -> None:
-        self.name, self.levels, self.size = factor.name, factor.levels, len(factor.levels)
+        self.name, self.levels, self.size, self.codes = factor.name, factor.levels, len(factor.levels), factor.codes
         if parameters > limits.VARIANCE_PARAMETERS:
             raise too_many_parameters(parameters)
         self.lower, self.upper = np.full(parameters, -np.inf), np.full(parameters, np.inf)
+
+    @classmethod
+    @abstractmethod
+    def build(cls, factor: Factor, setting: Setting) -> "CovarianceStructure":
+        """The structure on a factor of the term's units."""
+
+    @classmethod
+    def holds(cls, other: type["CovarianceStructure"]) -> bool:
+        """Whether another structure on the same factor is a special case of this one."""
+        return other is cls
 
     @abstractmethod
     def start(self, variances: Floats, table: Floats) -> Floats:
         """Parameters that give about these variances. `table` has residuals, a column a level, and 0 for none."""
 
     @abstractmethod
-    def matrix(self, parameters: Floats) -> Floats: ...
+    def matrix(self, parameters: Floats) -> Matrix:
+        """Dense, or sparse if it is large."""
 
     @abstractmethod
-    def derivative(self, parameters: Floats, direction: Floats) -> Floats:
+    def derivative(self, parameters: Floats, direction: Floats) -> Matrix:
         """The change in the matrix as the parameters move in a direction."""
 
     @abstractmethod
@@ -71,19 +127,39 @@ class Covariances(ABC):
         """Rows along which the matrix does not change."""
         return np.empty((0, len(parameters)))
 
-    def incidence(self, codes: Codes) -> tuple[Codes, Floats]:
-        """For each unit, the rows of the matrix that act on it, and their multiples."""
-        return codes[:, None], np.ones((len(codes), 1))
+    def other_starts(self) -> list[Floats]:
+        """Parameters from which a search may reach another maximum."""
+        return []
+
+    def incidence(self) -> tuple[Codes, Floats]:
+        """The rows of the matrix that act on each unit, and their multiples. Both are (units, rows for a unit)."""
+        return self.codes[:, None], np.ones((len(self.codes), 1))
+
+    @property
+    def row_levels(self) -> Any:
+        """The factor's level for each row of the matrix."""
+        return self.levels
+
+    def predictors(self, average: Callable[[Floats], float]) -> dict[str, Floats]:
+        """For a structure that is no grouping: the multiples of its rows that `blups` reports, by the column's name.
+
+        `average` gives the value of a column of the units at which the fixed terms' means are taken.
+        """
+        return {}
 
     def at_levels(self, parameters: Floats) -> Floats:
         """The covariance between the factor's levels."""
-        return self.matrix(parameters)
+        return dense(self.matrix(parameters))
 
     def mean_variance(self, parameters: Floats) -> float:
         return float(self.matrix(parameters).diagonal().mean())
 
     def doubts(self, parameters: Floats) -> list[str]:
         """What a user should know about these estimates, as clauses."""
+        return []
+
+    def remarks(self, parameters: Floats) -> list[str]:
+        """What helps a user to read these estimates, as sentences."""
         return []
 
     @cached_property

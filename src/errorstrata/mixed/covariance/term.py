@@ -14,19 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from errorstrata import limits, tolerances
-from errorstrata.arrays import Codes, Flags, Floats, sparse
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, sparse
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term
-from errorstrata.mixed.covariance.simple import Variances
-from errorstrata.mixed.covariance.structure import Covariances
+from errorstrata.mixed.covariance.diagonal import Diagonal
+from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.strata.partition import Partition
-
-
-class Axis(NamedTuple):
-    """A structure, and the level that each of a term's units has in it."""
-
-    structure: Covariances
-    codes: Codes
 
 
 class Label(NamedTuple):
@@ -50,14 +43,13 @@ class RandomTerm:
         units: int,
         rows: Codes,
         groups: Partition,
-        axes: Sequence[Axis] = (),
+        structures: Sequence[CovarianceStructure] = (),
         is_known: bool = False,
     ) -> None:
         self.label, self.rows, self.groups, self.is_known = label, rows, groups, is_known
-        if not any(axis.structure.has_scale for axis in axes):
-            axes = [*axes, Axis(Variances(), np.zeros(len(rows), np.intp))]
-        self.axes = sorted(axes, key=lambda axis: (axis.structure.is_diagonal, not axis.structure.has_scale))
-        self.structures = [axis.structure for axis in self.axes]
+        if not any(structure.has_scale for structure in structures):
+            structures = [*structures, Diagonal.single(len(rows))]
+        self.structures = sorted(structures, key=lambda structure: (structure.is_diagonal, not structure.has_scale))
         self.correlated = [structure for structure in self.structures if not structure.is_diagonal]
         # The first structure that has a scale carries the term's.
         self.carrier = [structure.has_scale for structure in self.structures].index(True)
@@ -72,13 +64,13 @@ class RandomTerm:
                 "separate fields."
             )
         columns, values = groups.codes[:, None], np.ones((len(rows), 1))
-        for structure, codes in self.axes[: len(self.correlated)]:
-            places, multiples = structure.incidence(codes)
+        for structure in self.correlated:
+            places, multiples = structure.incidence()
             columns = (columns[:, :, None] * structure.size + places[:, None, :]).reshape(len(rows), -1)
             values = (values[:, :, None] * multiples[:, None, :]).reshape(len(rows), -1)
         self.incidence = sparse(values.ravel(), np.repeat(rows, columns.shape[1]), columns.ravel(), (units, self.cells))
         # Each group's level in each diagonal structure, and how often each structure's determinant is a factor.
-        self.group_levels = [axis.codes[groups.members] for axis in self.axes[len(self.correlated) :]]
+        self.group_levels = [s.codes[groups.members] for s in self.structures[len(self.correlated) :]]
         self.copies: list[Any] = [self.cells / structure.size for structure in self.correlated]
         for structure, levels in zip(self.structures[len(self.correlated) :], self.group_levels, strict=True):
             self.copies.append(np.bincount(levels, minlength=structure.size) * self.cells / groups.size)
@@ -110,7 +102,7 @@ class RandomTerm:
         return held
 
     def entries(self) -> tuple[Codes, Codes, Codes]:
-        """The row and column of each entry of the inverse covariance, and its place in `Covariance.inverse`."""
+        """The row and column of each entry of the inverse covariance, and its place in `TermCovariance.inverse`."""
         rows = columns = np.arange(self.groups.size)[:, None]
         for structure in self.correlated:
             first, second = structure.pattern
@@ -130,11 +122,11 @@ class RandomTerm:
         if self.correlated:
             counts = np.abs(self.incidence).sum(axis=0)
             table = (self.incidence.T @ residuals / np.where(counts > 0, counts, 1)).reshape(self.shape)
-        for place, (structure, codes) in enumerate(self.axes):
+        for place, structure in enumerate(self.structures):
             variances = np.ones(len(structure.levels))
             if place == self.carrier:
                 # A little of the overall variance is mixed in, for levels that the fixed terms fit exactly.
-                totals, counts = (np.bincount(codes, weights, len(variances)) for weights in (squares, None))
+                totals, counts = (np.bincount(structure.codes, weights, len(variances)) for weights in (squares, None))
                 variances = (
                     share
                     * (totals + typical * np.where(totals > tolerances.ACCUMULATED * typical, 0, 1))
@@ -145,7 +137,7 @@ class RandomTerm:
         return np.concatenate(starts)
 
 
-class Covariance:
+class TermCovariance:
     """A term's covariance matrix G at some parameters. G itself is never formed."""
 
     def __init__(self, term: RandomTerm, parameters: Floats) -> None:
@@ -159,7 +151,7 @@ class Covariance:
         )
 
     @cached_property
-    def matrices(self) -> list[Floats]:
+    def matrices(self) -> list[Matrix]:
         return [structure.matrix(part) for structure, part in zip(self.term.structures, self.parts, strict=True)]
 
     @property
@@ -194,17 +186,29 @@ class Covariance:
                 products.append(self._product([*self.matrices[:place], changed, *self.matrices[place + 1 :]], columns))
         return reduce(np.add, products) if products else np.zeros_like(columns)
 
-    def _product(self, matrices: list[Floats], columns: Floats) -> Floats:
+    def _product(self, matrices: list[Matrix], columns: Floats) -> Floats:
         term, values = self.term, columns
         for place, matrix in enumerate(matrices[: len(term.correlated)]):
-            stacked = values.reshape(prod(term.shape[: place + 1]), len(matrix), -1)
-            values = stacked[:, :, 0] @ matrix if stacked.shape[2] == 1 else matrix @ stacked
+            stacked = values.reshape(prod(term.shape[: place + 1]), matrix.shape[0], -1)
+            if not isinstance(matrix, np.ndarray):
+                values = np.array([matrix @ block for block in stacked])
+            else:
+                values = stacked[:, :, 0] @ matrix if stacked.shape[2] == 1 else matrix @ stacked
         for variances, levels in zip(matrices[len(term.correlated) :], term.group_levels, strict=True):
             values = values.reshape(len(levels), -1) * variances[levels, None]
         return values.reshape(columns.shape)
 
+    def between(self, first: Codes, second: Codes) -> Floats:
+        """The entries of G for pairs of cells."""
+        term = self.term
+        (groups, *rows), (other_groups, *columns) = (np.unravel_index(cells, term.shape) for cells in (first, second))
+        entries = (groups == other_groups).astype(float)
+        for matrix, row, column in zip(self.matrices, rows, columns, strict=False):
+            entries *= matrix[row, column]
+        for variances, levels in zip(self.matrices[len(term.correlated) :], term.group_levels, strict=True):
+            entries *= variances[levels[groups]]
+        return np.asarray(entries)
+
     def variances(self) -> Floats:
         """The diagonal of G."""
-        count = len(self.term.correlated)
-        diagonals = [np.diag(matrix.diagonal()) for matrix in self.matrices[:count]]
-        return self._product(diagonals + self.matrices[count:], np.ones(self.term.cells))
+        return self.between(*[np.arange(self.term.cells)] * 2)

@@ -1,22 +1,22 @@
 """Reads a variance model: a sum of dotted products of factors, each plain or inside a structure."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from errorstrata.errors import FormulaError, suggestion
 from errorstrata.formula.terms import Term
 from errorstrata.formula.tokens import Names, Token, fault, tokenize
+from errorstrata.mixed.covariance.structure import STRUCTURES, CovarianceStructure
 
-STRUCTURES = ("ar1", "diag", "us", "fa", "linear", "known", "at")
 UNITS_NAME = "Units"
 
 
 class Written(NamedTuple):
-    """A factor inside a `structure`, or plain if that is empty. `order` is the number of factors of fa."""
+    """A factor inside a `structure`, or plain if that is None. `order` is the number that follows it, if any does."""
 
     factor: str
-    structure: str = ""
+    structure: type[CovarianceStructure] | None = None
     order: int = 1
 
 
@@ -32,8 +32,41 @@ class VarianceTerm:
     def factors(self) -> Term:
         return tuple(part.factor for part in self.parts)
 
-    def inside(self, *structures: str) -> Term:
-        return tuple(part.factor for part in self.parts if part.structure in structures)
+    @property
+    def plain(self) -> Term:
+        """The factors that stand in no structure."""
+        return tuple(part.factor for part in self.parts if part.structure is None)
+
+    def inside(self, chosen: Callable[[type[CovarianceStructure]], bool]) -> Term:
+        """The factors that stand in structures of some kind."""
+        return tuple(part.factor for part in self.parts if part.structure and chosen(part.structure))
+
+    @property
+    def serial(self) -> Term:
+        return self.inside(lambda structure: structure.is_serial)
+
+    @property
+    def with_matrix(self) -> Term:
+        return self.inside(lambda structure: structure.takes_matrix)
+
+    @property
+    def with_margin(self) -> Term:
+        """The factors whose structure holds the term of the others, as us(env).gen holds gen."""
+        return self.inside(lambda structure: structure.takes_in_margin)
+
+    @property
+    def split_by(self) -> Term:
+        return self.inside(lambda structure: structure.splits_term)
+
+    @property
+    def measured(self) -> Term:
+        """The factors whose values multiply the effects, as x does in linear(x)."""
+        return self.inside(lambda structure: not structure.is_grouping)
+
+    @property
+    def grouping(self) -> Term:
+        """The factors that tell its effects apart."""
+        return () if self.has_units else tuple(name for name in self.factors if name not in self.measured)
 
 
 def read_variance(text: str | None, names: Names) -> tuple[VarianceTerm, ...]:
@@ -60,13 +93,15 @@ def read_variance(text: str | None, names: Names) -> tuple[VarianceTerm, ...]:
             if factor.value == UNITS_NAME:
                 raise refuse("Units are independent. Name a factor here.", factor)
             closing = "A structure takes one factor. Close the bracket here."
-            if token.value == "fa":
-                expect("symbol", ",", f"fa needs its number of factors, as in fa({factor.value}, 1).")
+            if STRUCTURES[token.value].takes_order:
+                expect(
+                    "symbol", ",", f"{token.value} needs its number of factors, as in {token.value}({factor.value}, 1)."
+                )
                 order = int(
                     expect("number", [str(k) for k in range(1, 100)], "A whole number from 1 is needed here.").value
                 )
             expect("symbol", ")", closing)
-            parts.append(Written(factor.value, token.value, order))
+            parts.append(Written(factor.value, STRUCTURES[token.value], order))
         elif token.kind == "name":
             parts.append(Written(token.value))
         else:
@@ -83,14 +118,14 @@ def read_variance(text: str | None, names: Names) -> tuple[VarianceTerm, ...]:
 
 
 def _term(text: str, parts: list[Written]) -> VarianceTerm:
-    kinds = [part.structure for part in parts if part.factor != UNITS_NAME]
-    only_variances = set(kinds) <= {"diag", "at"}
-    has_units = len(kinds) < len(parts) or only_variances
-    if has_units and not set(kinds) <= {"diag", "at", ""}:
+    term = VarianceTerm(text, tuple(part for part in parts if part.factor != UNITS_NAME))
+    independent = term.inside(lambda structure: structure.is_diagonal)
+    has_units = len(term.parts) < len(parts) or independent == term.factors
+    if has_units and len(independent + term.plain) < len(term.parts):
         raise FormulaError(
             f"In {text}, Units are independent, so nothing can be correlated. In its place name the factors that "
             "group the correlated units, as in Subject.ar1(Time)."
         )
-    if kinds.count("at") > 1 or kinds.count("linear") > 1 or kinds == ["linear"]:
+    if len(term.split_by) > 1 or len(term.measured) > 1 or (term.measured and term.measured == term.factors):
         raise FormulaError(f"{text} needs one at() or linear() at most, and a grouping, as in Subject.linear(age).")
-    return VarianceTerm(text, tuple(part for part in parts if part.factor != UNITS_NAME), has_units)
+    return replace(term, has_units=has_units)
