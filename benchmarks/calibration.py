@@ -30,13 +30,8 @@ LUCK = 1e-4
 GUARD_LEVEL = 0.03
 # These warnings say nothing about the level of a test, so they excuse no error.
 GUARDS = (
-    "A stratum seems",
-    "An interaction seems",
-    "The variance in",
-    "The covariate z differs",
-    "The covariate z is 1",
-    "At ",
-    "y looks like",
+    *("missing-stratum", "missing-interaction", "unequal-variances", "sphericity", "unequal-slopes", "counts"),
+    *("covariate-affected", "covariate-outlier", "baseline-in-response", "unused-column"),
 )
 
 
@@ -189,22 +184,21 @@ def simulated(cell: Cell, rng: Random) -> Run:
 
 
 def with_warnings(work: Callable[[], Any]) -> tuple[Any, set[str]]:
-    """The result, or None if it is refused or this kind of fit has no such table; and the kinds of warning."""
+    """The result, or None if it is refused or this kind of fit has no such table; and the codes of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             result = work()
         except (es.InputError, AttributeError):
             result = None
-    texts = [str(one.message) for one in caught if one.category is es.AnalysisWarning]
-    return result, {next((kind for kind in GUARDS if text.startswith(kind)), "other") for text in texts}
+    return result, {one.message.args[0].code for one in caught if one.category is es.AnalysisWarning}
 
 
 def counted(cell: Cell, runs: int, names: tuple[str, ...] = tuple(QUANTITIES)) -> pd.DataFrame:
     """For each quantity: the `runs` that gave it, how many were `wrong`, and how many of those were `silent`."""
     rng, counts = np.random.default_rng(zlib.crc32(cell.name.encode())), Counter()
     asked = {name: QUANTITIES[name] for name in names if any(word in cell.name for word in QUANTITIES[name].only)}
-    real = {"The covariate z differs"} if (COVARIATES[cell.covariate] or [0])[0] else set()
+    real = {"covariate-affected"} if (COVARIATES[cell.covariate] or [0])[0] else set()
     for _ in range(runs):
         run, of_fit = with_warnings(partial(simulated, cell, rng))
         for guard in set(GUARDS) - real if run else ():

@@ -1,66 +1,65 @@
-"""Refusals, and the notes that qualify a result."""
+"""Refusals, and the words that messages share."""
 
 import difflib
 import re
-import sys
-import warnings
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from types import FrameType
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, Self, TypeAlias
+
+# A remedy is the arguments to change, with "method" if another function is needed. Code that does not know the call
+# may give a function instead, which `remedies.py` turns into such mappings once the call is known.
+Remedy: TypeAlias = Mapping[str, Any] | Callable[[Any], Iterable[Mapping[str, Any]]]
 
 
 class InputError(ValueError):
-    """Anything that errorstrata refuses. The message names the cause and the remedy."""
+    """Anything that errorstrata refuses. The message names the cause and the remedy.
+
+    `code` is a stable name for the kind of refusal. Each of `remedies` is a mapping of arguments to change, with
+    `method` if another function is needed.
+    """
+
+    code = "input"
+    remedies: tuple[Any, ...] = ()
+
+    def __init__(self, message: str = "", *remedies: Remedy, code: str | None = None) -> None:
+        super().__init__(message)
+        self.remedies, self.code = remedies, code or self.code
 
     def __str__(self) -> str:
         # A label in the message must not control the terminal.
         return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", super().__str__())
 
+    def reworded(self, message: str, *remedies: Remedy) -> Self:
+        """The same refusal with another message, and perhaps more remedies."""
+        return type(self)(message, *self.remedies, *remedies, code=self.code)
+
 
 class FormulaError(InputError):
     """A formula, term or expression that cannot be read."""
+
+    code = "formula"
 
 
 class DataError(InputError):
     """A file, column or value that cannot be used."""
 
+    code = "data"
+
 
 class DesignError(InputError):
     """A layout that cannot be analysed soundly in the way that was asked."""
+
+    code = "design"
 
 
 class ConvergenceError(InputError):
     """REML found no maximum."""
 
+    code = "convergence"
+
 
 class AnalysisWarning(UserWarning):
-    """A note that questions the result."""
-
-
-class WarningNote(str):
-    """A note that is also raised as an `AnalysisWarning`."""
-
-    __slots__ = ()
-
-
-def warn(message: str) -> None:
-    """Raise an `AnalysisWarning` that points at the caller's own line."""
-    package = str(Path(__file__).parent)
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    # A label in the message must not control the terminal.
-    warnings.warn(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", message), AnalysisWarning, stacklevel=level)
-
-
-def announce(notes: Iterable[str]) -> tuple[str, ...]:
-    """The notes, each once, after raising those that are warnings."""
-    distinct = tuple(dict.fromkeys(notes))
-    for note in distinct:
-        if isinstance(note, WarningNote):
-            warn(note)
-    return distinct
+    """A note that questions the result. `args[0]` is that note, with its `code` and `remedies`."""
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
@@ -81,7 +80,7 @@ def suggestion(name: str, choices: Iterable[object]) -> str:
 
 
 def require_choice(option: str, value: object, choices: Sequence[object]) -> None:
-    if isinstance(value, bool) or not isinstance(value, str | int | None) or value not in choices:
+    if isinstance(value, bool) or not isinstance(value, str | Integral | None) or value not in choices:
         raise InputError(f"{option} cannot be {value!r}. Choose from {listing(map(repr, choices), 12)}.")
 
 

@@ -100,6 +100,9 @@ class StratumAnalysis(Analysis):
     def error_sums(self, stratum: int, columns: Floats) -> Floats:
         return reanalysed(self.ancova, columns, self.ancova.data.values[:, 1:]).regressions[stratum].ss
 
+    def covariate_at(self, covariate: int, units: Codes | None) -> Floats:
+        return self.ancova.data.values[slice(None) if units is None else units, 1 + covariate]
+
     def missing_table(self) -> pd.DataFrame:
         """The estimated plots, at their own covariates where those are known."""
         data, units = self.ancova.data, self.ancova.arrangement.missing

@@ -14,11 +14,12 @@ from errorstrata.ancova.tables import analysis_columns
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.values import may_hold_codes, missing_codes
-from errorstrata.errors import FormulaError, InputError, WarningNote, listing, suggestion
+from errorstrata.errors import FormulaError, InputError, listing, suggestion
 from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Structure
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.adjust import false_discovery_rates
+from errorstrata.notes import Note, WarningNote
 from errorstrata.progress import progress
 from errorstrata.strata.layout import Layout
 
@@ -41,10 +42,10 @@ class Batch:
         ancova = analyse(self.arrangement, np.column_stack([np.zeros(len(table)), self.covariates]))
         self.notes = list(layout_notes(ancova, self.covariate_names))
         self.parts: list[tuple[Codes, dict[str, Any]]] = []
-        self.remarks: defaultdict[int, list[str]] = defaultdict(list)
+        self.remarks: defaultdict[int, list[Note]] = defaultdict(list)
         self.failed: list[int] = []
 
-    def run(self, wanted: list[str]) -> list[str]:
+    def run(self, wanted: list[str]) -> list[Note]:
         """Analyses the responses, and returns the notes that hold for them all."""
         width = max(1, _CHUNK_VALUES // len(self.data))
         with progress("Analysing", "responses", len(wanted)) as advance:
@@ -56,12 +57,14 @@ class Batch:
         notes = list(self.notes)
         if self.failed:
             failures = listing((wanted[place] for place in sorted(self.failed)), 4)
-            notes.append(WarningNote(f"{failures} could not be analysed; the column `note` says why."))
+            notes.append(
+                WarningNote("failed-responses", f"{failures} could not be analysed; the column `note` says why.")
+            )
         return notes
 
     def without(self, lost: Flags) -> Arrangement:
         """The layout with these plots missing."""
-        return arrange(self.layout, self.structure, lost if lost.any() else None, self.ss_type, [])
+        return arrange(self.layout, self.structure, lost if lost.any() else None, self.ss_type)
 
     def _analyse_chunk(self, chunk: list[str], start: int) -> Iterator[int]:
         """Sweeps together the responses that have the same missing plots; yields the number done."""
@@ -111,7 +114,7 @@ class Batch:
 
     def _fail(self, place: int, reason: str) -> None:
         self.failed.append(place)
-        self.remarks[place] = [reason]
+        self.remarks[place] = [Note("failed-responses", reason)]
 
     def _sweep(self, arrangement: Arrangement, responses: Floats, places: Codes) -> None:
         count = responses.shape[1]

@@ -4,7 +4,7 @@ A missing plot stays in the layout and gets a dummy covariate in the lowest stra
 own block of each projector is needed, so the cost does not grow with units times missing plots.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,8 +13,9 @@ import numpy as np
 from errorstrata import limits
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.diagnostics.absent_rows import restore
-from errorstrata.errors import DataError, DesignError, WarningNote, listing
+from errorstrata.errors import DataError, DesignError, listing
 from errorstrata.formula.model import Structure
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 from errorstrata.treatments.algebra import inverse_root
 from errorstrata.treatments.expectations import Expectations
@@ -33,7 +34,7 @@ class Arrangement:
     rows: Codes | None = None
     missing: Codes = field(default_factory=lambda: np.empty(0, np.intp))
     root: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @cached_property
     def in_error(self) -> Floats:
@@ -60,22 +61,17 @@ class Arrangement:
         return Expectations(self.plan, lowest_exhausted=exhausted)
 
 
-def arrange(
-    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, suspected: Sequence[str]
-) -> Arrangement:
-    """`lost` marks the rows whose response or covariate is empty.
-
-    A refusal carries the rows left out and the `suspected` mistakes, since one of them is often its cause.
-    """
-    notes: list[str] = []
+def arrange(layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None) -> Arrangement:
+    """`lost` marks the rows whose response or covariate is empty. A refusal says which rows were left out."""
+    notes: list[Note] = []
     try:
         return _arranged(layout, structure, lost, ss_type, notes)
     except DesignError as error:
-        raise DesignError(" ".join([*notes, str(error), *suspected])) from None
+        raise error.reworded(" ".join([*notes, str(error)])) from None
 
 
 def _arranged(
-    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, notes: list[str]
+    layout: Layout, structure: Structure, lost: Flags | None, ss_type: int | None, notes: list[Note]
 ) -> Arrangement:
     whole, rows, empty = layout, None, np.empty(0, np.intp)
     if lost is not None:
@@ -102,12 +98,18 @@ def _arranged(
             notes.append(_estimated_note(plan, len(missing), restored.units - layout.units))
             return Arrangement(plan, rows, missing, inverse[:, np.argsort(pivots)], tuple(notes))
         why = "the lowest stratum holds too little to estimate them"
-    notes.append(WarningNote(f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml."))
+    notes.append(
+        WarningNote(
+            "plots-left-out",
+            f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml.",
+            {"method": "reml"},
+        )
+    )
     rows = None if lost is None else np.flatnonzero(~lost)
     return Arrangement(Plan(structure, whole if rows is None else whole.take(rows), ss_type), rows, notes=tuple(notes))
 
 
-def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags) -> Iterator[str]:
+def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags) -> Iterator[Note]:
     """Marks in `gone` the rows of each block, plot or treatment that has no data at all."""
     for term in structure.groupings + structure.treatments:
         mask = layout.mask(term)
@@ -118,10 +120,12 @@ def _lost_classes(layout: Layout, structure: Structure, lost: Flags, gone: Flags
         if is_lost.any() and len(units := np.flatnonzero(is_lost & ~gone[classes.members])):
             gone |= is_lost[classes.codes]
             names = (f"({layout.describe(unit, term)})" for unit in classes.members[units])
-            yield WarningNote(f"There are no data at all for {listing(names, 4)}, so those rows are left out.")
+            yield WarningNote(
+                "no-data", f"There are no data at all for {listing(names, 4)}, so those rows are left out."
+            )
 
 
-def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
+def _estimated_note(plan: Plan, missing: int, absent: int) -> Note:
     note = f"{missing:,} missing plot{' was' if missing == 1 else 's were'} estimated"
     if absent:
         note += f" ({absent:,} with no row in the data)"
@@ -131,4 +135,4 @@ def _estimated_note(plan: Plan, missing: int, absent: int) -> str:
             " Higher strata use the completed data, so their tests are approximate: F can be too large if losses "
             "gather in one treatment, though standard errors allow for them. reml avoids this."
         )
-    return note
+    return Note("missing-plots", note)

@@ -10,14 +10,13 @@ from errorstrata.ancova.missing import arrange
 from errorstrata.ancova.notes import layout_notes, response_notes
 from errorstrata.ancova.phases import analyse
 from errorstrata.ancova.tables import analysis_table, components_table, products_table, slopes_table
+from errorstrata.api.calls import running
 from errorstrata.api.design import Design, design_of
 from errorstrata.api.inference import Inference
 from errorstrata.api.preparing import prepare_model
 from errorstrata.checks.guards import residual_notes
-from errorstrata.data.table import Table
-from errorstrata.errors import announce, require_choice
-from errorstrata.formula.model import Texts, read_model
-from errorstrata.formula.tokens import Names
+from errorstrata.errors import require_choice
+from errorstrata.formula.model import Texts
 
 
 def anova(
@@ -28,6 +27,7 @@ def anova(
     covariates: Texts = None,
     random: Texts = None,
     ss_type: int | None = None,
+    accept: Texts = None,
 ) -> "Fit":
     """The analysis of variance or covariance of a designed experiment, stratum by stratum.
 
@@ -46,6 +46,8 @@ def anova(
     ss_type : {1, 2, 3}, optional
         The type of sums of squares. By default terms are taken in sequence, and each is then adjusted
         for the covariates.
+    accept : list of str, optional
+        Codes of warnings that you have considered, such as "missing-stratum". They become plain notes.
 
     Returns
     -------
@@ -58,17 +60,19 @@ def anova(
     >>> fit.table.loc[fit.table.source == "variety", "den_df"].item()
     10.0
     """
-    require_choice("ss_type", ss_type, (None, 1, 2, 3))
-    table = Table(data)
-    model = read_model(formula, Names(table.names), blocks, covariates, random)
-    prepared = prepare_model(table, model)
-    arrangement = arrange(prepared.layout, model.structure, prepared.lost, ss_type, prepared.notes)
-    known = covariates_of_missing(arrangement, prepared.columns)
-    ancova = analyse(arrangement, prepared.columns, overwrite=True)
-    notes = [*prepared.notes, *layout_notes(ancova, [z.name for z in model.covariates]), *response_notes(ancova)]
-    origin = prepared.origin("anova", formula, blocks=blocks, covariates=covariates, random=random, ss_type=ss_type)
-    analysis = StratumAnalysis(model, origin, (), ancova, known)
-    return Fit(replace(analysis, notes=announce([*notes, *residual_notes(analysis)])))
+    with running("anova", locals()) as call:
+        require_choice("ss_type", ss_type, (None, 1, 2, 3))
+        table, model = call.read_model()
+        prepared = prepare_model(table, model)
+        call.notes += prepared.notes
+        arrangement = arrange(prepared.layout, model.structure, prepared.lost, ss_type)
+        known = covariates_of_missing(arrangement, prepared.columns)
+        ancova = analyse(arrangement, prepared.columns, overwrite=True)
+        analysis = StratumAnalysis(model, prepared.origin(call), (), ancova, known)
+        notes = call.finished(
+            layout_notes(ancova, analysis.covariates), response_notes(ancova), residual_notes(analysis, table)
+        )
+        return Fit(replace(analysis, notes=notes))
 
 
 class Fit(Inference[StratumAnalysis]):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.api.anova import Fit
+from errorstrata.api.calls import raising_notes
 from errorstrata.api.inference import Inference
 from errorstrata.api.results import Result, record_of, require_record
 from errorstrata.checks.covariates import (
@@ -34,6 +35,7 @@ def _with_covariates(fit: object, function: str) -> StratumAnalysis:
     return analysis
 
 
+@raising_notes
 def among_within(fit: Fit) -> pd.DataFrame:
     """For each term, the slope among its means beside the slope on its error line.
 
@@ -62,6 +64,7 @@ def among_within(fit: Fit) -> pd.DataFrame:
     return among_within_table(_with_covariates(fit, "among_within"))
 
 
+@raising_notes
 def covariate_effects(fit: Fit) -> pd.DataFrame:
     """Whether the treatments affected a covariate.
 
@@ -83,6 +86,7 @@ def covariate_effects(fit: Fit) -> pd.DataFrame:
     return covariate_effects_table(_with_covariates(fit, "covariate_effects"))
 
 
+@raising_notes
 def manova(fit: Fit) -> pd.DataFrame:
     """Each term's effect on the response and covariates jointly.
 
@@ -106,6 +110,7 @@ def manova(fit: Fit) -> pd.DataFrame:
     return manova_table(_with_covariates(fit, "manova"))
 
 
+@raising_notes
 def slope_homogeneity(fit: Fit | RemlFit) -> pd.DataFrame:
     """Whether a stratum's slopes differ between the levels of a term.
 
@@ -147,6 +152,7 @@ class RepeatedMeasures(Result[Sphericity]):
         return self._record.box_tests.copy()
 
 
+@raising_notes
 def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> RepeatedMeasures:
     """Tests of sphericity, and the within-subject tests corrected for its lack.
 

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from errorstrata.api.calls import running
 from errorstrata.api.preparing import prepare_layout
 from errorstrata.api.results import Result
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.absent_rows import restore
 from errorstrata.diagnostics.plan_notes import plan_notes
-from errorstrata.errors import WarningNote, announce
 from errorstrata.formula.model import Texts, read_structure
 from errorstrata.formula.tokens import Names
+from errorstrata.notes import WarningNote
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.plan import Plan
@@ -50,7 +51,7 @@ class Design(Result[PlannedAnalysis]):
     ----------
     treatments : str
         The treatment structure, such as "variety*nitrogen".
-    data, blocks, random
+    data, blocks, random, accept
         As for `anova`.
 
     Examples
@@ -59,21 +60,25 @@ class Design(Result[PlannedAnalysis]):
     [5, 2, 10, 3, 6, 45]
     """
 
-    def __init__(self, treatments: str, data: Any, *, blocks: str | None = None, random: Texts = None) -> None:
-        table = Table(data)
-        structure = read_structure(treatments, Names(table.names), blocks, random)
-        prepared = prepare_layout(table, structure)
-        expectations = Expectations(Plan(structure, prepared.layout))
-        notes = list(prepared.notes)
-        if absent := restore(prepared.layout, structure).units - prepared.layout.units:
-            notes.append(
-                WarningNote(
-                    f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, so "
-                    "its lines and their power would differ from these, which are for the rows as they stand."
+    def __init__(
+        self, treatments: str, data: Any, *, blocks: str | None = None, random: Texts = None, accept: Texts = None
+    ) -> None:
+        with running("Design", {"blocks": blocks, "random": random, "accept": accept}) as call:
+            table = call.table = Table(data)
+            structure = read_structure(treatments, Names(table.names), blocks, random)
+            prepared = prepare_layout(table, structure)
+            call.notes += prepared.notes
+            expectations = Expectations(Plan(structure, prepared.layout))
+            if absent := restore(prepared.layout, structure).units - prepared.layout.units:
+                call.notes.append(
+                    WarningNote(
+                        "absent-rows",
+                        f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, "
+                        f"so its lines and their power would differ from these, which are for the rows as they stand.",
+                    )
                 )
-            )
-        notes += plan_notes(expectations.plan, expectations)
-        super().__init__(PlannedAnalysis(expectations, announce(notes), table.sources, table.index))
+            notes = call.finished(plan_notes(expectations.plan, expectations))
+            super().__init__(PlannedAnalysis(expectations, notes, table.sources, table.index))
 
     @property
     def strata(self) -> Mapping[str, Stratum]:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from errorstrata.api.mixed import prepare_mixed, read_column, read_options
+from errorstrata.api.calls import running
+from errorstrata.api.mixed import prepare_mixed, read_column
 from errorstrata.api.reml import RemlFit
-from errorstrata.data.table import Table
 from errorstrata.errors import DataError, InputError, require_choice
-from errorstrata.formula.model import Texts, read_model
+from errorstrata.formula.model import Texts
 from errorstrata.formula.scales import Scale
-from errorstrata.formula.tokens import Names
-from errorstrata.mixed.families import DISPERSIONS, FAMILIES, Counts, require_counts
+from errorstrata.mixed.families import DISPERSIONS, FAMILIES, Counts
 from errorstrata.mixed.glmm import CountAnalysis, fit_glmm, without_extremes
+from errorstrata.mixed.links import LINKS
 
 
 def glmm(
@@ -37,12 +37,13 @@ def glmm(
     variance: str | None = None,
     known: Mapping[str, pd.DataFrame] | None = None,
     unit_weights: str | None = None,
+    accept: Texts = None,
 ) -> RemlFit:
     """A mixed model for counts or proportions, by restricted pseudo-likelihood.
 
     Parameters
     ----------
-    formula, data, blocks, covariates, random, ss_type, slopes, df_method, ar1, variance, known
+    formula, data, blocks, covariates, random, ss_type, slopes, df_method, ar1, variance, known, accept
         As for `reml`. The response is a count: of events, or of successes.
     family : {"poisson", "binomial"}
     total : str or int, optional
@@ -68,45 +69,39 @@ def glmm(
     >>> counted.means("nitrogen", scale="response")["mean"].round().tolist()
     [78.0, 97.0, 113.0, 122.0]
     """
-    require_choice("family", family, list(FAMILIES))
-    require_choice(f"The link of the {family}", link, (None, *FAMILIES[family]))
-    require_choice("dispersion", dispersion, DISPERSIONS)
-    if (exposure if family == "binomial" else total) is not None:
-        raise InputError("total goes with family='binomial', and exposure with family='poisson'.")
-    options, table, link = read_options(ss_type, slopes, df_method), Table(data), link or FAMILIES[family][0]
-    model = read_model(formula, Names(table.names), blocks, covariates, random)
-    size = total if family == "binomial" else exposure
-    extra = None if size is None else ("total" if family == "binomial" else "exposure", size)
-    ready = prepare_mixed(table, model, options, variance, known, ar1, extra)
-    counts = Counts(family, link, ready.response, np.ones(len(ready.response)) if ready.extra is None else ready.extra)
-    require_counts(counts, model.response.name, None if size is None else str(size), ready.name_rows)
-    if counts.is_binary and dispersion == "scale":
-        raise InputError(
-            "0/1 data cannot show a dispersion. Leave out dispersion, or count the successes in each plot."
+    with running("glmm", locals()) as call:
+        require_choice("family", family, list(FAMILIES))
+        kind = FAMILIES[family]
+        require_choice(f"The link of the {family}", link, (None, *kind.links))
+        require_choice("dispersion", dispersion, DISPERSIONS)
+        for other in FAMILIES.values():
+            if other.size_option != kind.size_option and call.arguments[other.size_option] is not None:
+                raise InputError(
+                    f"{other.size_option} goes with family={other.name!r}, and {kind.size_option} with "
+                    f"family={family!r}."
+                )
+        size = call.arguments[kind.size_option]
+        ready = prepare_mixed(call, None if size is None else (kind.size_option, size))
+        sizes = np.ones(len(ready.response)) if ready.extra is None else ready.extra
+        counts, model = Counts(kind, LINKS[link or kind.links[0]], ready.response, sizes), ready.prepared.model
+        counts.require_valid(model.response.name, None if size is None else str(size), ready.name_rows)
+        if counts.is_binary and dispersion == "scale":
+            message = "0/1 data cannot show a dispersion. Leave out dispersion, or count the successes in each plot."
+            raise InputError(message, {"dispersion": "none"})
+        dispersion = "none" if counts.is_binary else dispersion
+        if unit_weights is not None:
+            weights = read_column(ready.prepared.table, "unit_weights", unit_weights)
+            weights = weights if ready.rows is None else weights[ready.rows]
+            if len(wrong := np.flatnonzero(~(weights > 0))):
+                raise DataError(f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it.")
+            counts = replace(counts, values=counts.values * weights, sizes=counts.sizes * weights)
+        finite, extremes = without_extremes(ready.mixed, counts)
+        fitted = fit_glmm(ready.mixed, ready.fixed, finite, extremes, dispersion, ready.options.kenward_roger)
+        call.arguments |= {"link": counts.link.name, "dispersion": dispersion}
+        origin = replace(
+            ready.prepared.origin(call), scale=Scale(((counts.link.name, 0),), inverse=counts.link.inverse)
         )
-    dispersion = "none" if counts.is_binary else dispersion
-    if unit_weights is not None:
-        weights = read_column(ready.prepared.table, "unit_weights", unit_weights)[
-            slice(None) if ready.rows is None else ready.rows
-        ]
-        if len(wrong := np.flatnonzero(~(weights > 0))):
-            raise DataError(f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it.")
-        counts = replace(counts, values=counts.values * weights, sizes=counts.sizes * weights)
-    fitted = fit_glmm(
-        ready.mixed, ready.fixed, *without_extremes(ready.mixed, counts), dispersion, options.kenward_roger
-    )
-    call: dict[str, Any] = {
-        "family": family,
-        "total": total,
-        "exposure": exposure,
-        "link": link,
-        "dispersion": dispersion,
-    }
-    call |= {"blocks": blocks, "covariates": covariates, "random": random, "ss_type": ss_type, "slopes": slopes}
-    call |= {"df_method": df_method, "ar1": ar1, "variance": variance, "known": known, "unit_weights": unit_weights}
-    origin = replace(ready.prepared.origin("glmm", formula, **call), scale=Scale(((link, 0),)))
-    extremes = without_extremes(ready.mixed, counts)[1]
-    analysis = CountAnalysis(
-        model, origin, (), fitted, ready.hypotheses, options, ready.rows, None, counts, extremes, dispersion
-    )
-    return RemlFit(ready.finished(analysis, analysis.count_notes()))
+        analysis = CountAnalysis(
+            model, origin, (), fitted, ready.hypotheses, ready.options, ready.rows, None, counts, extremes, dispersion
+        )
+        return RemlFit(ready.finished(call, analysis, analysis.count_notes()))

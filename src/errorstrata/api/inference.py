@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from errorstrata.api.calls import raising_notes
 from errorstrata.api.results import Result, record_of
 from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import Texts
@@ -48,6 +49,7 @@ class Inference(Result[AnyAnalysis], ABC):
     def table(self) -> pd.DataFrame:
         """The tests of the treatment terms."""
 
+    @raising_notes
     def means(
         self, term: str, *, alpha: float = 0.05, weights: str | None = None, scale: str | None = None
     ) -> pd.DataFrame:
@@ -80,10 +82,11 @@ class Inference(Result[AnyAnalysis], ABC):
         require_alpha(alpha)
         means = means_of(self._record, term, weights=weights)
         table = means.table(alpha, scale)
-        means.estimates.errors.warn_of(means.singly.doubts, f"means of {term}")
+        means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
         warn_of_gaps(table["mean"], f"means of {term}")
         return table
 
+    @raising_notes
     def compare(
         self,
         term: str,
@@ -127,6 +130,7 @@ class Inference(Result[AnyAnalysis], ABC):
         method = read_adjustment(adjust, ADJUSTMENTS)
         return comparison_table(means_of(self._record, term, by, weights), method, control, alpha, alternative, scale)
 
+    @raising_notes
     def sed(
         self, term: str, *, alpha: float = 0.05, df_method: str = "satterthwaite", weights: str | None = None
     ) -> pd.DataFrame:
@@ -157,6 +161,7 @@ class Inference(Result[AnyAnalysis], ABC):
         means.estimates.errors.warn_of(doubts, f"differences of {term}")
         return table
 
+    @raising_notes
     def contrast(self, term: str, weights: Mapping[str, Any] | str, *, margins: str | None = None) -> pd.DataFrame:
         """Contrasts of a term's means.
 
@@ -189,6 +194,7 @@ class Inference(Result[AnyAnalysis], ABC):
         warn_of_gaps(table["estimate"], f"contrasts of {term}")
         return table
 
+    @raising_notes
     def letters(
         self,
         term: str,
@@ -224,6 +230,7 @@ class Inference(Result[AnyAnalysis], ABC):
         method = read_adjustment(adjust, LETTER_ADJUSTMENTS)
         return letters_table(means_of(self._record, term, by, weights), method, alpha, scale)
 
+    @raising_notes
     def split(self, factors: Mapping[str, Any]) -> pd.DataFrame:
         """The table, with each line that holds one of these factors followed by its parts.
 
@@ -245,6 +252,7 @@ class Inference(Result[AnyAnalysis], ABC):
         """
         return split_table(self._record, self.table, factors)
 
+    @raising_notes
     def trends(self, x: str, *, by: Texts = None, degree: int = 1, alpha: float = 0.05) -> pd.DataFrame:
         """The polynomial in a numeric factor, or the slope on a covariate, at each level of other factors.
 
@@ -273,6 +281,7 @@ class Inference(Result[AnyAnalysis], ABC):
         require_alpha(alpha)
         return trends_table(self._record, x, by, degree, alpha)
 
+    @raising_notes
     def simple_effects(self, term: str, *, by: Texts, weights: str | None = None) -> pd.DataFrame:
         """The F test of a term at each level of other factors, against the errors that apply there.
 

@@ -116,7 +116,7 @@ def naming(response: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"In the column {response}: {error}") from None
+        raise error.reworded(f"In the column {response}: {error}") from None
 
 
 def _headed(fits: Any, scale: str | None) -> dict[str, Any]:

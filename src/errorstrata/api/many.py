@@ -10,19 +10,21 @@ import pandas as pd
 from errorstrata.ancova.analysis import StratumAnalysis, covariates_of_missing
 from errorstrata.ancova.many import Batch
 from errorstrata.ancova.phases import analyse
+from errorstrata.api.calls import running
 from errorstrata.api.preparing import prepare_layout, without_fillers
 from errorstrata.arrays import Flags
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.measurements import typed_once
 from errorstrata.diagnostics.values import value_notes
-from errorstrata.errors import FormulaError, WarningNote, announce, listing, require_choice
+from errorstrata.errors import FormulaError, listing, require_choice
 from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Model, Texts, as_texts, read_covariates, read_structure
 from errorstrata.formula.scales import Scale
 from errorstrata.formula.terms import Term
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Origin
+from errorstrata.notes import Note
 
 # To check one response's residuals takes as long as to analyse a hundred. So past the first number of responses, only
 # the second number are checked, evenly spread.
@@ -38,6 +40,7 @@ def anova_many(
     covariates: Texts = None,
     random: Texts = None,
     ss_type: int | None = None,
+    accept: Texts = None,
 ) -> pd.DataFrame:
     """`anova` for each of many columns, as one table. The design is worked out once.
 
@@ -47,7 +50,7 @@ def anova_many(
         The columns to analyse.
     treatments : str
         The treatment structure alone, such as "A*B".
-    data, blocks, covariates, random, ss_type
+    data, blocks, covariates, random, ss_type, accept
         As for `anova`.
 
     Returns
@@ -63,34 +66,41 @@ def anova_many(
     >>> table.query("source == 'Cult'").F.round(1).tolist()
     [54.1, 12.5]
     """
-    require_choice("ss_type", ss_type, (None, 1, 2, 3))
-    table = Table(data)
-    names = Names(table.names)
-    wanted = list(dict.fromkeys(as_texts("responses", responses)))
-    if not wanted:
-        raise FormulaError("responses is empty. Give a list of column names.")
-    if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
-        raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
-    structure, expressions = read_structure(treatments, names, blocks, random), read_covariates(covariates, names)
-    table, _, notes = without_fillers(table, _unanswered(table, wanted, structure.factors), structure.factors)
-    prepared = prepare_layout(table, structure)
-    batch = Batch(table, structure, prepared.layout, expressions, ss_type)
-    notes += [*prepared.notes, *batch.run(wanted)]
-    analysed = np.delete(np.arange(len(wanted)), batch.failed)
-    checked = analysed
-    if len(analysed) > _ALL_CHECKED:
-        checked = analysed[np.linspace(0, len(analysed) - 1, _SAMPLED).astype(int)]
-        notes.append(
-            f"The residuals of {_SAMPLED} of the {len(analysed):,} responses were checked, for a missing stratum or "
-            "unequal variances. anova checks any one of the others."
+    with running("anova_many", locals()) as call:
+        require_choice("ss_type", ss_type, (None, 1, 2, 3))
+        table = call.table = Table(data)
+        names = Names(table.names)
+        wanted = list(dict.fromkeys(as_texts("responses", responses)))
+        if not wanted:
+            raise FormulaError("responses is empty. Give a list of column names.")
+        if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
+            raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
+        structure, expressions = (
+            read_structure(treatments, names, blocks, random),
+            call.with_indicators(read_covariates(covariates, names)),
         )
-    for place in checked.tolist():
-        # A row of totals would show in any response, so the first speaks for all.
-        found = _checks_of(batch, wanted[place], expressions, seeks_summaries=place == checked[0])
-        batch.remarks[place] += [note for note in found if note not in notes]
-    result = batch.table(wanted)
-    result.attrs["notes"] = tuple(map(str, announce([*notes, *_gathered(batch, wanted)])))
-    return result
+        table, _, of_fillers = without_fillers(table, _unanswered(table, wanted, structure.factors), structure.factors)
+        prepared = prepare_layout(table, structure)
+        notes = call.notes
+        notes += [*of_fillers, *prepared.notes]
+        batch = Batch(table, structure, prepared.layout, expressions, ss_type)
+        notes += batch.run(wanted)
+        analysed = np.delete(np.arange(len(wanted)), batch.failed)
+        checked = analysed
+        if len(analysed) > _ALL_CHECKED:
+            checked = analysed[np.linspace(0, len(analysed) - 1, _SAMPLED).astype(int)]
+            note = (
+                f"The residuals of {_SAMPLED} of the {len(analysed):,} responses were checked, for a missing stratum "
+                f"or unequal variances. anova checks any one of the others."
+            )
+            notes.append(Note("sampled-checks", note))
+        for place in checked.tolist():
+            # A row of totals would show in any response, so the first speaks for all.
+            found = _checks_of(batch, wanted[place], expressions, seeks_summaries=place == checked[0])
+            batch.remarks[place] += [note for note in found if note not in notes]
+        result = batch.table(wanted)
+        result.attrs["notes"] = call.finished(_gathered(batch, wanted))
+        return result
 
 
 def _unanswered(table: Table, responses: list[str], factors: Term) -> Flags:
@@ -103,7 +113,7 @@ def _unanswered(table: Table, responses: list[str], factors: Term) -> Flags:
     return np.asarray(unanswered)
 
 
-def _checks_of(batch: Batch, response: str, covariates: Sequence[Expression], seeks_summaries: bool) -> list[str]:
+def _checks_of(batch: Batch, response: str, covariates: Sequence[Expression], seeks_summaries: bool) -> list[Note]:
     """What `anova` would say of one response's values and residuals."""
     (column,) = batch.names.matches(response)
     model = Model(Expression(column, (column,)), tuple(covariates), batch.structure)
@@ -112,14 +122,16 @@ def _checks_of(batch: Batch, response: str, covariates: Sequence[Expression], se
     notes += typed_once(batch.layout, model, columns) if lost is not None else ()
     arrangement = batch.arrangement if lost is None or (lost == batch.usual).all() else batch.without(lost)
     known, origin = covariates_of_missing(arrangement, columns), Origin({}, batch.data.index, (), Scale())
-    return notes + residual_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known))
+    return notes + residual_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known), None)
 
 
-def _gathered(batch: Batch, responses: list[str]) -> Iterator[str]:
+def _gathered(batch: Batch, responses: list[str]) -> Iterator[Note]:
     """One warning of each kind, which names the responses that have it."""
-    kinds: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
+    kinds: defaultdict[str, list[tuple[str, Note]]] = defaultdict(list)
     for place, notes in sorted(batch.remarks.items()):
-        for note in (note for note in notes if isinstance(note, WarningNote)):
-            kinds[note[:24]].append((responses[place], note))
+        for note in (note for note in notes if note.is_warning):
+            kinds[note.code].append((responses[place], note))
     for found in kinds.values():
-        yield WarningNote(f"{found[0][1]} This was seen in {listing(dict.fromkeys(name for name, _ in found), 4)}.")
+        yield found[0][1].reworded(
+            f"{found[0][1]} This was seen in {listing(dict.fromkeys(name for name, _ in found), 4)}."
+        )

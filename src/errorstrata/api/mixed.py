@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
+from errorstrata.api.calls import Running
 from errorstrata.api.preparing import PreparedModel, prepare_model
 from errorstrata.arrays import Codes, Floats
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.plan_notes import term_notes
-from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, announce, require_choice, suggestion
-from errorstrata.formula.model import Model, read_factors
+from errorstrata.errors import DataError, FormulaError, InputError, require_choice, suggestion
+from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.mixed.analysis import MixedAnalysis
@@ -25,6 +25,7 @@ from errorstrata.mixed.model import MixedModel, Options
 from errorstrata.mixed.random_part import Context
 from errorstrata.mixed.search import cost_of_step
 from errorstrata.mixed.series import order_notes, series_term
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 
 # Tests of fewer multiplications than about this are worked out at once, so that their warnings come with the fit.
@@ -43,27 +44,27 @@ class PreparedMixed:
     response: Floats
     extra: Floats | None
     rows: Codes | None
-    notes: list[str]
 
     def name_rows(self, units: Codes) -> str:
         return self.prepared.table.rows(units if self.rows is None else self.rows[units])
 
-    def finished(self, analysis: MixedAnalysis, more: Iterable[str] = ()) -> MixedAnalysis:
-        """The analysis with its notes, after raising those that are warnings."""
+    def finished(self, call: Running, analysis: MixedAnalysis, more: Iterable[Note] = ()) -> MixedAnalysis:
+        """The analysis with its notes."""
         fitted = analysis.fitted
-        notes = [*self.notes, *fitted.notes(), *more, *residual_notes(analysis)]
+        notes = [*fitted.notes(), *more, *residual_notes(analysis, self.prepared.given)]
         if self.options.kenward_roger and not fitted.sample.kenward_roger:
-            notes.append("Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used.")
+            note = "Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used."
+            notes.append(Note("satterthwaite", note))
         equations = fitted.solution.equations
         is_structured = not all(term.is_plain for term in equations.terms) or np.ptp(equations.root_weights) > 0
         if self.options.ss_type != 3 and len(analysis.margins.terms) + len(self.fixed.slopes) > 1:
             notes.append(_hypothesis_note(self.options.ss_type, is_structured and analysis.family == "normal"))
         if equations.fixed_count * cost_of_step(equations) < _QUICK_TESTS:
             notes += analysis.test_notes
-        return replace(analysis, notes=announce(notes))
+        return replace(analysis, notes=call.finished(notes))
 
 
-def _hypothesis_note(ss_type: int, is_structured: bool) -> str:
+def _hypothesis_note(ss_type: int, is_structured: bool) -> Note:
     """With plain variance components, the two kinds of sequential test are close."""
     note = (
         f"ss_type={ss_type} tests the hypotheses that type {ss_type} has in ordinary least squares, with estimates "
@@ -71,7 +72,7 @@ def _hypothesis_note(ss_type: int, is_structured: bool) -> str:
         "terms from the mixed model itself. With correlated errors or unequal variances the two can differ widely. "
         "For a test that ignores later terms, leave them out of the formula."
     )
-    return WarningNote(note) if is_structured else note
+    return WarningNote("sequential-tests", note, {"ss_type": 3}) if is_structured else Note("sequential-tests", note)
 
 
 def read_options(ss_type: int, slopes: str, df_method: str) -> Options:
@@ -91,16 +92,11 @@ def read_column(table: Table, option: str, given: object) -> Floats:
     return table.numbers(found[0]).copy()  # The caller may edit the table later.
 
 
-def prepare_mixed(
-    table: Table,
-    model: Model,
-    options: Options,
-    variance: str | None,
-    known: Mapping[str, Any] | None,
-    ar1: str | None,
-    extra: tuple[str, object] | None,
-) -> PreparedMixed:
+def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMixed:
     """`extra` is an option that names a column, and what it was given."""
+    given, notes = call.arguments, call.notes
+    options, (table, model) = read_options(given["ss_type"], given["slopes"], given["df_method"]), call.read_model()
+    variance, known, ar1 = given["variance"], given["known"], given["ar1"]
     terms = list(read_variance(variance, Names(table.names)))
     if known is not None and (not isinstance(known, Mapping) or set(known) - {f for t in terms for f in t.with_matrix}):
         raise InputError(
@@ -109,17 +105,19 @@ def prepare_mixed(
     named = factors_of(term.factors for term in terms)
     prepared = prepare_model(table, model, strict=False, other_factors=named)
     table = prepared.table
-    columns, lost, notes = prepared.columns, prepared.lost, list(prepared.notes)
+    columns, lost = prepared.columns, prepared.lost
+    notes += prepared.notes
     values = None if extra is None else read_column(table, *extra)
     whole = _with_factors(table, prepared.layout, named)
     layout, rows = whole, None
     if lost is not None:
         rows, empty = np.flatnonzero(~lost), np.flatnonzero(lost)
         layout, columns, values = whole.take(rows), columns[rows], None if values is None else values[rows]
-        notes.append(f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}.")
+        note = f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}."
+        notes.append(Note("rows-left-out", note))
         for name in factors_of(model.structure.treatments):
             if absent := len(whole.factors[name].levels) - len(layout.factors[name].levels):
-                notes.append(WarningNote(f"There are no data for {absent} of the levels of {name}."))
+                notes.append(WarningNote("no-data", f"There are no data for {absent} of the levels of {name}."))
     if extra is not None and values is not None and len(empty := np.flatnonzero(np.isnan(values))):
         where = table.rows(empty if rows is None else rows[empty])
         raise DataError(f"{extra[1]} is empty in {where}. Fill it in, or leave the response empty there too.")
@@ -131,16 +129,18 @@ def prepare_mixed(
             raise FormulaError("ar1 names one factor of the model, such as 'Time'.")
         if any(layout.size(layout.mask(t.factors)) == layout.units or (t.has_units and t.parts) for t in terms):
             raise InputError(
-                "ar1 and variance both describe the errors. Write it all in variance, as in 'Subject.ar1(Time)'."
+                "ar1 and variance both describe the errors. Write it all in variance, as in 'Subject.ar1(Time)'.",
+                {"ar1": None},
             )
         series, more = series_term(layout, model.structure, time[0], whole.factors[time[0]])
-        terms, notes = [*terms, series], notes + more
+        terms.append(series)
+        notes += more
     names = [z.name for z in model.covariates]
     mixed = MixedModel(layout, model.structure, terms, Context(known or {}, whole.factors), columns[:, 1:], names)
     fixed, on_covariates = mixed.fixed(options.by_stratum)
     hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
     notes += [*term_notes(mixed.treatments.margins, *hypotheses.df()), *mixed.notes(), *on_covariates]
-    return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows, notes)
+    return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows)
 
 
 def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:

@@ -11,10 +11,11 @@ import pandas as pd
 from errorstrata.api.design import Design
 from errorstrata.api.results import require_record
 from errorstrata.data.table import Table
-from errorstrata.errors import InputError, listing, suggestion, warn
+from errorstrata.errors import InputError, listing, suggestion
 from errorstrata.formula.model import Texts, as_texts, read_factors, read_structure
 from errorstrata.formula.terms import Term
 from errorstrata.formula.tokens import Names
+from errorstrata.notes import warn
 from errorstrata.planning.book import COLUMN, ROW, FieldPlan, field_plan
 from errorstrata.planning.nesting import combined
 from errorstrata.planning.randomize import permuted_times, randomized_plan
@@ -251,8 +252,10 @@ def randomize(design: Design, *, seed: int, keep: Texts = None, relabel: bool = 
     kept = read_factors("keep", keep, Names(plan.layout.factors, "factor"))
     if (kept or keep is None) and (times := permuted_times(plan.layout, plan.structure, kept, relabel)):
         warn(
+            "times-permuted",
             f"{listing(times)} {'looks' if len(times) == 1 else 'look'} like time, and the plan puts the levels in "
             "random order. That breaks any sequence, such as a cross-over's balance for carry-over. To leave them in "
-            f"order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give keep=[] (--keep '')."
+            f"order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give keep=[] (--keep '').",
+            {"keep": [*kept, *times]},
         )
     return randomized_plan(plan.layout, plan.structure, seed, kept, bool(relabel))

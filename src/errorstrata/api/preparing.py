@@ -1,10 +1,10 @@
 """What every analysis does first: read the table, the formulas, the factors and the numbers."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from errorstrata.api.calls import Running
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -15,6 +15,7 @@ from errorstrata.formula.model import Model, Structure
 from errorstrata.formula.scales import scale_of
 from errorstrata.formula.terms import Term
 from errorstrata.inference.analysis import Origin
+from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
 
 
@@ -25,7 +26,7 @@ class Prepared:
     table: Table
     structure: Structure
     layout: Layout
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +42,9 @@ class PreparedModel(Prepared):
     given: Table
     kept: Codes | None
 
-    def origin(self, function: str, formula: str, **options: Any) -> Origin:
-        """The call is kept as plain data, without the options that were not given."""
-        call: dict[str, object] = {"function": function, "formula": formula}
-        for name, value in options.items():
-            if isinstance(value, np.generic):
-                call[name] = value.item()
-            elif value is not None:
-                call[name] = value if isinstance(value, str | int | float) else [str(item) for item in value]
-        return Origin(call, self.given.index, self.given.sources, scale_of(self.model.response, self.table), self.kept)
+    def origin(self, call: Running) -> Origin:
+        scale = scale_of(self.model.response, self.table)
+        return Origin(call.as_data(), self.given.index, self.given.sources, scale, self.kept)
 
 
 def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> Prepared:
@@ -61,7 +56,7 @@ def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> P
 
 def prepare_model(given: Table, model: Model, strict: bool = True, other_factors: Term = ()) -> PreparedModel:
     """`other_factors` are those that only a variance model names."""
-    table, kept, notes = given, None, []
+    table, kept, notes = given, None, list[Note]()
     columns, lost = model.evaluate(table)
     if lost is not None:
         table, kept, notes = without_fillers(given, np.isnan(columns[:, 0]), model.structure.factors + other_factors)
@@ -69,12 +64,12 @@ def prepare_model(given: Table, model: Model, strict: bool = True, other_factors
         columns, lost = model.evaluate(table)
     prepared = prepare_layout(table, model.structure, strict)
     notes += [*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns)]
-    if lost is not None and not any("fill_down" in note for note in notes):
+    if lost is not None and not any(note.code == "written-once" for note in notes):
         notes += typed_once(prepared.layout, model, columns)
     return PreparedModel(table, model.structure, prepared.layout, tuple(notes), model, columns, lost, given, kept)
 
 
-def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Table, Codes | None, list[str]]:
+def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Table, Codes | None, list[Note]]:
     """Leaves out the rows that have neither a response nor all their labels, as a field's filler plots have.
 
     Returns the table, the rows that it has kept (None for all), and a note of the others.
@@ -90,4 +85,4 @@ def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Tab
         return table, None, []
     kept = np.delete(np.arange(len(table)), fillers)
     note = f"Rows with no response and an empty label ({len(fillers):,}) are left out: {table.rows(fillers)}."
-    return Table(table.frame.iloc[kept]), kept, [note]
+    return Table(table.frame.iloc[kept]), kept, [Note("rows-left-out", note)]

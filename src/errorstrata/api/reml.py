@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from errorstrata.api.calls import raising_notes, running
 from errorstrata.api.inference import Inference
-from errorstrata.api.mixed import prepare_mixed, read_options
+from errorstrata.api.mixed import prepare_mixed
 from errorstrata.api.results import require_record
-from errorstrata.data.table import Table
-from errorstrata.errors import DataError, InputError, announce
-from errorstrata.formula.model import Texts, read_model
-from errorstrata.formula.tokens import Names
+from errorstrata.errors import DataError, InputError
+from errorstrata.formula.model import Texts
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.comparing import comparison_of_fits
 from errorstrata.mixed.fitting import fit_reml
 from errorstrata.mixed.glmm import CountAnalysis
 from errorstrata.mixed.parameters import covariance_table
 from errorstrata.mixed.predictions import blups_table, heritability
+from errorstrata.notes import Note, announce
 
 
 def reml(
@@ -35,6 +35,7 @@ def reml(
     variance: str | None = None,
     known: Mapping[str, pd.DataFrame] | None = None,
     unit_weights: str | None = None,
+    accept: Texts = None,
 ) -> "RemlFit":
     """A linear mixed model with a random effect for each block term, fitted by REML.
 
@@ -42,7 +43,7 @@ def reml(
 
     Parameters
     ----------
-    formula, data, blocks, covariates, random, ss_type
+    formula, data, blocks, covariates, random, ss_type, accept
         As for `anova`.
     slopes : {"stratum", "common"}
         A regression on the covariates in each stratum, or one in all.
@@ -69,28 +70,19 @@ def reml(
     >>> es.reml("yield ~ variety*nitrogen", oats, blocks="block/variety").table.F.round(2).tolist()
     [1.49, 37.69, 0.3]
     """
-    options, table = read_options(ss_type, slopes, df_method), Table(data)
-    model = read_model(formula, Names(table.names), blocks, covariates, random)
-    extra = None if unit_weights is None else ("unit_weights", unit_weights)
-    ready = prepare_mixed(table, model, options, variance, known, ar1, extra)
-    if ready.extra is not None and len(wrong := np.flatnonzero(ready.extra <= 0)):
-        raise DataError(
-            f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it, or remove the row."
-        )
-    fitted = fit_reml(ready.mixed, ready.fixed, ready.response, ready.extra, options.kenward_roger)
-    call: dict[str, Any] = {
-        "blocks": blocks,
-        "covariates": covariates,
-        "random": random,
-        "ss_type": ss_type,
-        "slopes": slopes,
-    }
-    call |= {"df_method": df_method, "ar1": ar1, "variance": variance, "known": known, "unit_weights": unit_weights}
-    origin = ready.prepared.origin("reml", formula, **call)
-    analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, options, ready.rows, ready.extra)
-    return RemlFit(ready.finished(analysis))
+    with running("reml", locals()) as call:
+        ready = prepare_mixed(call, None if unit_weights is None else ("unit_weights", unit_weights))
+        if ready.extra is not None and len(wrong := np.flatnonzero(ready.extra <= 0)):
+            raise DataError(
+                f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it, or remove the row."
+            )
+        fitted = fit_reml(ready.mixed, ready.fixed, ready.response, ready.extra, ready.options.kenward_roger)
+        model, origin = ready.prepared.model, ready.prepared.origin(call)
+        analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, ready.options, ready.rows, ready.extra)
+        return RemlFit(ready.finished(call, analysis))
 
 
+@raising_notes
 def compare_fits(*fits: "RemlFit") -> pd.DataFrame:
     """Likelihood-ratio tests and AIC for variance models of the same data and fixed terms.
 
@@ -135,11 +127,11 @@ class RemlFit(Inference[MixedAnalysis]):
         >>> mixed.table.den_df.round().tolist()
         [10.0, 45.0, 45.0]
         """
-        announce(note for note in self._record.test_notes if note not in self._record.notes)
+        announce(note for note in self._record.all_notes if note not in self._record.notes)
         return self._record.table
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Sentences that qualify the result. Those that put it in doubt are also raised as warnings.
 
         A large model works out its tests only when asked, so a warning about them comes with `table`.
@@ -147,13 +139,14 @@ class RemlFit(Inference[MixedAnalysis]):
         Returns
         -------
         tuple of str
+            Each also has a `code`, `is_warning`, and `remedies`: mappings of the arguments to change.
 
         Examples
         --------
         >>> mixed.notes
         ()
         """
-        return tuple(dict.fromkeys(map(str, [*self._record.notes, *self._record.test_notes])))
+        return self._record.all_notes
 
     @property
     def components(self) -> pd.DataFrame:
@@ -188,6 +181,7 @@ class RemlFit(Inference[MixedAnalysis]):
         return self._record.slopes.copy()
 
     @property
+    @raising_notes
     def slope_test(self) -> pd.DataFrame:
         """Whether one slope would serve in every stratum.
 

@@ -7,13 +7,15 @@ import pandas as pd
 from errorstrata import limits
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.api.anova import Fit
+from errorstrata.api.calls import raising_notes
 from errorstrata.api.inference import Inference, analysis_of
 from errorstrata.api.results import require_record
 from errorstrata.checks.assumptions import assumption_tests
 from errorstrata.checks.effect_sizes import effect_size_table
 from errorstrata.checks.permutation import permutation_table
-from errorstrata.errors import InputError, announce
+from errorstrata.errors import InputError
 from errorstrata.inference.analysis import Analysis
+from errorstrata.notes import announce
 
 
 def effect_sizes(fit: Inference[Analysis]) -> pd.DataFrame:
@@ -38,6 +40,7 @@ def effect_sizes(fit: Inference[Analysis]) -> pd.DataFrame:
     return effect_size_table(analysis_of(fit, "effect_sizes"), fit.table)
 
 
+@raising_notes
 def assumptions(fit: Inference[Analysis]) -> pd.DataFrame:
     """Tests of normality, equal variances and additivity, on each stratum's residuals.
 
@@ -64,6 +67,7 @@ def assumptions(fit: Inference[Analysis]) -> pd.DataFrame:
     return table
 
 
+@raising_notes
 def permutation_test(fit: Fit, *, permutations: int = 9999, seed: int) -> pd.DataFrame:
     """Randomization tests, which do not assume normal errors.
 

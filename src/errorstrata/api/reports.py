@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from errorstrata.api.calls import raising_notes
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference, analysis_of
 from errorstrata.api.manuscript import ManuscriptTable
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@raising_notes
 def plot_means(
     fit: Inference[Analysis],
     term: str,
@@ -116,6 +118,7 @@ def plot_strata(design: Design | Inference[Analysis]) -> "Figure":
     return strata_figure(subject_of(design))
 
 
+@raising_notes
 def write_report(
     fit: Inference[Analysis] | Design | ManuscriptTable,
     path: str | os.PathLike[str],

@@ -3,6 +3,7 @@
 from typing import Generic, TypeVar
 
 from errorstrata.errors import InputError
+from errorstrata.notes import Note
 from errorstrata.report.documents import document_of
 from errorstrata.report.html import as_fragment
 from errorstrata.report.text import as_text
@@ -31,19 +32,20 @@ class Result(Generic[Record]):
         return as_fragment(document_of(self._record))
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Sentences that qualify the result. Those that put it in doubt were also raised as warnings.
 
         Returns
         -------
         tuple of str
+            Each also has a `code`, `is_warning`, and `remedies`: mappings of the arguments to change.
 
         Examples
         --------
         >>> es.anova("yield ~ variety*nitrogen", es.load_example("oats"), blocks="block/variety").notes
         ()
         """
-        return tuple(map(str, getattr(self._record, "notes", ())))
+        return tuple(getattr(self._record, "notes", ()))
 
 
 def record_of(result: Result[Record]) -> Record:

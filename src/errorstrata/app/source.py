@@ -2,42 +2,29 @@
 
 import io
 import json
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from errorstrata.app.choices import Choices
-from errorstrata.errors import AnalysisWarning, DataError, WarningNote
+from errorstrata.errors import DataError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.keys import check_keys
 from errorstrata.jobs.reading import READ_KEYS
+from errorstrata.notes import Note, collecting
 
 
 class Source(NamedTuple):
     """A table, and the warnings from reading it."""
 
     frame: pd.DataFrame
-    cautions: list[str]
+    cautions: list[Note]
 
     @property
     def columns(self) -> list[str]:
         return list(self.frame.columns)
-
-
-@contextmanager
-def cautions() -> Iterator[list[str]]:
-    """Yields a list that, afterwards, holds each `AnalysisWarning` that was raised within."""
-    found: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AnalysisWarning)
-        try:
-            yield found
-        finally:
-            found += dict.fromkeys(WarningNote(one.message) for one in caught if one.category is AnalysisWarning)
 
 
 def source_of(choices: Choices, read: Mapping[str, Any] | None = None) -> Source:
@@ -52,6 +39,6 @@ def source_of(choices: Choices, read: Mapping[str, Any] | None = None) -> Source
 @lru_cache(maxsize=2)
 def _read(example_or_content: str | bytes, options: str) -> Source:
     file = io.BytesIO(example_or_content) if isinstance(example_or_content, bytes) else example_or_content
-    with cautions() as found:
+    with collecting() as found:
         frame = read_by_line(file, **json.loads(options))
-    return Source(frame, found)
+    return Source(frame, list(dict.fromkeys(found)))

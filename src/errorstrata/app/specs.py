@@ -1,7 +1,6 @@
 """Choices to a spec and its job, and a saved spec back to choices."""
 
 import json
-import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,20 +15,21 @@ from errorstrata.app.nesting import quoted
 from errorstrata.app.questions import Interview, treatment_formula
 from errorstrata.app.recipes import as_toml
 from errorstrata.app.relations import Relations
-from errorstrata.app.source import cautions, source_of
+from errorstrata.app.source import source_of
 from errorstrata.errors import InputError, require_choice
 from errorstrata.formula.model import as_texts, read_structure
+from errorstrata.formula.remedies import formula_sides
 from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import check_keys
-from errorstrata.jobs.methods import METHODS
-from errorstrata.jobs.requests import OPTIONS
+from errorstrata.jobs.options import ANALYSIS_OPTIONS, FUNCTIONS
 from errorstrata.jobs.spec import FORMAT, build_job, load_spec
+from errorstrata.jobs.tables import TABLES
+from errorstrata.notes import collecting
 from errorstrata.report.document import Document
 from errorstrata.report.documents import REPORTED_MEANS
 
-_RESPONSE = re.compile(r"((?:`[^`]*`|[^`~])*)~(.*)", re.S)
 _FORMULA_KEYS = {"data": str, "read": dict, "formula": str, "blocks": str, "covariates": (str, list)}
 
 
@@ -73,7 +73,7 @@ def formulas_of(choices: Choices) -> Formulas:
 def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
     """The options of other methods stay among the choices, for when the user goes back to them."""
     method = choices.method
-    require_choice("method", method, list(METHODS))
+    require_choice("method", method, list(FUNCTIONS))
     if not formulas.response.strip() and method != "design":
         raise InputError("There is no response yet. In step 2, mark the column that was measured.")
     if formulas.blocks is None:
@@ -94,14 +94,14 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
     used = {
         key: value
         for key, value in spec.items()
-        if key not in unused and value not in ("", []) and (value != {} or key in OPTIONS)
+        if key not in unused and value not in ("", []) and (value != {} or key in TABLES)
     }
     # By way of its text, so that what runs is exactly what is saved, with its tables in the same order.
     return tomllib.loads(as_toml(used))
 
 
 def _arguments_of_others(method: str) -> set[str]:
-    return {key for other in METHODS.values() for key in other.arguments} - set(METHODS[method].arguments)
+    return {option.name for option in ANALYSIS_OPTIONS if method not in option.methods}
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _run(spec_text: str, data: str, upload: str, content: bytes) -> Outcome:
             raise InputError(f"The spec also needs {part['data']}, and the page takes one file. Use errorstrata run.")
         return source.frame
 
-    with cautions() as found:
+    with collecting() as found:
         job = build_job(spec, "The spec", read_data)
         document = job.document(REPORTED_MEANS)
     notes = list(dict.fromkeys([*document.notes, *(source.cautions if source else []), *found]))
@@ -141,7 +141,7 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
     method = spec.get("method", "anova")
     if method == "allocate":
         raise InputError(f"{name} plans a trial. Open it under “Plan a trial”.")
-    require_choice("method", method, list(METHODS))
+    require_choice("method", method, list(FUNCTIONS))
     check_keys({key: spec[key] for key in _FORMULA_KEYS if key in spec}, _FORMULA_KEYS, name, ["formula"])
     if strangers := [key for key in spec if key in _arguments_of_others(method)]:
         raise InputError(f"{name} has the key {strangers[0]!r}, which {method} does not take. Remove it.")
@@ -149,8 +149,7 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
         json.dumps(spec, allow_nan=False)
     except (TypeError, ValueError):
         raise InputError(f"{name} holds a date, nan or inf, which the page cannot keep. Use errorstrata run.") from None
-    sides = _RESPONSE.fullmatch(spec["formula"])
-    response, treatments = sides.groups() if sides else ("", spec["formula"])
+    response, treatments = formula_sides(spec["formula"])
     typed = {
         "response": response.strip(),
         "treatments": treatments.strip(),
@@ -160,7 +159,9 @@ def choices_from(content: bytes, name: str) -> dict[str, Any]:
     options = {key: value for key, value in spec.items() if key not in (*_FORMULA_KEYS, "format")}
     for key, value in options.items():
         # A spec may give one table where the page keeps a list of them.
-        if (OPTIONS.get(key) or key in ("expect", "manuscript", "means")) and not isinstance(value, list):
+        if (
+            key in TABLES and TABLES[key].options or key in ("expect", "manuscript", "means", "accept")
+        ) and not isinstance(value, list):
             options[key] = [value]
         elif isinstance(value, list) and key == "random":
             options[key] = " + ".join(as_texts(key, value))

@@ -1,7 +1,6 @@
 """Tests of normality, equal variances and additivity on each stratum's residuals, and what to do if one fails."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.arrays import Codes, Floats, ratio
-from errorstrata.checks.screen import Screen, screen_of, telling_places
-from errorstrata.errors import WarningNote
-from errorstrata.formula.terms import Term, factors_of, term_name, written_name
+from errorstrata.checks.screen import Screen, informative_places, informative_residuals, screen_of
+from errorstrata.formula.remedies import with_response
+from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import chi2_tail, f_tail
-from errorstrata.strata.layout import UNITS
+from errorstrata.notes import Note, WarningNote
 
 # A failure is clear at this level, over all the tests of one kind.
 _CLEAR = 0.005
@@ -47,7 +46,7 @@ class _Spread(NamedTuple):
     df: Floats
 
 
-def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
+def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[Note]]:
     """The table, and a warning for each clear failure."""
     from scipy.stats import shapiro
 
@@ -58,28 +57,34 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[str]]:
         strata = [stratum for stratum in strata if stratum != analysis.strata.lowest]
     screens = [screen_of(analysis, s, analysis.error_df[s], analysis.layout, None) for s in strata]
     for screen in screens:
-        name, units = analysis.strata.names[screen.stratum], telling_places(screen)
-        values = screen.residuals[units]
+        name, units = analysis.strata.names[screen.stratum], informative_places(screen)
+        values = np.sort(informative_residuals(screen))
         if len(units) < 3 or not values.std():
             continue
         statistic, p = shapiro(values[:: -(-len(values) // _MOST_FOR_SHAPIRO)] / values.std())
         rows.append((name, "normality", statistic, np.nan, np.nan, p))
         if p * len(screens) < _CLEAR and statistic < _NEARLY_NORMAL:
             notes.append(
-                f"The residuals of {name} are clearly not normal (W = {statistic:.2f}). Check the units with large "
-                "residuals; then transform the response, or confirm the tests with permutation_test."
+                WarningNote(
+                    "not-normal",
+                    f"The residuals of {name} are clearly not normal (W = {statistic:.2f}). Check the units with large "
+                    "residuals; then transform the response, or confirm the tests with permutation_test.",
+                )
             )
-        groupings = (_groups(screen, term, units) for term in reversed(analysis.margins.terms))
+        groupings = (_groups(screen, term, units) for term in reversed(_unmodelled(screen, analysis.margins.terms)))
         if (groups := next((groups for groups in groupings if groups is not None), None)) is not None:
-            rows.append((name, "equal variances", *_equal_variances(screen, units, groups)))
+            rows.append((name, "equal variances", *_equal_variances(_evened(screen), units, groups)))
         if screen.stratum == analysis.strata.lowest and (test := _additivity(screen)):
             rows.append((name, "additivity", *test))
             if test.p < _CLEAR:
                 notes.append(
-                    f"The effects do not add up: the residuals of {name} follow the square of the fitted values. "
-                    "Try a transformation, such as log or sqrt, or add the interaction that is missing."
+                    WarningNote(
+                        "not-additive",
+                        f"The effects do not add up: the residuals of {name} follow the square of the fitted values. "
+                        "Try a transformation, such as log or sqrt, or add the interaction that is missing.",
+                    )
                 )
-    return pd.DataFrame(rows, columns=_COLUMNS), [*unequal_variances(screens), *map(WarningNote, notes)]
+    return pd.DataFrame(rows, columns=_COLUMNS), [*unequal_variances(screens), *notes]
 
 
 def _groups(screen: Screen, term: Term, units: Codes) -> Codes | None:
@@ -133,22 +138,32 @@ def _spread(screen: Screen, units: Codes, groups: Codes) -> _Spread:
     return _Spread(units, groups, np.maximum(variances, tolerances.ROUNDING * variances.max()), df)
 
 
-def unequal_variances(screens: Sequence[Screen]) -> Iterator[str]:
+def unequal_variances(screens: Sequence[Screen]) -> Iterator[Note]:
     """Looks at each treatment factor, fixed or random, and at the last term, in each stratum."""
     for screen in screens:
         analysis, terms = screen.analysis, screen.analysis.margins.terms
         factors = factors_of([*terms, *analysis.model.structure.random])
-        # Where errors are correlated, the residuals at the ends of a series vary less than those inside it.
-        exempt = set(analysis.correlated_factors if screen.mask == UNITS else ())
-        candidates = [t for t in dict.fromkeys([*((name,) for name in factors), *terms[-1:]]) if not exempt & set(t)]
-        telling, level = cache(partial(telling_places, screen)), _CLEAR / max(len(candidates), 1) / len(screens)
+        candidates = _unmodelled(screen, list(dict.fromkeys([*((name,) for name in factors), *terms[-1:]])))
+        level = _CLEAR / max(len(candidates), 1) / len(screens)
         for term in candidates:
-            # A look at all the residuals is cheaper, and nearly always ends the matter.
-            spread = _harmful_spread(screen, term, screen.places, level)
-            spread = spread and _harmful_spread(screen, term, telling(), level)
-            if spread and _is_confirmed(screen, spread, level):
-                yield _variance_advice(screen, term, np.sqrt(spread.variances.max() / spread.variances.min()))
-                return
+            # A look at all the residuals, as they are, is cheaper and nearly always ends the matter.
+            if _harmful_spread(screen, term, screen.places, level):
+                evened = _evened(screen)
+                spread = _harmful_spread(evened, term, informative_places(screen), level)
+                if spread and _is_confirmed(evened, spread, level):
+                    yield _variance_advice(screen, term, spread, level)
+                    return
+
+
+def _evened(screen: Screen) -> Screen:
+    return screen._replace(residuals=screen.analysis.evened_errors_at(screen.stratum, screen.units))
+
+
+def _unmodelled(screen: Screen, terms: Sequence[Term]) -> list[Term]:
+    """The terms whose classes the model takes to have equal variances."""
+    layout = screen.layout
+    modelled = [layout.bits[name] for name in screen.analysis.factors_with_variances(screen.stratum)]
+    return [term for term in terms if not any(layout.nests(bit, layout.mask(term)) for bit in modelled)]
 
 
 def _harmful_spread(screen: Screen, term: Term, units: Codes, level: float) -> _Spread | None:
@@ -173,22 +188,32 @@ def _is_confirmed(screen: Screen, spread: _Spread, level: float) -> bool:
     return _bartlett(np.maximum(variances, steps.min() ** 2 / 2), df).p < level * _OVERWHELMING
 
 
-def _variance_advice(screen: Screen, term: Term, spread: float) -> str:
-    analysis = screen.analysis
-    unit = () if screen.mask == UNITS else analysis.strata.terms[screen.stratum]
-    parts = [f"diag({written_name(name)})" for name in term]
-    structure = term_name([*parts, *(written_name(name) for name in unit if name not in term)])
-    remedy = f"use reml with variance={structure!r}"
-    if screen.mask == UNITS and analysis.correlated_factors:
-        remedy = f"give the errors' term in variance= the parts {term_name(f'at({written_name(n)})' for n in term)}"
-    elif written := analysis.origin.call.get("variance"):
-        remedy = f"use variance={f'{written} + {structure}'!r}, with one term at most for each stratum"
-    times = float(f"{spread:.2g}")
+def _variance_advice(screen: Screen, term: Term, spread: _Spread, level: float) -> Note:
+    analysis, times = screen.analysis, np.sqrt(spread.variances.max() / spread.variances.min())
+    model, functions = analysis.with_variances(screen.stratum, term), list(_stabilizing(screen, spread, level))
+    advice = f"Use {'reml with ' if 'method' in model else ''}variance={model['variance']!r}"
+    if functions:
+        advice += f", or transform the response to {functions[0]}({analysis.model.response.name})"
+    size = f"is {float(f'{times:.2g}'):g} times the least" if times < 1 / tolerances.COARSE else "is beside one of zero"
     return WarningNote(
+        "unequal-variances",
         f"The variance in {analysis.strata.names[screen.stratum]} clearly differs between the levels of "
-        f"{term_name(term)} (the largest s.d. is {times:g} times the least), so tests and standard errors can "
-        f"mislead. Transform the response, or {remedy}."
+        f"{term_name(term)} (the largest s.d. {size}), so tests and standard errors can mislead. {advice}.",
+        model,
+        *(with_response(f"{function}({{}})") for function in functions),
     )
+
+
+def _stabilizing(screen: Screen, spread: _Spread, level: float) -> Iterator[str]:
+    """The transformations that would even the variances: one multiplies each by the square of its own slope."""
+    analysis, counts = screen.analysis, np.bincount(spread.groups)
+    if analysis.origin.scale.is_curved or np.nanmin(analysis.response) <= 0:
+        return
+    means = ratio(np.bincount(spread.groups, np.nan_to_num(screen.response[spread.units])), counts)[counts >= 3]
+    for function, power in (("log", 2), ("sqrt", 1)) if means.min() > 0 else ():
+        variances = spread.variances / means**power
+        if variances.max() <= _HARMFUL_RATIO * variances.min() or _bartlett(variances, spread.df).p > 10 * level:
+            yield function
 
 
 def _additivity(screen: Screen) -> _Test | None:

@@ -11,7 +11,7 @@ from errorstrata.ancova.phases import Ancova, reanalysed
 from errorstrata.ancova.regression import Products, Regression
 from errorstrata.ancova.tables import covariate_tests
 from errorstrata.arrays import Codes, ratio
-from errorstrata.errors import InputError, warn
+from errorstrata.errors import InputError
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.covariates import independent
@@ -19,6 +19,7 @@ from errorstrata.inference.distributions import f_tail, satterthwaite
 from errorstrata.inference.joint import joint_test
 from errorstrata.inference.parts import term_contrasts
 from errorstrata.inference.trends import slopes_of
+from errorstrata.notes import warn
 from errorstrata.treatments.lines import Line
 
 
@@ -96,7 +97,10 @@ def manova_table(analysis: StratumAnalysis) -> pd.DataFrame:
         label = ancova.plan.strata.names[line.stratum], ancova.plan.source(line)
         # A variable that the error line lacks may be left out only if the term lacks it too.
         if not variables or len(independent(error + hypothesis, ancova.data.noise)[0]) > variables:
-            warn(f"The error line of {label[0]} is singular, so {label[1]} has no multivariate test there.")
+            warn(
+                "not-testable",
+                f"The error line of {label[0]} is singular, so {label[1]} has no multivariate test there.",
+            )
             rows.append((*label, *[np.nan] * 6))
             continue
         roots = np.maximum(np.linalg.eigvalsh(root @ hypothesis @ root.T), 0)
@@ -155,7 +159,10 @@ def mixed_slope_homogeneity(analysis: Analysis) -> pd.DataFrame:
                 slopes = slopes_of(analysis, place, term)
                 test = joint_test(slopes.estimates.combined(term_contrasts(slopes)))
             except InputError as error:
-                warn(f"The slopes on {name} cannot be compared between the levels of {term_name(term)}. {error}")
+                warn(
+                    "not-testable",
+                    f"The slopes on {name} cannot be compared between the levels of {term_name(term)}. {error}",
+                )
                 continue
             slopes.estimates.errors.warn_of(test.doubts, "tests of slopes")
             rows.append((term_name(term), name, test.df, test.statistic, test.den_df, test.p))

@@ -1,40 +1,50 @@
-"""Warnings that every fit gets from its own residuals: a missing stratum, unequal variances, counts."""
+"""Warnings that every fit gets from its own residuals. Each is a standard test of something that the model assumes."""
 
-from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
-from errorstrata import tolerances
-from errorstrata.arrays import Codes, ratio
+from errorstrata.arrays import Codes
 from errorstrata.checks.assumptions import unequal_variances
+from errorstrata.checks.counts import count_notes
 from errorstrata.checks.missing_stratum import missing_stratum
 from errorstrata.checks.screen import Screen, screen_of
-from errorstrata.errors import WarningNote
+from errorstrata.checks.slopes import unequal_slopes
+from errorstrata.checks.sphericity import lack_of_sphericity
+from errorstrata.checks.stacked import stacked_traits
+from errorstrata.data.table import Table
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
+from errorstrata.notes import Note
 from errorstrata.strata.layout import UNITS
 
 # A trial with more than twice as many units is screened on about so many.
 _SCREENED_UNITS = 2_500
 # Only the lowest strata are screened in a design that has many.
 _SCREENED_STRATA = 4
-# Counts are small if a tenth of them are no larger than this.
-_SMALL_COUNT = 10
 
 
-def residual_notes(analysis: Analysis) -> list[str]:
+def residual_notes(analysis: Analysis, table: Table | None) -> list[Note]:
+    """Each fault here distorts the checks that come after it, so only the first is told. `table` is the data."""
     screens = _screens(analysis)
-    # A missing stratum distorts the other checks, so it is told alone.
-    notes = _missing_stratum(screens)
-    if notes or not screens or analysis.family != "normal":
-        return notes
-    return list(count_notes(screens[0])) or list(unequal_variances(screens))
+    if not screens:
+        return []
+    is_normal = analysis.family == "normal"
+    independent = [screen for screen in screens if screen.mask != UNITS or not analysis.correlated_factors]
+    notes = list(stacked_traits(screens[0], table)) if table is not None else []
+    notes = notes or (list(missing_stratum(independent)) if independent else [])
+    notes = notes or (list(count_notes(screens[0])) if is_normal else [])
+    notes = notes or list(unequal_slopes(screens))
+    return notes or (_covariance_notes(screens, independent) if is_normal else [])
 
 
-def _missing_stratum(screens: list[Screen]) -> list[str]:
-    independent = [screen for screen in screens if screen.mask != UNITS or not screen.analysis.correlated_factors]
-    return list(missing_stratum(independent)) if independent else []
+def _covariance_notes(screens: list[Screen], independent: list[Screen]) -> list[Note]:
+    """Unequal variances also spoil sphericity, and have the simpler remedy, so they come first if they explain it."""
+    plain = (screen for screen in independent if not screen.analysis.factors_with_variances(screen.stratum))
+    departure = next(filter(None, map(lack_of_sphericity, plain)), None)
+    if departure and departure.is_correlation:
+        return [departure.note]
+    return list(unequal_variances(screens)) or ([departure.note] if departure else [])
 
 
 def _screens(analysis: Analysis) -> list[Screen]:
@@ -64,42 +74,3 @@ def _sample(analysis: Analysis) -> Codes | None:
     factor = max((layout.factors[name] for name in blocks[0]), key=lambda factor: len(factor.levels))
     kept = max(2, len(factor.levels) * _SCREENED_UNITS // layout.units)
     return np.flatnonzero(factor.stored < kept) if kept < len(factor.levels) else None
-
-
-def count_notes(screen: Screen) -> Iterator[str]:
-    """Small counts or proportions whose variance follows their mean."""
-    if screen.mask != UNITS or screen.analysis.origin.scale.is_curved:
-        return
-    values = screen.response[screen.places]
-    top = values.max()
-    if values.min() < -tolerances.NEGLIGIBLE or np.count_nonzero(values <= _SMALL_COUNT) < len(values) / 10:
-        return
-    is_whole = np.abs(values - np.rint(values)).max() < tolerances.NEGLIGIBLE
-    if not is_whole and top > 1 + tolerances.NEGLIGIBLE and abs(top - 100) > tolerances.NEGLIGIBLE:
-        return
-    residuals = screen.residuals[screen.places]
-    cells = screen.layout.partition(screen.layout.mask(factors_of(screen.analysis.margins.terms))).at(screen.places)
-    if cells.max() < len(cells) / 2:
-        # Block effects would spread one treatment's errors over the others' residuals.
-        residuals = values - ratio(np.bincount(cells, values), np.bincount(cells))[cells]
-    fitted = values - residuals
-    whole_of = 1 if top <= 1 + tolerances.NEGLIGIBLE else 100
-    at_an_end = np.isclose(values, 0) | np.isclose(values, whole_of)
-    if (
-        top <= whole_of + tolerances.NEGLIGIBLE
-        and (np.isclose(top, whole_of) or whole_of == 1)
-        and at_an_end.mean() >= 0.05
-    ):
-        kind, remedy, shape = "proportions", "family='binomial' and total", fitted * (whole_of - fitted)
-    elif is_whole:
-        kind, remedy, shape = "small counts", "family='poisson'", fitted
-    else:
-        return
-    sizes = np.abs(residuals)
-    if shape.std() <= tolerances.OVERLAP or sizes.std() <= tolerances.OVERLAP:
-        return
-    if np.corrcoef(shape, sizes)[0, 1] > max(0.25, 2.3 / np.sqrt(len(values))):
-        yield WarningNote(
-            f"{screen.analysis.model.response.name} looks like {kind}, and its variance follows its mean, so one "
-            f"standard error does not serve all treatments. Use glmm with {remedy}."
-        )

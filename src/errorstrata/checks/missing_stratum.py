@@ -13,9 +13,11 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.checks.screen import Screen
-from errorstrata.errors import WarningNote, listing
-from errorstrata.formula.terms import Term, block_formula, factors_of, term_name
+from errorstrata.errors import Remedy, listing
+from errorstrata.formula.remedies import added_to_formula
+from errorstrata.formula.terms import Term, block_formula, factors_of, restarted, term_name
 from errorstrata.inference.distributions import f_tail
+from errorstrata.notes import Note, WarningNote
 
 # The chance of a false alarm over all the crossings, and how many times its share one must take.
 _FALSE_ALARMS = 0.01
@@ -45,7 +47,7 @@ class _Crossing(NamedTuple):
         return float(f_tail(self.statistic, self.df, self.screen.df - self.df)) if self.statistic > _FAR_MORE else 1.0
 
 
-def missing_stratum(screens: Sequence[Screen]) -> Iterator[str]:
+def missing_stratum(screens: Sequence[Screen]) -> Iterator[Note]:
     crossings = [found for found in islice(_crossings(screens), _MOST_CROSSINGS) if found.share]
     level = _FALSE_ALARMS / max(len(crossings), 1)
     suspects = sorted(
@@ -131,7 +133,7 @@ def _with_exact_df(found: _Crossing) -> _Crossing:
     return found._replace(df=float(screen.analysis.error_sums(screen.stratum, columns).sum()))
 
 
-def _advice(found: _Crossing) -> str:
+def _advice(found: _Crossing) -> Note:
     analysis, block = found.screen.analysis, term_name(found.block)
     extra = tuple(name for name in found.treatment if name not in found.block)
     terms = [*analysis.model.structure.blocks, found.block + extra]
@@ -141,16 +143,24 @@ def _advice(found: _Crossing) -> str:
         f"{found.df:.0f} of its {found.screen.df:.0f} df (F = {found.statistic:.3g}), so tests against that residual "
         "mislead."
     )
-    remedy = f"the rows are samples from one plot, write blocks={block_formula(terms)!r}."
     is_among_treatments = not set(found.block + extra) & set(factors_of(structure.groupings))
+    interaction = added_to_formula(found.block + extra)
     if is_among_treatments and structure.groupings:
-        return WarningNote(f"An interaction seems to be missing: {finding} Add {crossing} to the treatments.")
-    advice = f"A stratum seems to be missing: {finding} If {listing(extra)} was applied to groups of rows, or {remedy}"
+        text = f"An interaction seems to be missing: {finding} Add {crossing} to the treatments."
+        return WarningNote("missing-interaction", text, interaction)
+    remedies: list[Remedy] = [{"blocks": block_formula(terms)}]
+    advice = (
+        f"A stratum seems to be missing: {finding} If {listing(extra)} was applied to groups of rows, or the rows are "
+        f"samples from one plot, write blocks={block_formula(terms)!r}."
+    )
     if is_among_treatments:
         advice += f" But if {block} is no grouping of the units, add the interaction {crossing} to the treatments."
-    if len(found.block) == 1 and found.block in analysis.model.structure.blocks:
+        remedies.append(interaction)
+    if len(found.block) == 1 and found.block in structure.blocks:
         advice += (
             f" If the {block} labels restart at each level of {listing(extra)}, write "
             f"{term_name(extra + found.block)} for {block}."
         )
-    return WarningNote(advice)
+        remedies.append({"blocks": block_formula(restarted(structure.blocks, block, extra))})
+    advice += " If your formula says how the trial was randomized, it stands, and you can accept this warning."
+    return WarningNote("missing-stratum", advice, *remedies)

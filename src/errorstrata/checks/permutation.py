@@ -15,8 +15,9 @@ from errorstrata.ancova.missing import Arrangement
 from errorstrata.ancova.phases import Ancova, analyse, project
 from errorstrata.arrays import Codes, Floats
 from errorstrata.checks.exchanges import Exchanges
-from errorstrata.errors import InputError, warn
+from errorstrata.errors import InputError
 from errorstrata.formula.terms import factors_of
+from errorstrata.notes import warn
 from errorstrata.progress import progress
 from errorstrata.treatments.lines import Line
 
@@ -35,7 +36,9 @@ def permutation_table(analysis: StratumAnalysis, permutations: int, seed: int) -
             source, observed = plan.source(test.line), float(test.statistic[0])
             label = plan.strata.names[test.line.stratum], source, observed
             if not ancova.regressions[test.line.stratum].df:
-                warn(f"{source} has no error line, and so no units of its own to permute. Its p is NaN.")
+                warn(
+                    "not-testable", f"{source} has no error line, and so no units of its own to permute. Its p is NaN."
+                )
                 rows.append((*label, np.nan, 0, False))
                 continue
             statistics, exact = _permuted(ancova, place, permutations, np.random.default_rng([seed, place]))
@@ -45,8 +48,9 @@ def permutation_table(analysis: StratumAnalysis, permutations: int, seed: int) -
             least = np.count_nonzero(statistics >= statistics.max() - margin) / (count + added)
             if least > _LEVEL:
                 warn(
+                    "few-permutations",
                     f"{source} has too few {'allocations' if exact else 'distinct permutations'} ({count:,}) ever to "
-                    f"reach 5%: its p cannot be below {least:.2g}."
+                    f"reach 5%: its p cannot be below {least:.2g}.",
                 )
             p = (np.count_nonzero(statistics >= observed - margin) + added) / (count + added)
             rows.append((*label, p, count, exact))

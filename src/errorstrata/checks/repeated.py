@@ -10,11 +10,12 @@ from errorstrata import tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.ancova.tables import analysis_table
 from errorstrata.arrays import Floats
-from errorstrata.errors import InputError, WarningNote, announce
+from errorstrata.errors import InputError
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.distributions import chi2_tail, f_tail
+from errorstrata.notes import Note, WarningNote, announce
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.plan import Plan
 
@@ -27,7 +28,7 @@ class Sphericity:
 
     table: pd.DataFrame
     box_tests: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 class _Epsilons(NamedTuple):
@@ -61,10 +62,13 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
     residuals = {
         strata.names.index(r.name): arranged(np.nan_to_num(r.values)[r.classes.codes]) for r in analysis.residuals()
     }
-    notes: list[str] = []
+    notes: list[Note] = []
     if len(analysis.ancova.arrangement.missing):
         notes.append(
-            WarningNote("Missing values were estimated, so these tests are approximate. reml takes them as they are.")
+            WarningNote(
+                "approximate-sphericity",
+                "Missing values were estimated, so these tests are approximate. reml takes them as they are.",
+            )
         )
     rows, table = [], analysis_table(analysis.ancova)
     for stratum in (s for s in residuals if strata.nests[of_subjects[0], s] and s != of_subjects[0]):
@@ -72,7 +76,12 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
         dimensions = _dimensions(plan, stratum, mask)
         found = _sphericity(residuals[stratum], dimensions, df / dimensions)
         if np.isnan(found.w):
-            notes.append(f"There are too few subjects for Mauchly's test in {name}, which has {dimensions} contrasts.")
+            notes.append(
+                Note(
+                    "not-testable",
+                    f"There are too few subjects for Mauchly's test in {name}, which has {dimensions} contrasts.",
+                )
+            )
         for line in table[(table["stratum"] == name) & ~table["source"].isin(["Residual", "Covariates"])].itertuples():
             gg, hf, low = (
                 float(f_tail(line.F, e * line.df, e * line.den_df)) for e in (found.gg, found.hf, 1 / dimensions)
@@ -143,7 +152,7 @@ def _verdict(usual: float, conservative: float, corrected: float, alpha: float) 
     return f"{'significant' if corrected < alpha else 'not significant'} (step 3)"
 
 
-def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.DataFrame:
+def _box_tests(residuals: Floats, groups: Partition, notes: list[Note]) -> pd.DataFrame:
     """Box (1949, 1950), on each subject's deviations from its group's means."""
     t, df = residuals.shape[1], groups.counts - 1
     deviations = residuals - groups.means(residuals)[groups.codes]
@@ -152,18 +161,30 @@ def _box_tests(residuals: Floats, groups: Partition, notes: list[str]) -> pd.Dat
     log_pooled = _log_determinant(pooled)
     equal = symmetric = np.nan
     if groups.size == 1:
-        notes.append("There is one group of subjects, so there is no test of equal covariances.")
+        notes.append(Note("not-testable", "There is one group of subjects, so there is no test of equal covariances."))
     elif df.min() < t:
-        notes.append(f"There are too few subjects for the test of equal covariances: each group needs {t + 1}.")
+        notes.append(
+            Note(
+                "not-testable",
+                f"There are too few subjects for the test of equal covariances: each group needs {t + 1}.",
+            )
+        )
     else:
         rows = (deviations[groups.codes == code] for code in range(groups.size))
         logs = [_log_determinant(group.T @ group / (len(group) - 1)) for group in rows]
         shrink = (2 * t**2 + 3 * t - 1) / (6 * (t + 1) * (groups.size - 1)) * ((1 / df).sum() - 1 / pooled_df)
         equal = (1 - shrink) * (pooled_df * log_pooled - df @ logs)
         if np.isnan(equal):
-            notes.append("A group's covariance matrix is singular, so equal covariances cannot be tested.")
+            notes.append(
+                Note("not-testable", "A group's covariance matrix is singular, so equal covariances cannot be tested.")
+            )
     if np.isnan(log_pooled):
-        notes.append(f"There are too few subjects for the test of compound symmetry: it needs {t + groups.size}.")
+        notes.append(
+            Note(
+                "not-testable",
+                f"There are too few subjects for the test of compound symmetry: it needs {t + groups.size}.",
+            )
+        )
     else:
         along = pooled.sum() / t
         across = (np.trace(pooled) - along) / (t - 1)

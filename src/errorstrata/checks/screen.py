@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes, Floats, components
+from errorstrata.arrays import Codes, Flags, Floats, components
 from errorstrata.inference.analysis import Analysis
 from errorstrata.strata.layout import UNITS, Layout
 
@@ -13,7 +13,7 @@ class Screen(NamedTuple):
     """A stratum's `residuals`, with their `df`, on all of an analysis's units or on a sample of them.
 
     `layout` has the factors of those units, and `mask` those of the stratum. `places` has one unit for each of the
-    stratum's own, less the missing plots.
+    stratum's own, less the missing plots. `units` is the sample, or None for all.
     """
 
     analysis: Analysis
@@ -24,6 +24,7 @@ class Screen(NamedTuple):
     residuals: Floats
     response: Floats
     places: Codes
+    units: Codes | None
 
 
 def screen_of(analysis: Analysis, stratum: int, df: float, layout: Layout, units: Codes | None) -> Screen:
@@ -33,15 +34,35 @@ def screen_of(analysis: Analysis, stratum: int, df: float, layout: Layout, units
     mask = UNITS if stratum == strata.lowest else layout.mask(strata.terms[stratum])
     places = np.flatnonzero(~np.isnan(response)) if mask == UNITS else layout.partition(mask).members
     df *= layout.units / analysis.layout.units
-    return Screen(analysis, stratum, layout, mask, df, analysis.errors_at(stratum, units), response, places)
+    return Screen(analysis, stratum, layout, mask, df, analysis.errors_at(stratum, units), response, places, units)
 
 
-def telling_places(screen: Screen) -> Codes:
+def informative_places(screen: Screen) -> Codes:
     """The places whose residuals tell of the errors' distribution.
 
     A unit that is alone in a class of some term is fitted exactly, or nearly. Two that make up a class have one
     residual with opposite signs, so only the first, in the order of the factors' labels, is kept.
     """
+    layout, places, (alone, sets) = screen.layout, screen.places, _mirrored_sets(screen)
+    order = np.arange(len(places))
+    if len(np.unique(sets)) < len(sets):
+        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in reversed(layout.factors.values())])
+    order = order[~alone[order]]
+    return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])
+
+
+def informative_residuals(screen: Screen) -> Floats:
+    """The residuals of those places. Which of two mirrored ones is kept must not matter, so their signs alternate."""
+    alone, sets = _mirrored_sets(screen)
+    sets, values = np.unique(sets[~alone], return_inverse=True)[1], screen.residuals[screen.places[~alone]]
+    counts = np.bincount(sets)
+    sizes = np.sort(np.sqrt(np.bincount(sets, values**2) / counts)[counts > 1])[::-1]
+    sizes[1::2] *= -1
+    return np.concatenate([values[counts[sets] == 1], sizes])
+
+
+def _mirrored_sets(screen: Screen) -> tuple[Flags, Codes]:
+    """For each place: whether it is alone in a class, and a number that it shares with those that mirror it."""
     layout, places, structure = screen.layout, screen.places, screen.analysis.model.structure
     size = layout.size(screen.mask)
     alone, sets = np.zeros(len(places), bool), np.arange(len(places))
@@ -56,8 +77,4 @@ def telling_places(screen: Screen) -> Codes:
         if (paired := counts == 2).any():
             linked = components(sets[paired], classes[paired], (len(places), layout.size(mask)))[0]
             sets = np.unique(linked[sets], return_inverse=True)[1]
-    order = np.arange(len(places))
-    if len(np.unique(sets)) < len(sets):
-        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in reversed(layout.factors.values())])
-    order = order[~alone[order]]
-    return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])
+    return alone, sets

@@ -18,9 +18,10 @@ from errorstrata.cli.output import Output, reporting
 from errorstrata.cli.reading import read_options, reading_flags_without_order
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
-from errorstrata.errors import DataError, InputError, listing, warn
+from errorstrata.errors import DataError, InputError, listing
 from errorstrata.files.tables import read_by_line
 from errorstrata.formula.tokens import Names
+from errorstrata.notes import warn
 from errorstrata.planning.positions import ORDERS
 from errorstrata.report.book import BOOK_FORMATS, require_new, write_new
 from errorstrata.report.canvas import SIGNATURE, as_svg
@@ -119,7 +120,10 @@ def _drawn(job: PlanJob, kind: str) -> bytes:
         dpi = min(200, _MOST_PIXELS / max(figure.get_size_inches()))
         figure.savefig(content, format=kind, dpi=dpi, metadata={"Software" if kind == "png" else "Creator": SIGNATURE})
     if any("Glyph" in str(warning.message) for warning in caught):
-        warn("The map's font lacks some of the labels' characters. Draw it as .svg, which takes the viewer's fonts.")
+        warn(
+            "map-labels",
+            "The map's font lacks some of the labels' characters. Draw it as .svg, which takes the viewer's fonts.",
+        )
     return content.getvalue()
 
 

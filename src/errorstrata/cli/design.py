@@ -16,13 +16,14 @@ from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
+from errorstrata.jobs.options import options_of
 from errorstrata.jobs.requests import Request
 from errorstrata.report.book import require_new
 
 
 @click.command("design")
 @click.argument("arguments", nargs=-1, required=True, metavar="[DATA] TREATMENTS")
-@options.structure
+@options.analysis_flags("design")
 @option("--factor", "-f", metavar="NAME=LEVELS", multiple=True, help="In place of DATA: Block=4, or N=0,50,100.")
 @option("--key", metavar="NAME=A+B", multiple=True, help="Set a factor to the sum of others, modulo its levels.")
 @option("--replicates", type=click.IntRange(1), help="How often to repeat every combination of the factors.")
@@ -46,7 +47,7 @@ def design_command(arguments: tuple[str, ...], kind: str | None, output: Path | 
 
     with reporting(kind, output, arguments[:-1], csv=True) as out:
         frame, formula = _layout(arguments, values), arguments[-1]
-        design = Design(formula, frame, **given(values, ("blocks", "random")))
+        design = Design(formula, frame, **given(values, options_of("design")))
         requests = _power_requests(values)
         how = {"keep": split(values["keep"])} if values["keep"] is not None else {}
         choices: dict[str, Any] = how | ({"relabel": True} if values["relabel"] else {})

@@ -1,7 +1,6 @@
 """Sends a command's result to the terminal or a file, and its errors to the exit status."""
 
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,8 +9,10 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from errorstrata.errors import AnalysisWarning, InputError
+from errorstrata.errors import InputError
+from errorstrata.jobs.flags import remedy_as_flags
 from errorstrata.jobs.job import Job
+from errorstrata.notes import Note, collecting
 from errorstrata.report.cells import printable, printable_lines
 from errorstrata.report.document import Document
 from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
@@ -27,11 +28,11 @@ class Output:
 
     kind: str
     target: Path | None
-    caught: list[warnings.WarningMessage] = field(default_factory=list)
+    caught: list[Note] = field(default_factory=list)
 
     @property
-    def cautions(self) -> list[str]:
-        return list(dict.fromkeys(str(caught.message) for caught in self.caught if caught.category is AnalysisWarning))
+    def cautions(self) -> list[Note]:
+        return [note for note in dict.fromkeys(self.caught) if note.is_warning]
 
     def send_job(self, job: Job) -> None:
         if self.target is not None:
@@ -50,7 +51,9 @@ class Output:
                 click.echo(piece, nl=False)
         else:
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-            click.echo(as_text(document).encode(encoding, "replace").decode(encoding))
+            text = as_text(replace(document, notes=[_with_flags(note) for note in document.notes]))
+            # Labels that the terminal cannot show must stay apart, so they are written as their escapes.
+            click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
     def send_csv(self, table: pd.DataFrame) -> None:
         text = as_csv(table)
@@ -61,7 +64,7 @@ class Output:
         assert self.target is not None
         write_whole(self.target, content)
         for caution in self.cautions:
-            click.echo(f"Warning: {printable(caution)}", err=True)
+            click.echo(f"Warning: {printable(_with_flags(caution))}", err=True)
 
 
 @contextmanager
@@ -69,8 +72,7 @@ def reporting(
     kind: str | None, target: Path | None, inputs: Sequence[str | Path], csv: bool = False
 ) -> Iterator[Output]:
     """Bad input within it ends the command with a message and status 2; warnings become notes."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AnalysisWarning)
+    with collecting() as caught:
         output = Output(kind or "text", target, caught)
         try:
             if target is not None:
@@ -82,6 +84,16 @@ def reporting(
             yield output
         except InputError as error:
             for caution in output.cautions:
-                click.echo(f"Warning: {printable(caution)}", err=True)
+                click.echo(f"Warning: {printable(_with_flags(caution))}", err=True)
             click.echo(f"Error: {printable_lines(str(error))}", err=True)
+            for remedy in (remedy for remedy in error.remedies if not callable(remedy)):
+                click.echo(f"To follow this, {printable(remedy_as_flags(remedy))}.", err=True)
             raise click.exceptions.Exit(2) from None
+
+
+def _with_flags(note: Note) -> Note:
+    """A warning, followed by its remedies in the command's own terms, and by its code."""
+    if not note.is_warning:
+        return note
+    ways = "; or ".join(remedy_as_flags(remedy) for remedy in note.remedies if not callable(remedy))
+    return note.reworded(f"{note}{f' To follow this, {ways}.' if ways else ''} [{note.code}]")

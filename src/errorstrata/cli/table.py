@@ -14,7 +14,7 @@ from errorstrata.cli.reading import read_options, reading_flags
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.manuscript import TABLE_OPTIONS, table_of
-from errorstrata.jobs.methods import METHODS
+from errorstrata.jobs.options import options_of
 from errorstrata.report.manuscript import manuscript_document
 
 
@@ -22,8 +22,6 @@ from errorstrata.report.manuscript import manuscript_document
 @click.argument("data")
 @click.argument("formula")
 @option("--responses", "-r", metavar="COLUMNS", multiple=True, help="Names, patterns or expressions: 'yield,log(n)'.")
-@options.structure
-@options.model
 @option(
     "--method",
     type=click.Choice(["anova", "reml", "glmm"]),
@@ -31,8 +29,7 @@ from errorstrata.report.manuscript import manuscript_document
     show_default=True,
     help="How each is fitted.",
 )
-@options.mixed
-@options.counts
+@options.analysis_flags("glmm")
 @option("--means", "terms", metavar="TERM", multiple=True, help="Give these means, and no others.")
 @option("--error", type=click.Choice(ERRORS), help="What shows the means' precision.  [default: sed]")
 @option("--no-letters", is_flag=True, help="Give the means no letters.")
@@ -53,10 +50,8 @@ def table_command(data: str, formula: str, kind: str | None, output: Path | None
     anova. FORMULA is "response ~ treatments" or, with --responses, the treatments alone.
     """
     with reporting(kind, output, [data, *options.known_files(values)]) as out:
-        if unused := [
-            name for name in given(values, METHODS["glmm"].arguments) if name not in METHODS[method].arguments
-        ]:
-            other = "reml" if unused[0] in METHODS["reml"].arguments else "glmm"
+        if unused := [name for name in given(values, options_of("glmm")) if name not in options_of(method)]:
+            other = "reml" if unused[0] in options_of("reml") else "glmm"
             raise InputError(f"--{unused[0].replace('_', '-')} does nothing with {method}. Add --method {other}.")
         if values["responses"] and "~" in formula:
             raise InputError("With --responses, the formula is the treatments alone. Move its response to the list.")

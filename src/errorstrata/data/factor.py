@@ -11,7 +11,8 @@ import pandas as pd
 from errorstrata.arrays import Coded, Codes, Floats, Stored, chunks, recoded, storage, without_unused
 from errorstrata.data.table import NUMBER, Table, as_number
 from errorstrata.data.times import are_run_together, may_be_days_and_months, time_readings
-from errorstrata.errors import DataError, listing, warn
+from errorstrata.errors import DataError, listing
+from errorstrata.notes import warn
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 _COUNTER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
@@ -33,6 +34,10 @@ class Factor(Coded):
 
     def label(self, unit: int) -> str:
         return label_text(self.levels[self.stored[unit]])
+
+    def places_in(self, complete: "Factor") -> Codes:
+        """Where each level stands among those of the same column on more rows."""
+        return np.asarray(pd.Index(complete.levels).get_indexer(pd.Index(self.levels)))
 
     def label_ranks(self) -> Codes:
         """Each level's place if they were sorted by their labels, whatever order was declared."""
@@ -74,8 +79,9 @@ class Factor(Coded):
     def require_one_reading(self, purpose: str) -> None:
         if not self.times and may_be_days_and_months(np.array([as_number(level) for level in self.levels], float)):
             warn(
+                "dates-as-numbers",
                 f"{purpose} takes the levels of {self.name} as numbers, but {listing(self.levels, 3)} look like days "
-                "and months. If so, write them as dates with the year first, such as 2024-06-11."
+                "and months. If so, write them as dates with the year first, such as 2024-06-11.",
             )
         if len(self.times) > 1:
             first, second = (self.levels[np.argsort(times)] for times in self.times[:2])
@@ -151,14 +157,15 @@ def _require_labels(table: Table, name: str, codes: Codes, levels: Any) -> None:
     if not blank and codes.min() >= 0:
         return
     empty = (codes < 0) | np.isin(codes, blank)
-    if not empty[0] and empty.mean() >= 0.4:
+    if is_written_once := not empty[0] and empty.mean() >= 0.4:
         remedy = "If a label is written only on the first row of its group, fill it down (fill_down, --fill-down)."
     else:
         remedy = (
             "Fill in the label or remove the row. If 'None' or 'NA' is a real level, read the file "
             f"with read_table and labels=[{name!r}] (--labels on the command line)."
         )
-    raise DataError(f"Factor {name!r} has no label in {table.rows(np.flatnonzero(empty))}. {remedy}")
+    remedies = [{"method": "read_table", "fill_down": [name]}] if is_written_once else []
+    raise DataError(f"Factor {name!r} has no label in {table.rows(np.flatnonzero(empty))}. {remedy}", *remedies)
 
 
 def _natural(level: Any) -> tuple[Any, ...]:

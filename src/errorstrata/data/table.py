@@ -17,6 +17,7 @@ SOURCE = "errorstrata.source"
 # The key for what `read_table` left as text because it could not tell the numbers: a message for each column.
 DOUBTS = "errorstrata.doubts"
 UNCALCULATED = "holds a formula that was never calculated"
+TWO_MARKS = "its mark may be a decimal mark or may separate thousands"
 # The key for the columns whose decimal mark `read_table` took for granted: a note for each.
 GUESSES = "errorstrata.guesses"
 # The key for the columns that shared a name in their file, and are called "column 4: name": a complaint for each.
@@ -56,12 +57,21 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def was_read(self) -> bool:
+        """Whether it came from `read_table`, so that it could be read again in another way."""
+        return bool(self.sources) or isinstance(self.index.name, LineName)
+
     def column(self, name: str) -> pd.Series:
         if name in self._repeated:
             raise DataError(f"Several columns are called {name!r}. Give each its own name.")
         if name in self._labels:
             return _from_arrow_dictionary(self.frame[self._labels[name]])
         return pd.Series(self.index.get_level_values(name))
+
+    def is_repeated(self, name: str) -> bool:
+        """Whether several columns have this name."""
+        return name in self._repeated
 
     def require_calculated(self, name: str) -> None:
         """A workbook's formulas with no result are kept as "=B5", which would pass for labels."""
@@ -92,24 +102,28 @@ class Table:
     def _parsed(self, name: str, column: pd.Series) -> Floats:
         cells = column.astype(object).tolist()
         if doubt := self.frame.attrs.get(DOUBTS, {}).get(name):
-            raise DataError(doubt)
+            raise unreadable_column(doubt)
         if behind := self.frame.attrs.get(LABELLED, {}).get(name):
             cells = [behind.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
         parsed = [as_number(cell) for cell in cells]
         bad = [row for row, value in enumerate(parsed) if value is None]
         if bad:
             remedy = "Correct the value, or leave the cell empty if it is missing."
-            first = cells[bad[0]]
+            first, remedies = cells[bad[0]], []
             if isinstance(first, str) and NUMBER.fullmatch(first.replace(",", ".")):
                 remedy = "Write one decimal mark throughout the column. It may be a comma only "
                 remedy += "in a text file or workbook that read_table reads."
             elif isinstance(first, str) and first.startswith(("–", "—")) and as_number(first[1:]) is not None:
                 remedy = "Write a minus sign or a hyphen for that dash."
+            elif len(bad) > len(cells) / 2:
+                remedy = "If they are outcomes, code them as numbers, such as 1 for yes and 0 for no."
             elif isinstance(first, str):
+                remedies = [{"method": "read_table", "missing": [first]}]
                 remedy += f" If it marks a missing value, read the file with missing=[{first!r}] (--missing)."
             raise DataError(
                 f"Column {name!r} should hold numbers, but has "
-                f"{listing(dict.fromkeys(repr(cells[row]) for row in bad), 4)} in {self.rows(bad)}. {remedy}"
+                f"{listing(dict.fromkeys(repr(cells[row]) for row in bad), 4)} in {self.rows(bad)}. {remedy}",
+                *remedies,
             )
         return np.array(parsed, dtype=float)
 
@@ -133,6 +147,13 @@ def as_number(cell: Any) -> float | None:
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return np.nan
     return float(cell) if isinstance(cell, Real | np.bool_) or hasattr(cell, "as_integer_ratio") else None
+
+
+def unreadable_column(doubt: str) -> DataError:
+    """For a column that `read_table` could not take for numbers."""
+    if TWO_MARKS not in doubt:
+        return DataError(doubt)
+    return DataError(doubt, *({"method": "read_table", "decimal": mark} for mark in ".,"), code="decimal-mark")
 
 
 def name_rows(index: pd.Index, positions: Iterable[Any]) -> str:

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from errorstrata.errors import WarningNote
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import Term, are_one_term, term_name
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata
 
 
@@ -19,13 +19,14 @@ def terms_of_stratum(strata: Strata, stratum: int, structure: Structure) -> list
     return found
 
 
-def alike_notes(terms: Sequence[Term]) -> list[str]:
+def alike_notes(terms: Sequence[Term]) -> list[Note]:
     """The first of the terms stands for them all."""
     return [alike_note(term_name(terms[0]), term_name(term)) for term in terms[1:]]
 
 
-def alike_note(kept: str, lost: str) -> str:
+def alike_note(kept: str, lost: str) -> Note:
     return WarningNote(
+        "confounded-variances",
         f"{lost} groups the units exactly as {kept} does, so the data cannot tell their variances apart. {lost} has "
-        f"no variance of its own here: that of {kept} holds both."
+        f"no variance of its own here: that of {kept} holds both.",
     )

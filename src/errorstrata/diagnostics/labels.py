@@ -13,9 +13,10 @@ from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.names import look_of
 from errorstrata.data.table import NUMBER, Table
 from errorstrata.diagnostics.measurements import measurement_notes
-from errorstrata.errors import DataError, WarningNote, listing
+from errorstrata.errors import DataError, listing
 from errorstrata.formula.model import Structure
-from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.formula.terms import block_formula, factors_of, restarted, term_name
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.lattice import NotOrthogonal, close
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import cross
@@ -25,9 +26,9 @@ _MOST_STRAYS = 6
 _REPLICATE = re.compile(r"bl[oa]?c?k|rep|site|loc|year|day|batch", re.I)
 
 
-def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool = True) -> list[str]:
+def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool = True) -> list[Note]:
     """Notes on likely mistakes. If `strict`, rows that would make a stratum of their own are refused."""
-    notes: list[str] = []
+    notes: list[Note] = []
     treatments = factors_of(structure.treatments)
     for factor in layout.factors.values():
         notes += _lookalikes(table, factor, factor.name in treatments)
@@ -41,7 +42,7 @@ def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool
     return notes
 
 
-def _lookalikes(table: Table, factor: Factor, is_treatment: bool) -> Iterator[str]:
+def _lookalikes(table: Table, factor: Factor, is_treatment: bool) -> Iterator[Note]:
     groups: defaultdict[str, list[int]] = defaultdict(list)
     if factor.levels.dtype.kind == "f":
         close_to_next = np.abs(np.diff(factor.levels)) <= tolerances.ROUNDING * np.abs(factor.levels[1:])
@@ -61,12 +62,13 @@ def _lookalikes(table: Table, factor: Factor, is_treatment: bool) -> Iterator[st
         rarest = min(codes, key=lambda code: np.count_nonzero(factor.codes == code))
         rows = table.rows(np.flatnonzero(factor.codes == rarest))
         yield WarningNote(
+            "similar-labels",
             f"The levels {listing(map(repr, factor.levels[codes].tolist()))} of {factor.name} look alike but are "
-            f"treated as different. If they are one level, correct {rows}."
+            f"treated as different. If they are one level, correct {rows}.",
         )
 
 
-def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
+def _reused_labels(layout: Layout, structure: Structure) -> Iterator[Note]:
     """Subjects numbered from 1 in each group look like blocks that hold every group. Names can only hint at it."""
     if not structure.blocks or len(structure.blocks[0]) != 1:
         return
@@ -80,13 +82,17 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[str]:
         return
     if _SUBJECT.search(subject) or treatments.index(groups[0]) < treatments.index(within[0]):
         yield (
-            f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the same "
-            f"units. If the labels restart in each group, write {term_name([*groups, subject])} for {subject} in the "
-            "block structure."
+            Note(
+                "reused-labels",
+                f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the same "
+                f"units. If the labels restart in each group, write {term_name([*groups, subject])} for {subject} in "
+                f"the block structure.",
+                {"blocks": block_formula(restarted(structure.blocks, subject, groups))},
+            )
         )
 
 
-def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[str]) -> list[str]:
+def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[Note]) -> list[Note]:
     """A few rows that share all their labels, where every other row has its own."""
     declared = factors_of(structure.groupings)
     for names in (declared, structure.factors):
@@ -105,11 +111,11 @@ def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: b
         if strict and names is declared and any(set(term) == set(names) for term in structure.blocks):
             remedy = "Correct that or, if the rows are separate samples, number them and nest that in the blocks."
             raise DataError(" ".join([message, *notes, remedy]))
-        return [WarningNote(message)]
+        return [WarningNote("repeated-rows", message)]
     return []
 
 
-def _moved_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
+def _moved_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[Note]:
     """One level has a row too few and another a row too many, and moving one row makes all regular."""
     for name, factor in layout.factors.items():
         counts = layout.partition(layout.bits[name]).counts
@@ -151,7 +157,7 @@ def _is_regular(layout: Layout, structure: Structure, factor: Factor, rows: Code
     return True
 
 
-def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[str]:
+def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[Note]:
     """A treatment that is constant on the classes of a block term, but for a few of them."""
     for term in structure.blocks:
         mask = layout.mask(term)
@@ -184,13 +190,15 @@ def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[
                 yield _mistyped(table, factor, strays[0], usual)
             else:
                 yield WarningNote(
+                    "mistyped-label",
                     f"Each {term_name(term)} has one level of {name}, but for {table.rows(np.concatenate(strays))}. "
-                    "Labels may have been swapped or mistyped there; check them."
+                    "Labels may have been swapped or mistyped there; check them.",
                 )
 
 
-def _mistyped(table: Table, factor: Factor, rows: Codes, level: int) -> str:
+def _mistyped(table: Table, factor: Factor, rows: Codes, level: int) -> Note:
     return WarningNote(
+        "mistyped-label",
         f"The layout would be regular if {factor.name} were {label_text(factor.levels[level])!r} rather than "
-        f"{factor.label(rows[0])!r} in {'one of ' if len(rows) > 1 else ''}{table.rows(rows)}. Check that label."
+        f"{factor.label(rows[0])!r} in {'one of ' if len(rows) > 1 else ''}{table.rows(rows)}. Check that label.",
     )

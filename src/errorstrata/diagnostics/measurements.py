@@ -8,16 +8,18 @@ from errorstrata import tolerances
 from errorstrata.arrays import Floats
 from errorstrata.data.factor import Factor
 from errorstrata.data.table import NUMBER
-from errorstrata.errors import DesignError, WarningNote
+from errorstrata.errors import DesignError
 from errorstrata.formula.model import Model, Structure
+from errorstrata.formula.remedies import as_covariate, reading
 from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 
 # With so many levels an analysis by stratum takes a minute and gigabytes, so a likely measurement is refused.
 _COSTLY_LEVELS = 2_000
 
 
-def measurement_notes(layout: Layout, structure: Structure, factor: Factor, strict: bool) -> Iterator[str]:
+def measurement_notes(layout: Layout, structure: Structure, factor: Factor, strict: bool) -> Iterator[Note]:
     """If `strict`, one that would be costly as well as wrong is refused."""
     levels = factor.levels
     if len(levels) < 6 or (levels.dtype.kind not in "iuf" and not all(NUMBER.fullmatch(str(x)) for x in levels)):
@@ -47,10 +49,18 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
         f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
     )
     if is_costly:
-        raise DesignError(f"{message} If its values are labels, store them as text, or use reml.")
+        raise DesignError(
+            f"{message} If its values are labels, store them as text, or use reml.",
+            as_covariate(factor.name),
+            code="measurement-as-factor",
+        )
     if not is_whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * layout.units):
-        raise DesignError(f"{message} If its values are labels, store them as text.")
-    yield WarningNote(message)
+        raise DesignError(
+            f"{message} If its values are labels, store them as text.",
+            as_covariate(factor.name),
+            code="measurement-as-factor",
+        )
+    yield WarningNote("measurement-as-factor", message, as_covariate(factor.name))
 
 
 def _is_costly(layout: Layout, structure: Structure, factor: Factor) -> bool:
@@ -79,7 +89,7 @@ def _follows_units(layout: Layout, structure: Structure, factor: Factor) -> bool
     return any(len(factor.levels) > 0.6 * layout.size(m) and layout.nests(layout.bits[factor.name], m) for m in masks)
 
 
-def typed_once(layout: Layout, model: Model, columns: Floats) -> Iterator[str]:
+def typed_once(layout: Layout, model: Model, columns: Floats) -> Iterator[Note]:
     """A covariate that has one value in each subject or plot, and leaves its other rows empty."""
     answered = ~np.isnan(columns[:, 0])
     for covariate, column in zip(model.covariates, columns.T[1:], strict=True):
@@ -93,7 +103,9 @@ def typed_once(layout: Layout, model: Model, columns: Floats) -> Iterator[str]:
                 and (np.bincount(classes.at(present), minlength=classes.size) == 1).mean() >= 0.8
             ):
                 yield WarningNote(
+                    "written-once",
                     f"{covariate.name} has a value in only one row of each {term_name(term)}, and rows without it "
-                    f"cannot be used. Repeat it in every row (fill_down=[{covariate.columns[0]!r}], --fill-down)."
+                    f"cannot be used. Repeat it in every row (fill_down=[{covariate.columns[0]!r}], --fill-down).",
+                    reading(fill_down=[covariate.columns[0]]),
                 )
                 break

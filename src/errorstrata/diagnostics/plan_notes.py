@@ -8,8 +8,9 @@ from errorstrata import tolerances
 from errorstrata.arrays import Flags
 from errorstrata.data.factor import label_text
 from errorstrata.diagnostics.alike import alike_notes, terms_of_stratum
-from errorstrata.errors import DesignError, WarningNote, listing
+from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.margins import Margins
@@ -19,7 +20,7 @@ from errorstrata.treatments.plan import Plan
 _TRACE = 0.5
 
 
-def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
     df = [0] * len(plan.terms)
     for line in plan.lines:
         if line.term is not None:
@@ -29,27 +30,37 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
         terms = zip(plan.terms, df, estimable, strict=True)
         if cut := [f"{term_name(term)} ({whole - has} of {whole} df)" for term, has, whole in terms if has < whole]:
             yield WarningNote(
+                "partly-tested",
                 f"Within its stratum, other terms take part of {listing(cut, 30)}, so the table does not test that "
-                "part, which may hold all the effect. Use reml, which tests every df."
+                "part, which may hold all the effect. Use reml, which tests every df.",
+                {"method": "reml"},
             )
         df = np.maximum(df, estimable).tolist()
     yield from term_notes(plan.margins, df, plan.decomposition.lost_df)
     yield from _strata_notes(plan, expectations)
     if spread := [plan.source(line) for line in plan.lines if line.efficiency < tolerances.FULL_EFFICIENCY]:
         yield (
-            f"Information on {listing(dict.fromkeys(spread))} lies in more than one stratum. Means take each "
-            "contrast from the lowest stratum that holds it; reml combines the strata."
+            Note(
+                "several-strata",
+                f"Information on {listing(dict.fromkeys(spread))} lies in more than one stratum. Means take each "
+                "contrast from the lowest stratum that holds it; reml combines the strata.",
+                {"method": "reml"},
+            )
         )
     if plan.ss_type is None and len(plan.terms) > 1 and _types_differ(plan):
         yield from _order_notes(plan)
         yield (
-            "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
-            "Lines are taken in sequence, and margins average other factors in their overall shares. ss_type=3 "
-            "(--ss-type 3) tests each term after all others, and weights the cells of a margin equally."
+            Note(
+                "type-matters",
+                "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
+                "Lines are taken in sequence, and margins average other factors in their overall shares. ss_type=3 "
+                "(--ss-type 3) tests each term after all others, and weights the cells of a margin equally.",
+                {"ss_type": 3},
+            )
         )
 
 
-def _order_notes(plan: Plan) -> Iterator[str]:
+def _order_notes(plan: Plan) -> Iterator[Note]:
     if plan.is_orthogonal:
         return
     ignored: dict[str, set[int]] = {}
@@ -67,21 +78,29 @@ def _order_notes(plan: Plan) -> Iterator[str]:
             for name, later in ignored.items()
         )
         yield WarningNote(
+            "order-of-terms",
             "These terms are not orthogonal to the later ones in brackets, so their tests include part of those "
-            f"effects and can mislead: {listing(pairs, 4)}. Use {remedy} to allow for them."
+            f"effects and can mislead: {listing(pairs, 4)}. Use {remedy} to allow for them.",
+            {"method": "reml"} if remedy == "reml" else {"ss_type": 2},
         )
 
 
-def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[str]:
+def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[Note]:
     layout = margins.layout
     single = [name for name, factor in layout.factors.items() if len(factor.levels) == 1]
     if single:
-        yield f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
+        yield Note(
+            "single-level", f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
+        )
     terms = [(term, has, lost) for term, has, lost in zip(margins.terms, df, lost_df, strict=True)]
     if gone := [term_name(term) for term, has, _ in terms if not has and not set(term) & set(single)]:
-        yield WarningNote(f"{listing(gone, 30)} cannot be estimated: it is aliased with other terms, and has no line.")
+        yield WarningNote(
+            "aliased", f"{listing(gone, 30)} cannot be estimated: it is aliased with other terms, and has no line."
+        )
     if partly := [f"{term_name(term)} ({lost} df)" for term, has, lost in terms if has and lost]:
-        yield WarningNote(f"Part of {listing(partly, 30)} is aliased with other terms, and its line lacks that part.")
+        yield WarningNote(
+            "aliased", f"Part of {listing(partly, 30)} is aliased with other terms, and its line lacks that part."
+        )
     reported: list[set[str]] = []
     for term in (term for term, _, _ in terms if len(term) > 1):
         if len(reported) == 3 or any(smaller <= set(term) for smaller in reported):
@@ -97,9 +116,10 @@ def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> I
                 "/".join(label_text(names[code]) for names, code in zip(levels, cell, strict=True)) for cell in empty
             )
             yield WarningNote(
+                "empty-cells",
                 f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}), whose means "
                 "are NaN. So are equally weighted margins over them. A margin weighted by replication averages "
-                "only the cells with data, so it is not comparable with the others: compare cells instead."
+                "only the cells with data, so it is not comparable with the others: compare cells instead.",
             )
 
 
@@ -121,7 +141,7 @@ def _has_uneven_margins(plan: Plan) -> bool:
     return False
 
 
-def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
+def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
     strata, layout = plan.strata, plan.layout
     tested: list[list[str]] = [[] for _ in strata.names]
     for line in plan.lines:
@@ -132,35 +152,48 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[str]:
         terms = tested[stratum]
         yield from alike_notes(terms_of_stratum(strata, stratum, plan.structure))
         if not strata.declared[stratum] and expectations.has_residual[stratum]:
-            yield f"The stratum {name} was added, because block terms share that grouping."
+            yield Note("added-stratum", f"The stratum {name} was added, because block terms share that grouping.")
         if terms and not expectations.has_residual[stratum]:
             if not np.isnan(expectations.denominators[stratum]).any():
                 yield (
-                    f"{listing(terms)} has no error line of its own. Its test is an approximate quasi-F, against "
-                    "a combination of error mean squares with Satterthwaite's df."
+                    Note(
+                        "quasi-f",
+                        f"{listing(terms)} has no error line of its own. Its test is an approximate quasi-F, against "
+                        "a combination of error mean squares with Satterthwaite's df.",
+                    )
                 )
             elif traces := _traces(plan, stratum, with_error):
                 yield WarningNote(
+                    "no-error",
                     f"A trace of {listing(traces)} takes the whole residual of the {name} stratum, so "
                     f"{listing(term for term in terms if term not in with_error)} cannot be tested there. That comes "
-                    "from incomplete blocks or absent rows. Use reml, which tests it."
+                    "from incomplete blocks or absent rows. Use reml, which tests it.",
+                    {"method": "reml"},
                 )
             elif set(terms) <= with_error:
                 yield (
-                    f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
-                    "that depend on that stratum are NaN; reml can estimate them."
+                    Note(
+                        "no-error",
+                        f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
+                        "that depend on that stratum are NaN; reml can estimate them.",
+                        {"method": "reml"},
+                    )
                 )
             else:
                 yield WarningNote(
+                    "no-error",
                     f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
                     "comparisons that need its variance have no standard error. That needs more replication "
-                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}"
+                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}",
                 )
         if not layout.is_uniform(strata.masks[stratum]):
             yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
     if expectations.fixed:
         fixed = listing(strata.names[stratum] for stratum in expectations.fixed)
-        yield f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed."
+        yield Note(
+            "fixed-stratum",
+            f"The treatments take up all of {fixed}, so the standard errors of means count it as fixed.",
+        )
 
 
 def _traces(plan: Plan, stratum: int, with_error: set[str]) -> list[str]:
@@ -185,7 +218,7 @@ def fixed_stratum_advice(strata: Strata, stratum: int, has_no_error: Flags) -> s
     )
 
 
-def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:
+def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> Note:
     strata = plan.strata
     classes = plan.layout.partition(strata.masks[stratum])
     smallest = plan.layout.describe(int(classes.members[classes.counts.argmin()]), strata.terms[stratum])
@@ -194,4 +227,8 @@ def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> str:
         f"({smallest}) to {classes.counts.max()} units. Tests and standard errors that use that stratum or a higher "
         "one are approximate; reml allows for this."
     )
-    return WarningNote(note) if holds_tests else note
+    return (
+        WarningNote("unequal-sizes", note, {"method": "reml"})
+        if holds_tests
+        else Note("unequal-sizes", note, {"method": "reml"})
+    )

@@ -7,11 +7,13 @@ import numpy as np
 
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import GUESSES, Table
-from errorstrata.diagnostics.covariate_values import baseline_among_responses, wild_value
+from errorstrata.diagnostics.covariate_values import baseline_among_responses, wild_values
 from errorstrata.diagnostics.summaries import find_summary, named_summary
 from errorstrata.diagnostics.suspects import Labels
-from errorstrata.errors import DataError, WarningNote, listing
+from errorstrata.errors import DataError, listing
 from errorstrata.formula.expressions import Expression
+from errorstrata.formula.remedies import reading
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 
 # What people and programs write for "no value".
@@ -21,7 +23,7 @@ _CODES = frozenset([*_NINES, *(-code for code in _NINES), -9, -9.9, -9.99, -88, 
 
 def value_notes(
     table: Table, expressions: Sequence[Expression], layout: Layout, columns: Floats, seeks_summaries: bool = True
-) -> list[str]:
+) -> list[Note]:
     """Notes on the response and covariates, whose values are `columns`.
 
     `layout` has a unit for each row of the table.
@@ -34,35 +36,39 @@ def value_notes(
             numbers |= {name: table.numbers(name) for name in expression.columns}
     notes = list(_summary_rows(table, numbers, layout)) if seeks_summaries else []
     for name, values in numbers.items():
-        notes += filter(None, [table.frame.attrs.get(GUESSES, {}).get(name)])
+        if guess := table.frame.attrs.get(GUESSES, {}).get(name):
+            notes.append(Note("decimal-mark", guess, reading(decimal=",")))
         notes += missing_codes(table, name, values)
         notes += _written_once(table, name, values)
     response, *covariates = expressions
     for place, covariate in enumerate(covariates, 1):
+        if covariate.level is not None:
+            continue
         if not any(next(missing_codes(table, name, numbers[name]), None) for name in covariate.columns):
-            notes += wild_value(table, covariate.name, columns[:, place])
+            notes += wild_values(table, covariate.name, columns[:, place])
         # As they were measured, since either may have been transformed alone.
         for measured, name in product(response.columns, covariate.columns):
-            notes += baseline_among_responses(layout, numbers[measured], name, numbers[name])
+            notes += baseline_among_responses(table, numbers[measured], name, numbers[name])
     return notes
 
 
-def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> Iterator[str]:
+def _summary_rows(table: Table, numbers: dict[str, Floats], layout: Layout) -> Iterator[Note]:
     labels = [Labels(factor.stored, factor.levels, factor.is_ordered) for factor in layout.factors.values()]
     if not numbers or not any(column.levels.dtype.kind == "O" for column in labels):
         return
     if summary := find_summary(labels, numbers):
         message = summary.message(table.rows(summary.rows))
         if summary.is_certain:
-            raise DataError(message)
-        yield WarningNote(message)
+            raise DataError(message, code="summary-row")
+        yield WarningNote("summary-row", message)
         return
     for factor, column in zip(layout.factors.values(), labels, strict=True):
         if column.levels.dtype.kind == "O" and (rows := named_summary(column, next(iter(numbers.values())))):
             kept = "alone, which is analysed as a unit" if len(rows) == 1 else "and is analysed as a level"
             yield WarningNote(
+                "summary-row",
                 f"{factor.name} is {factor.label(rows[0])!r} in {table.rows(rows)} {kept}. "
-                "If it stands for totals, means or another summary, remove it."
+                "If it stands for totals, means or another summary, remove it.",
             )
 
 
@@ -71,7 +77,7 @@ def may_hold_codes(lowest: Floats, highest: Floats) -> Flags:
     return np.isin(lowest, list(_CODES)) | np.isin(highest, list(_CODES))
 
 
-def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
+def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Note]:
     """A warning of values such as -999 that lie well apart from the rest of their column."""
     if not {float(np.fmin.reduce(values)), float(np.fmax.reduce(values))} & _CODES:
         return
@@ -85,20 +91,24 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
     if apart.any():
         codes = [f"{code:.10g}" for code in np.unique(values[apart])]
         yield WarningNote(
+            "missing-value-code",
             f"{name} is {listing(codes)} in {table.rows(np.flatnonzero(apart))}, far from its other values "
             f"({low:g} to {high:g}), and is analysed as a measurement. If it marks a missing value, empty the cell or "
-            f"read the file with missing=[{', '.join(codes)}] (--missing={','.join(codes)})."
+            f"read the file with missing=[{', '.join(codes)}] (--missing={','.join(codes)}).",
+            reading(missing=codes),
         )
 
 
-def _written_once(table: Table, name: str, values: Floats) -> Iterator[str]:
+def _written_once(table: Table, name: str, values: Floats) -> Iterator[Note]:
     """A value on the first row of each group, and nothing on its other rows."""
     if len(values) < 4 or np.isnan(values[0]) or not np.isnan(values[1]):
         return
     written = np.flatnonzero(~np.isnan(values))
     if len(written) > 1 and np.array_equal(written, np.arange(0, len(values), written[1])):
         yield WarningNote(
+            "written-once",
             f"{name} is written only on the first of every {written[1]} rows, so the others count as missing, "
             f"from {table.rows([1])} on. If it holds for its whole group, read the file with fill_down=[{name!r}] "
-            "(--fill-down)."
+            "(--fill-down).",
+            reading(fill_down=[name]),
         )

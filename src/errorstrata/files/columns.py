@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.data.table import DOUBTS, GUESSES, REPEATED, UNCALCULATED, LineName
+from errorstrata.data.table import DOUBTS, GUESSES, REPEATED, TWO_MARKS, UNCALCULATED, LineName, unreadable_column
 from errorstrata.data.times import are_days_and_months
 from errorstrata.errors import DataError
 from errorstrata.files.cells import Cells, Dated, Grid, Parsed, Stored, Uncalculated, looks_numeric
@@ -62,7 +62,7 @@ def typed_frame(
             if doubt := _doubt(name, cells, found, mark, grid.lines):
                 # With no other measurement in the file, this is the column that will be analysed.
                 if cells.empty.mean() < 0.5 and not _has_another_measurement(grid, evidence, name):
-                    raise DataError(doubt)
+                    raise unreadable_column(doubt)
                 columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
                 continue
             assert mark is not None
@@ -156,8 +156,8 @@ def _two_readings(name: str, cells: Cells, evidence: Evidence, lines: Codes) -> 
     others = [other for shown in evidence.only.values() for other in shown[:1]]
     mixed = f" The column also has {others[0]!r}; if one of them is mistyped, correct it instead." if others else ""
     return (
-        f"{value!r} in column {name!r}, line {lines[cells.first_row(value)]}, reads two ways: its mark may be a "
-        "decimal mark or may separate thousands. Give the decimal mark with decimal='.' or decimal=',' "
+        f"{value!r} in column {name!r}, line {lines[cells.first_row(value)]}, reads two ways: {TWO_MARKS}. "
+        "Give the decimal mark with decimal='.' or decimal=',' "
         f"(--decimal).{mixed}"
     )
 

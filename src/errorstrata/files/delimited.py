@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from errorstrata.errors import DataError, warn
+from errorstrata.errors import DataError
 from errorstrata.files.cells import Row, trimmed
+from errorstrata.notes import warn
 
 _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -127,7 +128,10 @@ def _decoded(content: bytes, encoding: str | None) -> str:
     with suppress(UnicodeError):
         if guess is not None:
             text = content.decode(guess)
-            warn(f"The file is not UTF-8, and was read as {guess}. If labels look wrong, give its encoding.")
+            warn(
+                "guessed-encoding",
+                f"The file is not UTF-8, and was read as {guess}. If labels look wrong, give its encoding.",
+            )
             return text
     raise DataError("The file is not UTF-8, and its code page is unclear. Give its encoding, such as 'cp1251'.")
 

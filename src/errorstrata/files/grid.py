@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from errorstrata.arrays import Codes
-from errorstrata.errors import DataError, listing, warn
+from errorstrata.errors import DataError, listing
 from errorstrata.files.cells import Cells, Grid, Parsed, Row, looks_numeric
 from errorstrata.files.heading import Heading, require_split
+from errorstrata.formula.remedies import reading
+from errorstrata.notes import warn
 
 
 def grid_of(heading: Heading, body: list[Row], by_blanks: bool) -> Grid:
@@ -59,7 +61,10 @@ def without_footnotes(heading: Heading, body: list[Row]) -> list[Row]:
         end -= 1
     if 0 < end < len(body) and (body[end].line > body[end - 1].line + 1 or body[end].cells[0].startswith("#")):
         require_split(body[end:])
-        warn(f"The text from line {body[end].line} on was taken as a remark below the table, and passed over.")
+        warn(
+            "lines-passed-over",
+            f"The text from line {body[end].line} on was taken as a remark below the table, and passed over.",
+        )
         return body[:end]
     return body
 
@@ -74,7 +79,9 @@ def wrong_width(heading: Heading, line: int, cells: int, by_blanks: bool) -> Dat
 
 def warn_of_short_lines(lines: Sequence[int], rows: int) -> None:
     if 0 < len(lines) < rows:
-        warn(f"Some lines have too few cells ({listing(lines)}); their last columns were taken as empty.")
+        warn(
+            "short-lines", f"Some lines have too few cells ({listing(lines)}); their last columns were taken as empty."
+        )
 
 
 def _refuse_second_heading(heading: Heading, columns: Sequence[Cells | Parsed], lines: Codes) -> None:
@@ -123,5 +130,6 @@ def _refuse_labels_written_once(grid: Grid) -> None:
             return
         raise DataError(
             f"Column {name!r} is written only on the first row of each group; line {grid.lines[1]} has "
-            f"nothing. Fill it down in the file, or use fill_down=[{name!r}] (--fill-down)."
+            f"nothing. Fill it down in the file, or use fill_down=[{name!r}] (--fill-down).",
+            reading(fill_down=[name]),
         )

@@ -5,8 +5,9 @@ from collections import Counter
 from typing import NamedTuple
 
 from errorstrata.data.table import MISSING_MARKS
-from errorstrata.errors import DataError, warn
+from errorstrata.errors import DataError
 from errorstrata.files.cells import Dated, Row, looks_numeric, unescaped
+from errorstrata.notes import warn
 
 # So many rows show what the table is like.
 HEAD_ROWS = 1000
@@ -51,7 +52,10 @@ def find_heading(rows: list[Row], header: int | None, delimiter: str, missing: f
         raise DataError(f"There are no rows of data below the column names on line {head.line}.")
     if _holds_units(body[0], body[1:], missing):
         if not all(_UNIT.fullmatch(cell) for cell in body[0].cells if cell.casefold() not in MISSING_MARKS):
-            warn(f"Line {body[0].line} has no numbers, and was taken as a row of units and passed over.")
+            warn(
+                "lines-passed-over",
+                f"Line {body[0].line} has no numbers, and was taken as a row of units and passed over.",
+            )
         place, body = place + 1, body[1:]
     titles = head.cells
     if _has_row_names(head, body, delimiter):
@@ -60,8 +64,9 @@ def find_heading(rows: list[Row], header: int | None, delimiter: str, missing: f
         is_unusual = delimiter not in (" ", "\t") or _NUMBERING.fullmatch(head.cells[0]) or not are_numbers
         if is_unusual and not head.quoted:
             warn(
+                "row-names",
                 f"Every row has one cell more than line {head.line} has names. The first was taken as a row name, as "
-                f"R writes them, so {head.cells[0]} is the second. If it is the last column that has no name, name it."
+                f"R writes them, so {head.cells[0]} is the second. If it is the last column that has no name, name it.",
             )
     if header is None and _is_data(titles, body):
         raise DataError(

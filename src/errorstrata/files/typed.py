@@ -15,8 +15,9 @@ import pandas as pd
 from errorstrata import limits
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import LABELLED, from_arrow
-from errorstrata.errors import DataError, InputError, warn
+from errorstrata.errors import DataError, InputError
 from errorstrata.files.marks import Missing
+from errorstrata.notes import warn
 
 # For each column, the label of each value.
 ValueLabels: TypeAlias = Mapping[str, Mapping[Any, str]]
@@ -168,5 +169,8 @@ def _catalogue(path: str | None) -> Path | None:
 
 def _sas_by_pandas(content: bytes, encoding: str | None, path: str | None) -> pd.DataFrame:
     if catalogue := _catalogue(path):
-        warn(f'The value labels in {catalogue.name} were not read. They need pip install "errorstrata[formats]".')
+        warn(
+            "value-labels",
+            f'The value labels in {catalogue.name} were not read. They need pip install "errorstrata[formats]".',
+        )
     return pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=encoding or "infer")

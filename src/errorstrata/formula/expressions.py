@@ -12,13 +12,15 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from errorstrata import limits
 from errorstrata.arrays import Floats
 from errorstrata.data.names import look_of
-from errorstrata.data.table import Table
-from errorstrata.errors import DataError, listing, warn
+from errorstrata.data.table import MISSING_MARKS, Table
+from errorstrata.errors import DataError, listing
 from errorstrata.formula.tokens import Names, Token, fault
+from errorstrata.notes import warn
 
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "I": lambda x: x,
@@ -49,9 +51,13 @@ class Expression:
     name: str
     columns: tuple[str, ...]
     code: str | None = None  # None for a plain column
+    level: str | None = None  # for a column of labels: the one that counts as 1
 
     def evaluate(self, table: Table) -> Floats:
         """Its value on each row, NaN where a column is empty. Do not write to the result."""
+        if self.level is not None:
+            labels = _labels(table, self.columns[0])
+            return np.asarray(np.where(labels.isna(), np.nan, labels == self.level))
         inputs = [table.numbers(column) for column in self.columns]
         if self.code is None:
             return inputs[0]
@@ -66,6 +72,33 @@ class Expression:
             )
         values[empty] = np.nan
         return values
+
+
+def indicators_of(covariate: Expression, table: Table) -> list[Expression]:
+    """A 0/1 covariate for each level but the first, if it is a column of words. Otherwise there are none.
+
+    A cell such as 1,5 or <5 is a measurement that could not be read, and is refused later by name.
+    """
+    if covariate.code is not None or table.column(covariate.name).dtype.kind != "O":
+        return []
+    table.require_calculated(covariate.name)
+    labels = _labels(table, covariate.name).dropna()
+    levels = sorted(set(labels))
+    if len(levels) < 2 or not all(level[0].isalpha() for level in levels):
+        return []
+    if len(levels) > len(labels) / 2:
+        raise DataError(
+            f"The covariate {covariate.name} has {len(levels):,} different labels in {len(labels):,} rows, which is "
+            f"too many to adjust for. If it names the units, put it in blocks."
+        )
+    return [Expression(f"{covariate.name}[{level}]", covariate.columns, level=level) for level in levels[1:]]
+
+
+def _labels(table: Table, name: str) -> pd.Series:
+    """As text, with missing values where a cell is empty or marked so."""
+    cells = table.column(name).astype(object)
+    texts = cells.map(str).astype(object).str.strip()
+    return texts.mask(cells.isna() | texts.str.casefold().isin(MISSING_MARKS))
 
 
 def value_of(code: str, variables: dict[str, Floats]) -> Floats:
@@ -104,8 +137,9 @@ def _refuse_hidden_names(text: str, tokens: list[Token], names: Names) -> None:
         written = text[first.start : last.end]
         if written not in names.names and (column := looks.get(look_of(written))):
             warn(
+                "name-or-arithmetic",
                 f"{written} is taken as arithmetic, but there is also a column {column!r}. Write `{column}` for that "
-                "column, or put each name of the arithmetic in backticks."
+                "column, or put each name of the arithmetic in backticks.",
             )
         if written in names.names:
             raise fault(

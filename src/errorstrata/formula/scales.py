@@ -19,8 +19,6 @@ _INVERSES: dict[str, Callable[[Any, float], Any]] = {
     "exp": lambda y, _: np.log(np.maximum(y, 0)),
     "asin": lambda y, _: np.sin(np.clip(y, -np.pi / 2, np.pi / 2)),
     "logit": lambda y, _: special.expit(y),
-    "probit": lambda y, _: special.ndtr(y),
-    "cloglog": lambda y, _: -np.expm1(-np.exp(y)),
     "plus": lambda y, number: y - number,
     "times": lambda y, number: y / number,
     "power": lambda y, number: np.maximum(y, 0) ** (1 / number),
@@ -42,6 +40,7 @@ class Scale:
 
     steps: tuple[tuple[str, float], ...] = ()
     problem: str = ""
+    inverse: Callable[[Any], Any] | None = None  # that of a link, which is then the one step
 
     @property
     def is_curved(self) -> bool:
@@ -52,7 +51,7 @@ class Scale:
             raise InputError(f"{self.problem} Leave out scale='response'.")
         with np.errstate(divide="ignore", over="ignore"):
             for name, number in self.steps:
-                values = _INVERSES[name](values, number)
+                values = self.inverse(values) if self.inverse else _INVERSES[name](values, number)
         return np.asarray(values)
 
     @property

@@ -9,7 +9,7 @@
 While it is being expanded, a term is a set of factors held as the bits of an integer.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import chain, pairwise
 from operator import or_
@@ -170,6 +170,10 @@ class Parser:
             return self._atom()
         if token.kind == "function" and token.value == "Error":
             raise self._fault("Error() can only be added to the treatments: y ~ A + Error(Block).", token)
+        if token.kind == "function" and token.value == "offset":
+            raise self._fault(
+                "There is no offset(). For counts, give glmm the area or time itself as exposure=.", token
+            )
         if token.kind == "function":
             raise self._fault(f"{token.value}() cannot stand among factors. A measurement goes in covariates.", token)
         raise self._fault("The name of a factor is needed here.", token)
@@ -199,18 +203,26 @@ def written_name(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def written_term(term: Iterable[str]) -> str:
+    return term_name(map(written_name, term))
+
+
 def block_formula(terms: Iterable[Term]) -> str:
     """A formula for these terms, with slashes if each holds the one before."""
 
-    def written(names: Iterable[str]) -> str:
-        return term_name(map(written_name, names))
-
     ordered = sorted(terms, key=len)
     if all(set(first) < set(second) for first, second in pairwise(ordered)):
-        return "/".join(written(name for name in term if name not in above) for above, term in pairwise([(), *ordered]))
-    return " + ".join(map(written, ordered))
+        return "/".join(
+            written_term(name for name in term if name not in above) for above, term in pairwise([(), *ordered])
+        )
+    return " + ".join(map(written_term, ordered))
 
 
 def are_one_term(first: Term, second: Term) -> bool:
     """Whether two terms that group the units alike are one, written with and without the factors that hold it."""
     return set(first) <= set(second) or set(second) <= set(first)
+
+
+def restarted(terms: Iterable[Term], factor: str, within: Sequence[str]) -> list[Term]:
+    """The terms, for a factor whose labels start again at each level of some others."""
+    return list(dict.fromkeys(tuple(dict.fromkeys([*within, *term])) if factor in term else term for term in terms))

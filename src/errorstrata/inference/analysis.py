@@ -3,15 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes, Floats, ratio
-from errorstrata.formula.model import Model
+from errorstrata.formula.model import Model, as_texts
 from errorstrata.formula.scales import Scale
+from errorstrata.formula.terms import Term, written_name
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
+from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin, Margins
@@ -31,6 +34,11 @@ class Origin:
     scale: Scale
     kept: Codes | None = None
 
+    @property
+    def accepted(self) -> list[str]:
+        """The codes of the warnings that the user has accepted."""
+        return as_texts("accept", self.call.get("accept"))  # type: ignore[arg-type]
+
 
 @dataclass(frozen=True, eq=False)
 class Analysis(ABC):
@@ -38,7 +46,7 @@ class Analysis(ABC):
 
     model: Model
     origin: Origin
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     @abstractmethod
@@ -89,6 +97,31 @@ class Analysis(ABC):
     def error_sums(self, stratum: int, columns: Floats) -> Floats:
         """The sum of squares that each column would leave in those residuals, were it the response."""
 
+    @abstractmethod
+    def covariate_at(self, covariate: int, units: Codes | None) -> Floats:
+        """A covariate less its mean, at some units or at all."""
+
+    def evened_errors_at(self, stratum: int, units: Codes | None) -> Floats:
+        """Residuals that are equally variable if the model is right, even where it lets the errors' variances
+        differ."""
+        return self.errors_at(stratum, units)
+
+    def factors_with_variances(self, stratum: int) -> tuple[str, ...]:
+        """The factors along which the model already lets a stratum's residuals vary unequally."""
+        return ()
+
+    def with_variances(self, stratum: int, factors: Term) -> dict[str, Any]:
+        """The arguments that would give a stratum a variance for each level of some factors."""
+        units = () if stratum == self.strata.lowest else self.strata.terms[stratum]
+        parts = [
+            *(f"diag({written_name(name)})" for name in factors),
+            *(written_name(n) for n in units if n not in factors),
+        ]
+        return {
+            "method": "reml",
+            "variance": " + ".join(filter(None, [str(self.origin.call.get("variance", "")), ".".join(parts)])),
+        }
+
     @property
     def correlated_factors(self) -> tuple[str, ...]:
         """The factors along which the errors are correlated."""
@@ -97,6 +130,11 @@ class Analysis(ABC):
     @property
     def family(self) -> str:
         return "normal"
+
+    @property
+    def mean_name(self) -> str:
+        """What a mean is called on the scale of the data."""
+        return "mean"
 
     @property
     def layout(self) -> Layout:

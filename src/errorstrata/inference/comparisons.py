@@ -8,7 +8,7 @@ import pandas as pd
 
 from errorstrata.arrays import Floats
 from errorstrata.data.names import free_name
-from errorstrata.errors import InputError, require_choice, warn
+from errorstrata.errors import InputError, require_choice
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.adjust import ALTERNATIVES, TWO_SIDED_ONLY
 from errorstrata.inference.analysis import Analysis
@@ -17,6 +17,7 @@ from errorstrata.inference.letters import letter_display
 from errorstrata.inference.means import SCALES, Means, warn_of_gaps
 from errorstrata.inference.pairs import Pairs, PairTests, against_control, all_pairs, judge_pairs
 from errorstrata.inference.ranges import scott_knott
+from errorstrata.notes import warn
 
 # Scott and Knott's test takes all differences to be equally precise; this ratio of their variances is too far off.
 _UNEQUAL = 2.0
@@ -67,7 +68,9 @@ def _log_multiple(analysis: Analysis) -> float | None:
             "analysis, and use means or letters with scale='response'."
         )
     if scale.is_shifted:
-        warn(f"The ratios are of what stands inside the logarithm in {name}, not of the data themselves.")
+        warn(
+            "shifted-log", f"The ratios are of what stands inside the logarithm in {name}, not of the data themselves."
+        )
     return scale.ratio[1]
 
 
@@ -94,8 +97,10 @@ def letters_table(means: Means, adjust: str, alpha: float, scale: str | None = N
             variances = differences.variance[start:end]
             if np.nanmax(variances) > _UNEQUAL * np.nanmin(variances):
                 warn(
+                    "unequal-precision",
                     f"The differences of {term_name(means.inner)} are not equally precise, which Scott and "
-                    "Knott's test assumes. Use by= to keep to one kind of comparison, or adjust='tukey'."
+                    "Knott's test assumes. Use by= to keep to one kind of comparison, or adjust='tukey'.",
+                    {"adjust": "tukey"},
                 )
             df = min(float(np.nanmin(differences.df[start:end])), ENDLESS_DF)
             clusters = scott_knott(
@@ -104,7 +109,10 @@ def letters_table(means: Means, adjust: str, alpha: float, scale: str | None = N
             alike = clusters[:, None] == clusters
         letters[rows[known]] = letter_display(values[rows[known]], alike)
     if not letters.all():
-        warn(f"Some means of {term_name(means.inner)} have no letters, because their differences cannot be tested.")
+        warn(
+            "not-testable",
+            f"Some means of {term_name(means.inner)} have no letters, because their differences cannot be tested.",
+        )
     return table.assign(letters=letters.tolist())
 
 

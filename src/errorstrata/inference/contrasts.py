@@ -9,7 +9,7 @@ import pandas as pd
 
 from errorstrata import tolerances
 from errorstrata.arrays import Floats, ratio
-from errorstrata.errors import InputError, listing, warn
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.distributions import f_tail, pooled_df
 from errorstrata.inference.estimates import USUAL_LEVEL
@@ -24,6 +24,7 @@ from errorstrata.inference.parts import (
     warn_of_unused_levels,
     whole_factor,
 )
+from errorstrata.notes import warn
 
 _COLUMNS = ["contrast", "estimate", "se", "df", "t", "p", "ss", "F", "num_df"]
 
@@ -56,15 +57,17 @@ def written_contrasts(means: Means, weights: Mapping[Any, Any]) -> pd.DataFrame:
     for part in parts:
         if not is_contrast(part.weights[0]):
             warn(
+                "not-a-contrast",
                 f"The weights of {part.name!r} add up to {part.weights.sum():.3g}, not 0, so it is no contrast: its "
                 "estimate and test include that multiple of the general level. Check the weights, and do not "
-                "round them."
+                "round them.",
             )
     table = contrast_table(means, parts)
     if len(lacking := table["contrast"][(table["estimate"] == 0) & (table["se"] == 0)]):
         warn(
+            "outside-the-model",
             f"The model has no term for {listing(map(repr, lacking))}, so the estimate is 0 whatever the data, and "
-            "there is no test. To test it, add the interaction to the formula."
+            "there is no test. To test it, add the interaction to the formula.",
         )
     return table
 

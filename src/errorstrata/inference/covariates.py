@@ -8,7 +8,9 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Floats
-from errorstrata.errors import DataError, WarningNote, listing
+from errorstrata.errors import DataError, listing
+from errorstrata.formula.remedies import without_covariate
+from errorstrata.notes import Note, WarningNote
 
 Reason: TypeAlias = Literal["constant", "collinear", "df"]
 
@@ -51,7 +53,7 @@ def independent(products: Floats, noise: Floats) -> tuple[Floats, dict[int, Reas
 
 def covariate_notes(
     names: Sequence[str], left_out: Mapping[str, Mapping[int, Reason]], with_tests: Collection[str]
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """`left_out` gives, for each stratum, the covariates that are not fitted there.
 
     Treatments are tested in the strata `with_tests`, or against their errors.
@@ -64,8 +66,9 @@ def covariate_notes(
         nowhere = sum(map(len, strata.values())) == len(left_out)
         if nowhere and list(strata) == ["constant"]:
             yield WarningNote(
+                "covariate-not-fitted",
                 f"The covariate {name} is constant, or the treatments explain it fully, so it is not fitted and "
-                "nothing is adjusted for it."
+                "nothing is adjusted for it.",
             )
             continue
         for reason, where in strata.items():
@@ -73,11 +76,13 @@ def covariate_notes(
             note = f"The covariate {name} is not fitted in the {listing(where)} {kind}: {_WHY[reason]}."
             if reason == "df" and (tested := [stratum for stratum in where if stratum in with_tests]):
                 yield WarningNote(
+                    "unadjusted",
                     f"{note} So the treatments that are compared in {listing(tested)} are not adjusted for it, and "
-                    "may differ through it alone. Use fewer covariates, or reml with slopes='common'."
+                    "may differ through it alone. Use fewer covariates, or reml with slopes='common'.",
+                    {"method": "reml", "slopes": "common"},
                 )
             else:
-                yield WarningNote(note) if nowhere else note
+                yield WarningNote("covariate-not-fitted", note) if nowhere else Note("covariate-not-fitted", note)
 
 
 def slope_groups(needs: Mapping[int, set[int]]) -> list[tuple[list[int], list[int]]]:
@@ -107,13 +112,15 @@ class CovariateTest(NamedTuple):
     p: float
 
 
-def affected_notes(names: Sequence[str], tests: Sequence[CovariateTest]) -> Iterator[str]:
+def affected_notes(names: Sequence[str], tests: Sequence[CovariateTest]) -> Iterator[Note]:
     """A warning for each covariate that clearly differs between treatments."""
     for place, name in enumerate(names):
         clear = [test.source for test in tests if test.covariate == place and test.p * len(tests) < _CLEARLY_AFFECTED]
         if clear:
             yield WarningNote(
+                "covariate-affected",
                 f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(clear))}. "
-                "If the treatments affected it, adjusting for it removes part of their effect; see "
-                "covariate_effects and manova."
+                "If the treatments affected it, adjusting for it removes part of their effect. "
+                "Then leave it out; after anova, covariate_effects and manova say more.",
+                without_covariate(name),
             )

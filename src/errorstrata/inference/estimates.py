@@ -132,6 +132,12 @@ class Estimates:
     def singly(self) -> LinearFunctions:
         return self._with_errors(self.values, self.forms.diagonals(), Form.diagonal)
 
+    def doubts_of_means(self, found: LinearFunctions, are_means: Flags | bool = True) -> Doubts:
+        """The limits of a single mean lean on the blocks in any trial of three, and are then only a little narrow. So a
+        mean is called fragile only for an error with 1 df."""
+        fragile = np.where(are_means, self.errors.are_fragile(found.parts, found.df, few=1), found.doubts.fragile)
+        return found.doubts._replace(fragile=fragile)
+
     def differences(self, first: Codes, second: Codes) -> LinearFunctions:
         values, sizes = self.values[first] - self.values[second], self.forms.of_differences(first, second)
         return self._with_errors(values, sizes, lambda form: form.of_differences(first, second))

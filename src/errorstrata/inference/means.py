@@ -13,13 +13,14 @@ from errorstrata import tolerances
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import as_number
-from errorstrata.errors import DesignError, InputError, WarningNote, listing, require_choice, suggestion, warn
+from errorstrata.errors import DesignError, InputError, listing, require_choice, suggestion
 from errorstrata.formula.model import Texts, read_factors
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.notes import Note, WarningNote, announce, warn
 from errorstrata.treatments.margins import WEIGHTINGS, Margin
 
 SCALES = (None, "link", "response")
@@ -44,11 +45,12 @@ class Means:
         return self.estimates.singly()
 
     @property
-    def mixture_note(self) -> str:
+    def mixture_note(self) -> Note:
         return WarningNote(
+            "mixed-margins",
             f"The means of {term_name(self.margin.factors)} average their own cells by replication, so they hold "
             "different mixtures of other factors' levels, and their differences include those factors' effects. "
-            "Use weights='marginal' if no cell is empty; otherwise compare the cells."
+            "Use weights='marginal' if no cell is empty; otherwise compare the cells.",
         )
 
     @property
@@ -114,7 +116,7 @@ def means_of(analysis: Analysis, term: Texts, by: Texts = None, weights: str | N
         raise InputError(f"by={by!r} leaves nothing of {term} to compare. Name a different factor in by.")
     means = estimate_means(analysis, outer + inner, weights, len(outer))
     if means.mixes:
-        warn(means.mixture_note)
+        announce([means.mixture_note])
     return means
 
 
@@ -172,8 +174,9 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
             counts_rows = given.index.name is None
             if counts_rows:
                 warn(
+                    "order-of-values",
                     f"The index of {what} may be levels or may only count them, and the numbers are taken in the "
-                    f"order of the levels ({listing(labels)}). Give a dict to go by labels, or a list to go by order."
+                    f"order of the levels ({listing(labels)}). Give a dict to go by labels, or a list to go by order.",
                 )
     if not isinstance(given, pd.Series | Mapping) or counts_rows:
         return given
@@ -194,7 +197,10 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
         else:
             found[place] = value
     if isinstance(given, pd.Series) and not found and len(given) == len(codes):
-        warn(f"The labels of {what} are not levels, so the numbers are taken in the order given. {problems[0]}")
+        warn(
+            "order-of-values",
+            f"The labels of {what} are not levels, so the numbers are taken in the order given. {problems[0]}",
+        )
         return given
     if problems:
         raise InputError(f"The labels of {what} must be levels. {problems[0]}")
@@ -212,4 +218,4 @@ def _level_order(names: Sequence[Any], factors: Sequence[Factor]) -> list[int]:
 
 def warn_of_gaps(values: Any, what: str) -> None:
     if gaps := int(np.isnan(values).sum()):
-        warn(f"{gaps} of the {what} cannot be estimated from these data, and are NaN.")
+        warn("not-estimable", f"{gaps} of the {what} cannot be estimated from these data, and are NaN.")

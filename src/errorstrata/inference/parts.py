@@ -9,11 +9,12 @@ import numpy as np
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.factor import Factor, label_text
-from errorstrata.errors import InputError, listing, warn
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import chi2_tail
 from errorstrata.inference.means import Means
+from errorstrata.notes import warn
 from errorstrata.treatments.margins import Margin, Margins
 
 _DEGREES = ("", "linear", "quadratic", "cubic", "quartic", "quintic")
@@ -82,9 +83,10 @@ def estimable_means(means: Means) -> Flags:
             for row in means.margin.codes[~known]
         )
         warn(
+            "not-estimable",
             f"{term_name(means.margin.factors)} has no mean at {listing(cells, 4)}, so its parts, curves and "
             "simple effects describe only the other levels. To include a level, work within each level of the "
-            "other factors, with by=."
+            "other factors, with by=.",
         )
     return known
 
@@ -131,8 +133,9 @@ def warn_of_unused_levels(means: Means, name: str, contrasts: Floats) -> None:
     unused = np.setdiff1d(codes[np.isfinite(means.singly.value)], codes[used])
     if len(unused):
         warn(
+            "level-left-out",
             f"The polynomials leave out {name} {listing(map(label_text, factor.levels[unused]))}, which another term "
-            f"already compares with the rest. For a curve through every level, use trends or contrast on {name} alone."
+            f"already compares with the rest. For a curve through every level, use trends or contrast on {name} alone.",
         )
 
 
@@ -222,8 +225,9 @@ def warn_of_a_poor_curve(means: Means, name: str, degree: int) -> None:
         missed = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
         if chi2_tail(missed @ missed, len(rows) - degree - 1) < 0.05:
             warn(
+                "poor-curve",
                 f"A polynomial of degree {degree} in {name} does not fit the means, and gives little weight to those "
                 "with few counts, so its coefficients and their tests can mislead. Raise the degree, give your own "
-                f"weights to contrast, or fit {name} as a covariate."
+                f"weights to contrast, or fit {name} as a covariate.",
             )
             return

@@ -11,7 +11,7 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.arrays import Floats
 from errorstrata.data.factor import Factor
-from errorstrata.errors import InputError, warn
+from errorstrata.errors import InputError
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.contrasts import contrast_table, contrast_weights, is_contrast
@@ -29,6 +29,7 @@ from errorstrata.inference.parts import (
     whitened,
     whole_factor,
 )
+from errorstrata.notes import announce, warn
 
 # For a factor: the highest degree of its polynomials, or its contrasts by name.
 _Request: TypeAlias = int | dict[str, Floats]
@@ -54,7 +55,7 @@ def split_table(analysis: Analysis, table: pd.DataFrame, factors: Mapping[str, A
             continue
         means = estimate_means(analysis, term)
         if means.mixes:
-            warn(means.mixture_note)
+            announce([means.mixture_note])
         if len(term) == 1 and isinstance(requests[term[0]], int):
             warn_of_a_poor_curve(means, term[0], 1)
         subsets = (subset for size in range(len(divided)) for subset in combinations(divided, size + 1))
@@ -127,7 +128,7 @@ def _parts(means: Means, requests: Mapping[str, _Request]) -> Iterator[Part]:
             for name in () if written else requests:
                 warn_of_unused_levels(means, name, contrasts)
         except InputError as error:
-            warn(f"Some parts are left out. {error}")
+            warn("not-estimable", f"Some parts are left out. {error}")
     yield from found
     if found and written and len(requests) == 1:
         yield from _deviations(means, found, name_of(["deviations"] * len(factors)))
@@ -142,8 +143,9 @@ def _deviations(means: Means, parts: list[Part], name: str) -> Iterator[Part]:
     taken /= np.linalg.norm(taken, axis=0)
     if np.abs(taken.T @ taken - np.eye(taken.shape[1])).max() > tolerances.COARSE:
         warn(
+            "correlated-contrasts",
             f"The contrasts in {term_name(means.margin.factors)} are correlated. Each is tested on its own, so "
-            "their sums of squares do not add up to the term's."
+            "their sums of squares do not add up to the term's.",
         )
     if (rest := null_space(taken.T, tolerances.OVERLAP)).size:
         yield Part(name, rest.T @ rows, has_units=False)

@@ -38,7 +38,7 @@ def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: floa
         estimates, outer = fitted_polynomials(means, degree), means.outer
     found = estimates.singly()
     warn_of_gaps(found.value, f"coefficients of {x}")
-    estimates.errors.warn_of(found.doubts, f"coefficients of {x}")
+    estimates.errors.warn_of(estimates.doubts_of_means(found, np.tile(powers, len(rows)) == 0), f"coefficients of {x}")
     half_width = t_quantile(alpha, found.df) * found.se
     levels = means.levels(outer, np.repeat(rows, len(powers)))
     columns = {free_name(name, ["power", "estimate"]): values for name, values in levels.items()}

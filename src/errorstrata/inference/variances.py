@@ -12,8 +12,8 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Flags, Floats, ratio
-from errorstrata.errors import WarningNote, warn
 from errorstrata.inference.distributions import satterthwaite, whole_if_close
+from errorstrata.notes import Note, WarningNote, announce
 
 # Satterthwaite's df have collapsed when they are below this share of the fewest that a contributing error has.
 _COLLAPSED = 0.7
@@ -88,39 +88,42 @@ class Errors:
         # Counts with no estimated variance have one that is known exactly.
         return np.where((spread <= 0) & (variance > 0), np.inf, df)
 
-    def are_fragile(self, parts: Floats, df: Floats) -> Flags:
+    def are_fragile(self, parts: Floats, df: Floats, few: int = _FRAGILE_DF) -> Flags:
         """Which variances, with these parts and df, lean on an error that has very few df, and yet claim more."""
         own_df, bears = self.df, parts != 0
         if own_df is None:
             own_df, bears = self.least_df, np.abs(parts) > _BEARS * np.abs(parts).max(axis=1, keepdims=True)
-        if own_df is None or not (own_df <= _FRAGILE_DF).any():
+        if own_df is None or not (own_df <= few).any():
             return np.zeros(len(parts), bool)
-        fewest = np.where(bears & (own_df <= _FRAGILE_DF), own_df, np.inf).min(axis=1)
+        fewest = np.where(bears & (own_df <= few), own_df, np.inf).min(axis=1)
         return np.asarray(df > _NEARLY_OWN_DF * fewest)
 
     def warn_of(self, doubts: Doubts, what: str) -> None:
         if doubts.replaced.any():
-            warn(self.replacement_note(f"{np.count_nonzero(doubts.replaced):,} of the {what}"))
+            announce([self.replacement_note(f"{np.count_nonzero(doubts.replaced):,} of the {what}")])
         if doubts.fragile.any():
-            warn(self.fragility_note(f"{np.count_nonzero(doubts.fragile):,} of the {what}"))
+            announce([self.fragility_note(f"{np.count_nonzero(doubts.fragile):,} of the {what}")])
 
-    def fragility_note(self, what: str) -> str:
+    def fragility_note(self, what: str) -> Note:
         safer = " The l.s.d. of sed with df_method='cochran-cox' is safer." if self.df is not None else ""
         return WarningNote(
+            "few-df",
             f"For {what}, the variance combines an error that has only 1 or 2 df with others. The df can then be far "
-            f"too many, so p can be too small and limits too narrow. Treat a marginal result with caution.{safer}"
+            f"too many, so p can be too small and limits too narrow. Treat a marginal result with caution.{safer}",
         )
 
-    def replacement_note(self, what: str) -> str:
+    def replacement_note(self, what: str) -> Note:
         if self.df is not None:
             return WarningNote(
+                "approximation-replaced",
                 f"For {what}, the combination of mean squares is not positive or has less than 1 df. The subtracted "
-                "mean squares are left out, so the standard errors are on the large side. reml avoids this."
+                "mean squares are left out, so the standard errors are on the large side. reml avoids this.",
             )
         return WarningNote(
+            "approximation-replaced",
             f"For {what}, the small-sample approximation broke down, because a variance is poorly estimated. The "
             "df are no fewer than the layout leaves for the errors involved, and Kenward and Roger's correction at "
-            "most doubles a variance. A simpler variance model, or fixed blocks, avoids this."
+            "most doubles a variance. A simpler variance model, or fixed blocks, avoids this.",
         )
 
 

@@ -1,8 +1,6 @@
 """A job that makes a plan: its field book, its map, and a document that says how good it is and how to analyse it."""
 
 import json
-import re
-import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +13,13 @@ from errorstrata.api.design import Design
 from errorstrata.api.planning import planned, plot_field
 from errorstrata.api.results import record_of
 from errorstrata.data.table import SOURCE, as_number
-from errorstrata.errors import DataError, DesignError, InputError, warn
+from errorstrata.errors import DataError, DesignError, InputError
 from errorstrata.formula.model import Structure, as_texts
-from errorstrata.formula.terms import Term
+from errorstrata.formula.terms import Term, written_name
 from errorstrata.jobs.expected import check_expected
+from errorstrata.jobs.flags import for_shell
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
+from errorstrata.notes import Note, warn
 from errorstrata.planning.book import NUMBER, FieldPlan
 from errorstrata.planning.efficiency import efficiency_table
 from errorstrata.report.book import book_bytes
@@ -47,7 +47,6 @@ _BOUND = (
     "its larger blocks, can pass the bound; often none can reach it."
 )
 _MOST_COLOURS, _MOST_NUMBERED = 12, 400
-_SAFE_IN_DOUBLE_QUOTES = re.compile(r"[^\"`$\\!]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class PlanJob:
 
     @property
     def formula(self) -> str:
-        return "*".join(map(_written, self.treatments))
+        return "*".join(map(written_name, self.treatments))
 
     @cached_property
     def efficiencies(self) -> pd.DataFrame:
@@ -101,18 +100,18 @@ class PlanJob:
         )
         is_orthogonal = (self.efficiencies["efficiency"] > tolerances.FULL_EFFICIENCY).all()
         words = ["errorstrata", "anova" if is_regular and is_orthogonal else "reml", file_name]
-        words.append(f"{_written(self.responses[0])} ~ {self.formula}")
+        words.append(f"{written_name(self.responses[0])} ~ {self.formula}")
         if request.blocks:
             words += ["--blocks", self.arguments["blocks"]]
         # Read from a file, labels such as 1.10 or NA would otherwise turn into numbers or gaps.
         if texts := [name for name in [*request.layout.factors, *self.treatments] if _needs_care(self.subject[name])]:
             words += ["--labels", ",".join(texts)]
-        return " ".join(map(_quoted, words))
+        return " ".join(map(for_shell, words))
 
     def document(self, most_means: int = 0, file_name: str = "book.csv") -> Document:
         """It has no means, but takes the same argument as any job's."""
         if isinstance(self.design, str):
-            document = Document("", self._facts(), [], [self.design])
+            document = Document("", self._facts(), [], [Note("no-skeleton", self.design)])
         else:
             document = design_document(record_of(self.design))
         book, table = self.subject, self.efficiencies
@@ -149,7 +148,7 @@ class PlanJob:
         request, book = self.plan.request, self.subject
         first = min(request.treatments, key=lambda factor: request.layout.size(request.mask_of(factor)))
         nested = [term for term in request.blocks if not any(_cross(term, other) for other in request.blocks)]
-        outline = [".".join(map(_written, term)) for term in nested]
+        outline = [".".join(map(written_name, term)) for term in nested]
         colour = book[first.name].astype("category") if len(first.levels) <= _MOST_COLOURS else None
         texts = labelled(book, self.treatments)[self.treatments].agg(", ".join, axis=1)
         key = ", ".join(self.treatments)
@@ -160,7 +159,7 @@ class PlanJob:
             figure = plot_field(book, colour=colour, label=texts, outline=outline)
         except DataError:
             figure = plot_field(book, colour=colour, outline=outline)
-            warn("The field is too large for labels that could be read, so its map has none.")
+            warn("map-labels", "The field is too large for labels that could be read, so its map has none.")
             return figure
         return with_caption(figure, f"Labels: {key}")
 
@@ -185,14 +184,3 @@ def _cross(term: Term, other: Term) -> bool:
 
 def _needs_care(column: pd.Series) -> bool:
     return any(isinstance(label, str) and as_number(label) is not None for label in column.unique())
-
-
-def _written(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def _quoted(word: str) -> str:
-    """Double quotes serve every shell, where they are safe."""
-    if shlex.quote(word) != word and _SAFE_IN_DOUBLE_QUOTES.fullmatch(word):
-        return f'"{word}"'
-    return shlex.quote(word)

@@ -1,50 +1,29 @@
-"""The ways to analyse a trial, and the arguments that each takes from a spec or a command line."""
+"""An analysis with its arguments from a spec or a command line."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from errorstrata.data.table import NUMBER, as_number
 from errorstrata.errors import DataError, InputError
-from errorstrata.jobs.keys import TEXTS
-
-_DESIGN = {"blocks": str, "random": TEXTS}
-_ANOVA = {**_DESIGN, "covariates": TEXTS, "ss_type": int}
-_REML = {**_ANOVA, **dict.fromkeys(["slopes", "df_method", "ar1", "variance", "unit_weights"], str), "known": dict}
-_GLMM = {**_REML, **dict.fromkeys(["family", "exposure", "link", "dispersion"], str), "total": (str, int)}
-
-
-class Method(NamedTuple):
-    """The name of a function in the module of the same name, and the type of each of its options."""
-
-    function: str
-    arguments: dict[str, Any]
-
-
-METHODS = {
-    "design": Method("Design", _DESIGN),
-    "anova": Method("anova", _ANOVA),
-    "reml": Method("reml", _REML),
-    "glmm": Method("glmm", _GLMM),
-}
+from errorstrata.jobs.options import FUNCTIONS, options_of
 
 
 def fitter(
     method: str, given: Mapping[str, Any], data: pd.DataFrame, read: Callable[[str], pd.DataFrame]
 ) -> "partial[Any]":
     """The method with all but its formula filled in. `read` gives the table in a file that `known` names."""
-    function, names = METHODS[method]
-    arguments = {name: given[name] for name in names if name in given}
+    arguments = {name: given[name] for name in options_of(method) if name in given}
     if method == "glmm" and "family" not in arguments:
         raise InputError("glmm needs the family: poisson for counts, or binomial for successes out of a total.")
     if "known" in arguments:
         if not all(isinstance(path, str) for path in arguments["known"].values()):
             raise InputError('known gives a file for each factor, as in known = { gen = "kinship.csv" }.')
         arguments["known"] = {name: _as_matrix(read(path), path) for name, path in arguments["known"].items()}
-    return partial(getattr(import_module(f"errorstrata.api.{method}"), function), data=data, **arguments)
+    return partial(getattr(import_module(f"errorstrata.api.{method}"), FUNCTIONS[method]), data=data, **arguments)
 
 
 def _as_matrix(table: pd.DataFrame, path: str) -> pd.DataFrame:

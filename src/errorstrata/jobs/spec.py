@@ -19,19 +19,21 @@ from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
 from errorstrata.jobs.manuscript import spec_tables
-from errorstrata.jobs.methods import METHODS, fitter
+from errorstrata.jobs.methods import fitter
+from errorstrata.jobs.options import FUNCTIONS, options_of, types_of
 from errorstrata.jobs.planning import LAYOUT_KEYS, planned_layout
 from errorstrata.jobs.reading import spec_data
-from errorstrata.jobs.requests import NAMED_ALONE, OPTIONS, Request
+from errorstrata.jobs.requests import requests_in
+from errorstrata.jobs.tables import TABLES
 from errorstrata.report.documents import REPORTED_MEANS
 
 FORMAT = 1
 
 _GENERAL = {
     **dict.fromkeys(["title", "source", "method", "formula", "data"], str),
-    **dict.fromkeys([*OPTIONS, "expect", "manuscript"], (dict, list)),
+    **dict.fromkeys(["expect", "manuscript"], (dict, list)),
     "format": int,
-    **dict.fromkeys(["means", *NAMED_ALONE], TEXTS),
+    "means": TEXTS,
     "read": dict,
 }
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
@@ -70,15 +72,16 @@ def read_spec(path: Path) -> Job | PlanJob:
 def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[str, Any]], pd.DataFrame]) -> Job:
     """The job that a spec describes. `name` is for messages, and `read_data` gives the table that it names."""
     method = spec.get("method", "anova")
-    require_choice("method", method, list(METHODS))
+    require_choice("method", method, list(FUNCTIONS))
     planned = method == "design" and "data" not in spec
-    allowed = {**_GENERAL, **METHODS[method].arguments, **(LAYOUT_KEYS if planned else {})}
+    tables = {name: TEXTS if kind.named_alone else (dict, list) for name, kind in TABLES.items()}
+    allowed = {**_GENERAL, **tables, **types_of(options_of(method)), **(LAYOUT_KEYS if planned else {})}
     check_keys(spec, allowed, name, ["formula"] if planned else ["formula", "data"])
-    requests = [Request(kind, options) for kind in spec if kind in OPTIONS for options in _entries(spec, kind)]
+    requests = requests_in(spec)
     expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
     data = planned_layout(spec, name) if planned else read_data(spec)
     fit = fitter(method, spec, data, lambda path: read_data({"data": path, "read": {"header": 1}}))
-    subject, tables = fit(spec["formula"]), spec_tables(spec, fit, data)
+    subject, manuscripts = fit(spec["formula"]), spec_tables(spec, fit, data)
     means = as_texts("means", spec["means"]) if "means" in spec else None
     return Job(
         subject,
@@ -88,15 +91,9 @@ def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[s
         spec.get("title"),
         spec.get("source"),
         tuple(expected),
-        tables,
+        manuscripts,
         partial(fit, spec["formula"]),
     )
-
-
-def _entries(spec: Mapping[str, Any], kind: str) -> list[Any]:
-    if kind in NAMED_ALONE:
-        return [dict.fromkeys(OPTIONS[kind], name) for name in as_texts(kind, spec[kind])]
-    return entries_of(spec, kind, OPTIONS[kind], list(OPTIONS[kind])[:1])
 
 
 def load_spec(content: bytes, name: str) -> dict[str, Any]:

@@ -4,7 +4,7 @@ Each stratum's units are analysed by least squares, with the covariate as the re
 blocks. On complete data these are the tests of `covariate_effects`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -13,26 +13,34 @@ from errorstrata.arrays import Floats
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.covariates import CovariateTest
 from errorstrata.inference.distributions import f_tail
-from errorstrata.mixed.fixed import Slope, Treatments
+from errorstrata.mixed.fixed import Treatments
 from errorstrata.mixed.span import rank_of
 from errorstrata.mixed.splitting import Split, fitted_shares, noise_after_fitting
 from errorstrata.strata.strata import Strata
 
 
 def covariate_tests(
-    treatments: Treatments, strata: Strata, splits: Mapping[int, Split], noise: Floats, slopes: Sequence[Slope]
+    treatments: Treatments,
+    strata: Strata,
+    splits: Mapping[int, Split],
+    noise: Floats,
+    covariates: list[int],
+    by_stratum: bool,
 ) -> Iterator[CovariateTest]:
-    """A test of each term, in sequence, in each stratum where it is constant on the units and a slope is fitted."""
+    """A test of each term, in sequence, in each stratum where it is constant on the units.
+
+    With slopes `by_stratum`, a covariate that does not vary on an error line adjusts nothing there, and is passed over.
+    """
     layout = treatments.layout
     for stratum, split in splits.items():
-        fitted = sorted({slope.covariate for slope in slopes if stratum in slope.strata or not slope.strata})
+        fitted = [z for z in covariates if not by_stratum or z not in split.left_out]
         above, own = [strata.lattice.masks[member] for member in split.above], strata.masks[stratum]
         terms = {
             term: mask
             for term, mask in zip(treatments.margins.terms, treatments.masks, strict=True)
             if layout.nests(mask, own) and not any(layout.nests(mask, holder) for holder in above)
         }
-        if not fitted or not terms or treatments.free[stratum] <= 0:
+        if not fitted or not terms:
             continue
         units, masks = strata.partition(stratum).members, [*above, *terms.values()]
         columns = [layout.partition_of(mask, units).indicator() for mask in masks]

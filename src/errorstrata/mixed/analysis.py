@@ -3,25 +3,28 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes, Floats, dense, indicator
-from errorstrata.errors import InputError, listing, warn
-from errorstrata.formula.terms import term_name
+from errorstrata.arrays import Codes, Floats, dense, indicator, ratio
+from errorstrata.errors import InputError, listing
+from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
+from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fitting import Fitted, fit_reml
 from errorstrata.mixed.fixed import Fixed
 from errorstrata.mixed.hypotheses import Hypotheses
 from errorstrata.mixed.model import Options
 from errorstrata.mixed.moments import moments
 from errorstrata.mixed.parameters import parameters_table, variance_components
+from errorstrata.notes import Note, announce, collecting, warn
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin, Margins
@@ -69,7 +72,7 @@ class MixedAnalysis(Analysis):
         return estimates
 
     @cached_property
-    def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[str]]:
+    def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[Note]]:
         rows, replaced, fragile = [], [], []
         for term, found in zip(self.margins.terms, self.hypotheses.tests(self.fitted), strict=True):
             if found:
@@ -86,9 +89,15 @@ class MixedAnalysis(Analysis):
         return pd.DataFrame(self._tests[0], columns=["source", "df", "den_df", "F", "p"])
 
     @property
-    def test_notes(self) -> list[str]:
+    def test_notes(self) -> list[Note]:
         """Notes that are known only once the tests are worked out."""
         return self._tests[1]
+
+    @property
+    def all_notes(self) -> tuple[Note, ...]:
+        """With those of the tests, which a large model works out only when asked."""
+        with collecting():
+            return announce([*self.notes, *self.test_notes], self.origin.accepted)
 
     @cached_property
     def components(self) -> pd.DataFrame:
@@ -134,7 +143,7 @@ class MixedAnalysis(Analysis):
             if self.covariates and not self.options.by_stratum:
                 fitted = self.refitted(fitted.model.fixed(True)[0])
         except InputError as error:
-            warn(f"The strata's slopes cannot be compared. {error}")
+            warn("not-testable", f"The strata's slopes cannot be compared. {error}")
         owners = np.array([slope.covariate for slope in fitted.fixed.slopes])
         for place, name in enumerate(self.covariates):
             slopes = dense(fitted.fixed.slope_rows())[owners == place]
@@ -243,3 +252,34 @@ class MixedAnalysis(Analysis):
             columns = (classes.means(columns) * np.sqrt(variance * classes.counts)[:, None])[classes.codes]
         placed = solution.equations.placing @ columns
         return np.asarray(np.einsum("ij,ij->j", placed, solution.project(placed)) * self.error_df[stratum] / share)
+
+    def covariate_at(self, covariate: int, units: Codes | None) -> Floats:
+        return np.asarray(self.fitted.model.covariates[slice(None) if units is None else units, covariate])
+
+    def evened_errors_at(self, stratum: int, units: Codes | None) -> Floats:
+        if stratum != self.strata.lowest or self.correlated_factors or np.ptp(self._unit_scales) == 0:
+            return self.errors_at(stratum, units)
+        *_, errors = self.residuals()
+        studentized = np.nan_to_num(ratio(errors.values, errors.standard_errors()))[errors.classes.codes]
+        return np.asarray(
+            self._unit_scales.mean() * self.fitted.sample.scale * (studentized if units is None else studentized[units])
+        )
+
+    def factors_with_variances(self, stratum: int) -> tuple[str, ...]:
+        # Where errors are correlated, the residuals at the ends of a series also vary less than those inside it.
+        terms = (component.written for component in self.fitted.components if component.stratum == stratum)
+        return factors_of(term.inside(lambda kind: not kind.takes_matrix) for term in terms)
+
+    def with_variances(self, stratum: int, factors: Term) -> dict[str, Any]:
+        """A term that is already written gains the factors, unless that would cut its series apart."""
+        terms = [component.written for component in self.fitted.components if component.written.is_declared]
+        own = self.fitted.components[self._screened[stratum][0]].written
+        series = self.layout.mask(own.plain + own.inside(lambda kind: kind.is_diagonal))
+        is_correlated = bool(own.inside(lambda kind: not kind.is_diagonal))
+        if own not in terms:
+            return super().with_variances(stratum, factors)
+        if is_correlated and not self.layout.nests(self.layout.mask(factors), series):
+            terms.append(VarianceTerm("", (), True).with_variances(factors))
+        else:
+            terms[terms.index(own)] = own.with_variances(factors)
+        return {"variance": " + ".join(term.text for term in terms), "ar1": None}

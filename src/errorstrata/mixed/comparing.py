@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.errors import InputError, warn
+from errorstrata.errors import InputError
 from errorstrata.inference.distributions import chi2_tail
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.random_part import Component
+from errorstrata.notes import warn
 from errorstrata.strata.layout import UNITS, Layout
 
 # A likelihood ratio this far below zero is more than the error of convergence.
@@ -99,7 +100,7 @@ def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
     smaller, larger = sorted([before, after], key=_estimated)
     df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
     if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger) or not _same_weights(smaller, larger):
-        warn("Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
+        warn("not-nested", "Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
         return statistic, df, np.nan
     statistic = statistic if statistic > tolerances.COARSE else 0.0
     p = float(chi2_tail(statistic, df))

@@ -10,7 +10,7 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Flags, Floats, Matrix
 from errorstrata.data.factor import label_text
-from errorstrata.errors import ConvergenceError, DesignError, WarningNote, listing
+from errorstrata.errors import ConvergenceError, DesignError, listing
 from errorstrata.inference.covariates import rounding_noise
 from errorstrata.inference.estimates import Estimates, square
 from errorstrata.mixed.cholesky import Pattern
@@ -22,6 +22,7 @@ from errorstrata.mixed.random_part import Component
 from errorstrata.mixed.search import REMEDY, Bounds, attempt, climb, cost_of_step, highest
 from errorstrata.mixed.small_sample import SmallSample
 from errorstrata.mixed.threads import threads_for
+from errorstrata.notes import Note, WarningNote
 
 # The least variance of errors that other terms can stand in for, such as a nugget. Below it, gradients lose their sign.
 _LEAST_NUGGET = 1e-6
@@ -96,7 +97,7 @@ class Fitted:
             self.sample.scale * total / (equations.root_weights if component == len(self.places) - 1 else 1)
         )
 
-    def notes(self) -> Iterator[str]:
+    def notes(self) -> Iterator[Note]:
         equations, parameters = self.solution.equations, self.solution.parameters
         at_zero = []
         for term, place in zip(equations.terms, equations.parameters, strict=True):
@@ -112,27 +113,35 @@ class Fitted:
                     f"The {'' if carrier.is_diagonal else 'specific '}variance of {name} is estimated as zero at "
                     f"{carrier.name} {levels}."
                 )
-                yield WarningNote(f"{note} Check those data for repeated values.") if term in equations.errors else note
+                yield (
+                    WarningNote("zero-variance", f"{note} Check those data for repeated values.")
+                    if term in equations.errors
+                    else Note("zero-variance", note)
+                )
             for structure, part in zip(term.structures, term.split(parameters[place]), strict=True):
-                yield from structure.remarks(part)
+                yield from (Note("correlation-unit", remark) for remark in structure.remarks(part))
                 for doubt in structure.doubts(part):
                     note = f"In {name}, {doubt}."
                     yield (
-                        WarningNote(f"{note} Tests may mislead; simplify the errors.")
+                        WarningNote("parameter-at-bound", f"{note} Tests may mislead; simplify the errors.")
                         if term in equations.errors
-                        else note
+                        else Note("parameter-at-bound", note)
                     )
         for term in equations.errors:
             free = [structure for structure in term.correlated if structure.takes_in_margin]
             if free and len(term.rows) < term.cells < _GROUPS_A_LEVEL * free[0].size ** 2:
                 yield WarningNote(
+                    "few-subjects",
                     f"The errors have {free[0].words}, with gaps in the data and few independent sets of them. Tests "
-                    "can then reject twice as often as they should. Use a simpler structure, such as ar1 or diag."
+                    "can then reject twice as often as they should. Use a simpler structure, such as ar1 or diag.",
                 )
         if at_zero:
             yield (
-                f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
-                "that stratum's error with those below it. anova shows the negative estimate."
+                Note(
+                    "zero-variance",
+                    f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
+                    "that stratum's error with those below it. anova shows the negative estimate.",
+                )
             )
         least = 2 if self.sample.kenward_roger else 1
         if doubtful := [
@@ -143,9 +152,10 @@ class Fitted:
             and c.stratum in self.model.in_combined_errors
         ]:
             yield WarningNote(
+                "doubtful-zero",
                 f"The variance of {listing(doubtful)} rests on one or two df, so it may be large though its estimate "
                 "is zero. Tests and standard errors take that zero as known, and can then be too liberal. Confirm a "
-                "significant result with anova's quasi-F."
+                "significant result with anova's quasi-F.",
             )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Flags, Floats, ratio
-from errorstrata.errors import ConvergenceError, DesignError, InputError, WarningNote, listing
+from errorstrata.errors import ConvergenceError, DesignError, InputError, listing
 from errorstrata.inference.distributions import chi2_tail
 from errorstrata.inference.estimates import Estimates, square
 from errorstrata.mixed.analysis import MixedAnalysis
@@ -27,6 +27,7 @@ from errorstrata.mixed.random_part import Component
 from errorstrata.mixed.search import climb, maximize
 from errorstrata.mixed.small_sample import Functions
 from errorstrata.mixed.threads import threads_for
+from errorstrata.notes import Note, WarningNote
 from errorstrata.progress import progress
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.margins import Margin
@@ -56,7 +57,7 @@ def without_extremes(model: MixedModel, counts: Counts) -> tuple[Counts, Extreme
     for term in (terms[place] for place in model.treatments.span.finest if place < len(terms)):
         classes = layout.partition(layout.mask(term))
         found, total = classes.totals(np.column_stack([counts.values, counts.sizes])).T
-        extreme = (found == 0) | ((found == total) & (counts.family == "binomial"))
+        extreme = (found == 0) | ((found == total) & counts.family.is_bounded)
         shares = np.where(extreme[classes.codes], counts.sizes / total[classes.codes], 0)
         if not extreme.all():
             # In a small sample half a count would be a higher rate than another treatment really has.
@@ -64,20 +65,24 @@ def without_extremes(model: MixedModel, counts: Counts) -> tuple[Counts, Extreme
             rarest = np.where(found == 0, rates.min(), 1 - rates.max())
             shares *= np.clip(rarest * total, tolerances.COARSE, 1)[classes.codes]
         values += shares / 2
-        sizes += shares if counts.family == "binomial" else 0
+        sizes += shares if counts.family.is_bounded else 0
         marked = np.where(shares > 0, len(names) + np.cumsum(extreme)[classes.codes] - 1, marked)
         names += [layout.describe(unit, term) for unit in classes.members[extreme]]
     return replace(counts, values=values, sizes=sizes), Extremes(names, marked)
 
 
-def _components(model: MixedModel, dispersion: str, extreme: Flags) -> list[Component]:
+def _components(model: MixedModel, dispersion: str, extreme: Flags, is_binary: bool) -> list[Component]:
     """The model's random terms, and the errors of the working response."""
     part, units = model.random_part, model.layout.units
     written = [c for c in part.lowest if not (len(c.parts) == 1 and c.parts[0].is_plain)]
     if dispersion != "units" and written:
-        raise InputError(
-            f"{written[0].written.text} is a variance of the units on the link scale, so it needs dispersion='units'."
-        )
+        problem = f"{written[0].written.text} is a variance of the units on the link scale"
+        if is_binary:
+            raise InputError(
+                f"{problem}, which 0/1 data cannot show. Count the successes over several rows, such as those of a "
+                "week or a plot, and give their number as total; or leave that term out."
+            )
+        raise InputError(f"{problem}, so it needs dispersion='units'.", {"dispersion": "units"})
 
     def errors(rows: Codes, is_known: bool) -> RandomTerm:
         label = Label("Dispersion" if dispersion == "scale" else "Sampling", ())
@@ -100,10 +105,11 @@ def fit_glmm(
     ):
         raise DesignError(
             "The fixed terms leave no residual for the dispersion. Leave out the highest interaction, or use "
-            "dispersion='none'."
+            "dispersion='none'.",
+            {"dispersion": "none"},
         )
     extreme = extremes.classes >= 0
-    components, first = _components(model, dispersion, extreme), counts.first_predictor()
+    components, first = _components(model, dispersion, extreme, counts.is_binary), counts.first_predictor()
     predictor, solution, share, last = first, None, 1.0, np.zeros(len(first))
     with progress("Pseudo-likelihood", "rounds") as advance, ExitStack() as limits:
         for _ in range(MOST_ROUNDS):
@@ -155,7 +161,11 @@ class CountAnalysis(MixedAnalysis):
 
     @property
     def family(self) -> str:
-        return self.counts.family
+        return self.counts.family.name
+
+    @property
+    def mean_name(self) -> str:
+        return self.counts.family.mean_name
 
     @property
     def dispersion(self) -> float:
@@ -182,23 +192,27 @@ class CountAnalysis(MixedAnalysis):
         shares = estimates.forms.rows[:, : span.rank] @ span.coefficients(effects[self.extremes.classes])
         return replace(estimates, shrunk=square(shares * (np.abs(shares) > tolerances.OVERLAP)))
 
-    def count_notes(self) -> Iterator[str]:
+    def count_notes(self) -> Iterator[Note]:
         fitted, solution, equations = self.fitted, self.fitted.solution, self.fitted.solution.equations
         if self.extremes.names:
-            what = "only zeros" if self.family == "poisson" else "only zeros or only successes"
+            what = "only zeros or only successes" if self.counts.family.is_bounded else "only zeros"
             yield WarningNote(
+                "separation",
                 f"There are {what} for {listing((f'({name})' for name in self.extremes.names), 10)}, so the effect "
                 "there is infinite on the link scale. Up to half a count is added there, which understates it. A "
                 "test that involves it is therefore too cautious: its p is given if it is significant even so, and is "
                 "NaN otherwise. That includes margins that average over it. Comparisons among other cells are not "
-                "affected; to test the other factors, use simple_effects, or leave out those rows."
+                "affected; to test the other factors, use simple_effects, or leave out those rows.",
             )
         df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)
         is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary and df >= 1
         if is_free and squares > 1.25 * df and chi2_tail(squares, df) < 0.02:
             yield WarningNote(
-                f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the standard errors "
-                "and p-values are too small. Use dispersion='units' or dispersion='scale'."
+                "overdispersion",
+                f"The data vary {squares / df:.2g} times as much as the {self.counts.family.title} allows, so the "
+                f"standard errors and p-values are too small. Use dispersion='units' or dispersion='scale'.",
+                {"dispersion": "units"},
+                {"dispersion": "scale"},
             )
         thin = [
             component.label.name
@@ -208,9 +222,10 @@ class CountAnalysis(MixedAnalysis):
         ]
         if thin:
             yield WarningNote(
+                "sparse-counts",
                 f"Each level of {listing(thin)} has very few counts or trials. Pseudo-likelihood then underestimates "
                 "variances and draws effects towards zero. Pool the data into larger units if you can, and confirm "
-                "important estimates by a method that integrates the likelihood."
+                "important estimates by a method that integrates the likelihood.",
             )
 
 

@@ -8,15 +8,17 @@ import numpy as np
 
 from errorstrata.arrays import Floats
 from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
-from errorstrata.errors import InputError, WarningNote, listing
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import Structure
-from errorstrata.inference.covariates import affected_notes, covariate_notes, rounding_noise
+from errorstrata.formula.remedies import added_to_variance
+from errorstrata.inference.covariates import CovariateTest, affected_notes, covariate_notes, rounding_noise
 from errorstrata.mixed.affected import covariate_tests
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fixed import Fixed, Slope, Treatments
 from errorstrata.mixed.random_part import Context, random_part
 from errorstrata.mixed.slopes import Share, choose_slopes, independent_columns, lenders_of, shares_by_stratum
 from errorstrata.mixed.splitting import Split, split_by_stratum
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.margins import Margin
@@ -47,6 +49,10 @@ class MixedModel:
         names: list[str],
     ) -> None:
         self.layout, self.covariate_names = layout, names
+        self._groupings = structure.groupings
+        self._subjects = [
+            tuple(name for name in term.grouping if name not in term.serial + term.with_margin) for term in variance
+        ]
         self.strata = strata = Strata(layout, structure.groupings, must_commute=False)
         self.treatments = treatments = Treatments(layout, structure.treatments, strata)
         upper = range(strata.lowest)
@@ -64,12 +70,14 @@ class MixedModel:
         combinations = lenders_of(self.strata, self._borrowing).values() if self._borrowing else ()
         return {stratum for lenders in combinations if len(lenders) > 1 for stratum in lenders}
 
-    def fixed(self, by_stratum: bool) -> tuple[Fixed, list[str]]:
+    def fixed(self, by_stratum: bool) -> tuple[Fixed, list[Note]]:
         """X, and notes on the covariates."""
         strata, borrowing = self.strata, self._borrowing
         if not self.covariate_names:
             return Fixed(self.treatments.span, []), []
-        shares = shares_by_stratum(strata, self._splits, borrowing) if by_stratum else {(): Share(self.covariates, {})}
+        shares: dict[tuple[int, ...], Share] = {(): Share(self.covariates, {})}
+        if by_stratum:
+            shares = shares_by_stratum(strata, self._splits, borrowing)
         slopes, reasons = choose_slopes(self.treatments, strata, shares, self.noise)
         left_out = {strata.names[stratum]: why for stratum, why in reasons.items() if stratum not in borrowing}
         free = self.treatments.free
@@ -81,11 +89,28 @@ class MixedModel:
                 [strata.names[s] for s in members if (s in borrowing) == side] for side in (True, False)
             )
             notes.append(
-                f"{listing(without)} has no error line, so it is adjusted by one slope from the lines that make up "
-                f"its error ({listing(lenders)})."
+                Note(
+                    "shared-slope",
+                    f"{listing(without)} has no error line, so it is adjusted by one slope from the lines that make up "
+                    f"its error ({listing(lenders)}).",
+                )
             )
-        tests = covariate_tests(self.treatments, strata, self._splits, self.noise, slopes)
+        tests = self._covariate_tests(sorted({slope.covariate for slope in slopes}), by_stratum)
         return Fixed(self.treatments.span, slopes), [*notes, *affected_notes(self.covariate_names, list(tests))]
+
+    def _covariate_tests(self, fitted: list[int], by_stratum: bool) -> Iterator[CovariateTest]:
+        """Subjects that only the variance model names are units too, though they have no slope of their own."""
+        layout, strata, treatments = self.layout, self.strata, self.treatments
+        others = [
+            term
+            for term in self._subjects
+            if term and not any(layout.are_alike(layout.mask(term), mask) for mask in strata.masks)
+        ]
+        if not others:
+            return covariate_tests(treatments, strata, self._splits, self.noise, fitted, by_stratum)
+        strata = Strata(layout, [*self._groupings, *others], must_commute=False)
+        splits = split_by_stratum(treatments, strata, self.covariates, self.noise)
+        return covariate_tests(treatments, strata, splits, self.noise, fitted, by_stratum=False)
 
     @cached_property
     def _splits(self) -> dict[int, Split]:
@@ -135,22 +160,27 @@ class MixedModel:
             found += [Slope(members, covariate, *column) for column in columns.values()]
         return found
 
-    def notes(self) -> Iterator[str]:
+    def notes(self) -> Iterator[Note]:
         strata, part = self.strata, self.random_part
         if added := [
             c.label.name for c in part.random if c.stratum in self._plain and not strata.declared[c.stratum or 0]
         ]:
-            yield f"The random term {listing(added)} was added, because block terms share that grouping."
+            yield Note(
+                "added-stratum", f"The random term {listing(added)} was added, because block terms share that grouping."
+            )
         yield from part.notes
         if self.absorbed:
             advice = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
             yield WarningNote(
+                "fixed-stratum",
                 f"The fixed terms take up all of {listing(strata.names[s] for s in self.absorbed)}, so it has no "
                 "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
-                f"and are NaN.{advice}"
+                f"and are NaN.{advice}",
             )
         if (errors := part.lowest[-1].written).with_matrix:
             yield WarningNote(
+                "kinship-as-errors",
                 f"{errors.text} has a level for every row, so it takes the place of the errors, and all the variation "
-                f"counts as its own. To keep errors beside it, write variance='{errors.text} + Units'."
+                f"counts as its own. To keep errors beside it, write variance='{errors.text} + Units'.",
+                added_to_variance("Units"),
             )

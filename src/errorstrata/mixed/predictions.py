@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Floats, Matrix, indicator, ratio
+from errorstrata.arrays import Floats, Matrix, indicator, ratio
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import read_factors
@@ -15,6 +15,7 @@ from errorstrata.formula.terms import Term, are_one_term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import estimate_means, grand_mean
+from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.moments import Moments, as_unknowns, moments
 from errorstrata.strata.layout import Layout
@@ -80,10 +81,10 @@ def _effects(
     layout = fitted.model.layout
     for place in fitted.places[component]:
         term = fitted.solution.equations.terms[place]
-        combinations, kept = indicator(np.arange(term.groups.size), term.groups.size), []
+        combinations, kept = indicator(np.arange(term.groups.size), term.groups.size), list[CovarianceStructure]()
         for structure in term.correlated:
             if not structure.is_grouping:
-                rows = structure.predictors(partial(_as_in_the_means, analysis, fitted, term.rows))[column][None]
+                rows = structure.predictors(partial(_as_in_the_means, analysis, fitted, structure.name))[column][None]
             elif structure.name in averaged:
                 rows = np.full((1, structure.size), 1 / structure.size)
             else:
@@ -91,10 +92,10 @@ def _effects(
             combinations = kron(combinations, rows, format="csr")
         groups, *codes = np.indices([term.groups.size, *(s.size for s in kept)]).reshape(1 + len(kept), -1)
         units, chosen = term.groups.members[groups], np.ones(len(groups), bool)
-        for structure, rows in zip(kept, codes, strict=True):
+        for structure, places in zip(kept, codes, strict=True):
             if structure.joins_series:
                 # Each row of such a structure belongs to one series, and so to one group.
-                units = Partition(structure.codes, structure.size).members[rows]
+                units = Partition(structure.codes, structure.size).members[places]
                 chosen = term.groups.at(units) == groups
         levels = {
             name: layout.factors[name].levels[layout.factors[name].at(term.rows[units])] for name in term.label.factors
@@ -105,13 +106,14 @@ def _effects(
         )
 
 
-def _as_in_the_means(analysis: Analysis, fitted: Fitted, rows: Codes, values: Floats) -> float:
-    """The value of a column at which the grand mean is taken: the same average of its least-squares fit.
+def _as_in_the_means(analysis: Analysis, fitted: Fitted, name: str, levels: Any, values: Floats) -> float:
+    """Of `values` for a factor's `levels`, that at which the grand mean is taken: the same average of its least-squares
+    fit.
 
     That is its mean over the rows if it is a covariate, and over the levels if it is a factor among the treatments.
     """
-    if len(rows) < fitted.model.layout.units:
-        return float(values.mean())
+    factor = analysis.layout.factors[name]
+    values = values[pd.Index(levels).get_indexer(pd.Index(factor.levels))][factor.codes]
     treatments, margin = fitted.model.treatments, analysis.margins.margin(())
     functions, unknown = treatments.functions(margin, analysis.weighting)
     if unknown is not None:
@@ -130,7 +132,7 @@ def blups_table(analysis: Analysis, fitted: Fitted, term: str) -> pd.DataFrame:
         "predicted": scale * found.values + _coarser_effects(analysis, fitted, component, levels, inverse),
     }
     for structure in fitted.components[component].parts[0].structures:
-        for name in (name for name in structure.predictors(np.mean) if name != "effect"):
+        for name in (name for name in structure.predictors(lambda levels, values: 0) if name != "effect"):
             found = _stacked(analysis, fitted, component, averaged, inverse, name)[1]
             columns |= {name: scale * found.values, f"{name}_se": scale * np.sqrt(found.errors)}
     return pd.DataFrame({**{free_name(name, _STATISTICS): column for name, column in levels.items()}, **columns})
@@ -169,11 +171,11 @@ def _coarser_effects(
                 known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means.singly.value)
             )
     for place, over in dict.fromkeys(predictable_terms(fitted).values()):
-        factors = set(fitted.components[place].label.factors)
-        holders = factors - set(over)
+        own = set(fitted.components[place].label.factors)
+        holders = own - set(over)
         # A term that groups the units alike stands beside this one, and does not hold it.
         is_beside = not holders <= set(levels) and layout.are_alike(layout.mask(holders), layout.mask(levels))
-        if place != component and holders <= set(known) and not (over and factors <= set(known)) and not is_beside:
+        if place != component and holders <= set(known) and not (over and own <= set(known)) and not is_beside:
             coarser, found = _stacked(analysis, fitted, place, over, inverse)
             total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
     return total

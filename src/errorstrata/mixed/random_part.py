@@ -22,6 +22,7 @@ from errorstrata.mixed.covariance.structure import Setting, too_many_parameters
 from errorstrata.mixed.covariance.term import Label, RandomTerm
 from errorstrata.mixed.covariance.written import UNITS_NAME, VarianceTerm, Written
 from errorstrata.mixed.fixed import Treatments
+from errorstrata.notes import Note
 from errorstrata.strata.layout import UNITS, Layout
 from errorstrata.strata.partition import Partition, cross
 from errorstrata.strata.strata import Strata
@@ -56,7 +57,7 @@ class RandomPart:
 
     random: list[Component]
     lowest: list[Component]
-    notes: list[str]
+    notes: list[Note]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ def random_part(
         is_treatment = bool(term.with_matrix) or set(term.grouping) in map(set, structure.random)
         return not is_treatment, not term.inside(lambda kind: not kind.is_diagonal)
 
-    of_units = sorted(of_units, key=fitness_as_errors) or [VarianceTerm(UNITS_NAME, (), True)]
+    of_units = sorted(of_units, key=fitness_as_errors) or [VarianceTerm(UNITS_NAME, (), True, is_declared=False)]
     built: list[Component] = []
     for term in [*above, *of_units]:
         mask = _mask(layout, term)
@@ -120,7 +121,7 @@ def _tells_units_apart(layout: Layout, term: VarianceTerm) -> bool:
 
 def _plain_terms(
     layout: Layout, strata: Strata, structure: Structure, plain: Sequence[int], written: Sequence[VarianceTerm]
-) -> tuple[list[VarianceTerm], list[str]]:
+) -> tuple[list[VarianceTerm], list[Note]]:
     """The block terms and random treatments that the variance model leaves, and warnings of any that are lost."""
     kept, notes = [], []
     for stratum in [*plain, strata.lowest]:
@@ -142,7 +143,7 @@ def _plain_terms(
         if holders or not (strata.declared[stratum] or not held):
             notes += [alike_note(holders[0], term_name(term)) for term in left if holders and strata.declared[stratum]]
         elif left:
-            kept.append(VarianceTerm(term_name(left[0]), tuple(map(Written, left[0]))))
+            kept.append(VarianceTerm(term_name(left[0]), tuple(map(Written, left[0])), is_declared=False))
             notes += alike_notes(left)
     return kept, notes
 
@@ -187,7 +188,8 @@ def _parts(layout: Layout, name: str, term: VarianceTerm, context: Context) -> I
         structures, series = [], groups
         for factor, kind, order in term.parts:
             if kind and not kind.splits_term:
-                setting = Setting(order, context.complete[factor], series, context.known.get(factor))
+                others = cross([column for name, column in columns.items() if name != factor], len(rows))
+                setting = Setting(order, context.complete[factor], series, others, context.known.get(factor))
                 structures.append(kind.build(factors[factor], setting))
                 if structures[-1].joins_series:
                     series, groups = cross([], len(rows)), cross([columns[name] for name in diagonal], len(rows))

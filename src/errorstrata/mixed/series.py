@@ -3,15 +3,17 @@
 import numpy as np
 
 from errorstrata.data.factor import Factor
-from errorstrata.errors import DesignError, WarningNote
+from errorstrata.errors import DesignError
 from errorstrata.formula.model import Structure
-from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.remedies import added_to_variance
+from errorstrata.formula.terms import Term, block_formula, factors_of, term_name, written_name, written_term
 from errorstrata.mixed.covariance.serial import EqualSteps, steps_of
 from errorstrata.mixed.covariance.written import VarianceTerm, Written
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 
 
-def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[str]]:
+def series_term(layout: Layout, structure: Structure, time: str, complete: Factor) -> tuple[VarianceTerm, list[Note]]:
     """The errors' term, and notes on the order of the times. `complete` is the factor before empty rows left."""
     subject, *rivals = _subjects(layout, structure, time)
     if not subject:
@@ -29,14 +31,16 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
             "ar1 needs one row for each time in a series; add the factor that tells the series apart to blocks."
         )
     written = Written(time, EqualSteps)
-    term = VarianceTerm(f"{term_name(subject)}.ar1({time})", (*map(Written, subject), written))
+    term = VarianceTerm(f"{written_term(subject)}.ar1({written_name(time)})", (*map(Written, subject), written))
     notes, scores = order_notes(complete), complete.scores()
     if rivals:
         notes.append(
             WarningNote(
+                "ambiguous-series",
                 f"ar1 correlates the errors within each {term_name(subject)}, but each {term_name(rivals[0])} could "
                 f"be a series too. Say which in the blocks, as {term_name(subject)}/{time} or "
-                f"{term_name(rivals[0])}/{time}."
+                f"{term_name(rivals[0])}/{time}.",
+                *({"blocks": block_formula([*structure.blocks, (*series, time)])} for series in (subject, rivals[0])),
             )
         )
     if scores is not None and not np.allclose(
@@ -44,8 +48,10 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
     ):
         notes.append(
             WarningNote(
+                "unequal-steps",
                 f"The levels of {time} are unequally spaced, but ar1 counts each as one step from the last. "
-                f"variance={term.text!r} uses their distances."
+                f"variance={term.text!r} uses their distances.",
+                added_to_variance(term.text, ar1=None),
             )
         )
     return term, notes
@@ -66,7 +72,7 @@ def _subjects(layout: Layout, structure: Structure, time: str) -> list[Term]:
     return [tuple(name for name in factors_of([*holding, *coarse]) if name != time)]
 
 
-def order_notes(factor: Factor) -> list[str]:
+def order_notes(factor: Factor) -> list[Note]:
     """The order in which an autoregression takes levels that are text."""
     if factor.levels.dtype.kind != "O" or (factor.scores() is not None and not factor.times):
         return []
@@ -76,6 +82,10 @@ def order_notes(factor: Factor) -> list[str]:
         f"{', '.join(map(str, levels[:8]))}{', ...' if len(levels) > 8 else ''}."
     )
     if factor.times:
-        return [note]
+        return [Note("order-of-times", note)]
     note += " A Categorical, or order= when the file is read, sets another."
-    return [WarningNote(note) if factor.is_alphabetical and not factor.is_numbered else note]
+    return [
+        WarningNote("order-of-times", note)
+        if factor.is_alphabetical and not factor.is_numbered
+        else Note("order-of-times", note)
+    ]

@@ -106,9 +106,11 @@ def fitted_shares(blocks: Sequence[Matrix], values: Floats) -> list[Floats]:
     coefficients = np.zeros((width, values.shape[1]))
     for place, column in enumerate(values.T):
         if length := np.linalg.norm(column):
-            found = lsqr(
-                matrix, column / length, atol=tolerances.CANCELLATION, btol=tolerances.CANCELLATION, iter_lim=20 * width
-            )[0]
+            # The iterations diverge if nothing at all can be fitted, so a constant is added and then taken back.
+            raised = (column - column.mean()) / length + len(column) ** -0.5
+            found = lsqr(matrix, raised, atol=tolerances.ROUNDING, btol=tolerances.ROUNDING, iter_lim=20 * width)[0]
             coefficients[:, place] = found * scale * length
     ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
-    return [block @ part for block, part in zip(blocks, np.split(coefficients, ends), strict=True)]
+    shares = [block @ part for block, part in zip(blocks, np.split(coefficients, ends), strict=True)]
+    shares[0] += values.mean(axis=0) - np.sum(shares, axis=0).mean(axis=0)
+    return shares

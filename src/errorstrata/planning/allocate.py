@@ -1,12 +1,16 @@
 """From a request to a randomized plan: allocate the factors of each size of unit, coarse to fine, then randomize."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.factor import label_text
-from errorstrata.errors import DesignError, listing, warn
+from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
+from errorstrata.notes import warn
+from errorstrata.planning.bounds import is_orthogonal
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.nesting import Step, combined, coordinates, members_of, steps_of
 from errorstrata.planning.problem import Problem
@@ -32,7 +36,7 @@ def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
     levels: dict[str, Codes] = {}
     for tier in tiers:
         problem = _problem(tier, levels, places)
-        plan = search(problem, searching)
+        plan = _with_complete_replicates(problem, search(problem, searching), searching)
         _check(tier, problem, plan)
         found = problem.cells[plan]
         if not tier.settled and not tier.classes.is_uniform:
@@ -42,10 +46,10 @@ def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
         for factor, column in zip(tier.factors, found.T[problem.settled :], strict=True):
             levels[factor.name] = column[tier.classes.codes]
     sources, limited, _, exchangeable = shuffle(layout, steps, randomizing)
-    plan = {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
+    placed = {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
     for factor in request.treatments if limited else ():
-        _warn_of_unequal_chances(factor, plan[factor.name], exchangeable, limited)
-    return plan
+        _warn_of_unequal_chances(factor, placed[factor.name], exchangeable, limited)
+    return placed
 
 
 def _warn_of_unequal_chances(factor: Treatment, levels: Codes, exchangeable: Codes, limited: list[Step]) -> None:
@@ -59,10 +63,11 @@ def _warn_of_unequal_chances(factor: Treatment, levels: Codes, exchangeable: Cod
         if chances.max() > _UNEQUAL_CHANCES * chances.min():
             names = listing((label_text(factor.levels[level]) for level in np.flatnonzero(asked == count)), 4)
             warn(
+                "irregular-field",
                 f"The field is irregular: the levels of {listing(term_name(step.factors) for step in limited)} differ "
                 f"in size or shape, and only like ones can change places. So {factor.name} {names} is much more likely "
                 "to get some plots than others, and the randomization alone does not justify the analysis. Use a "
-                "regular part of the field, or allow for trends with reml and a model of the field."
+                "regular part of the field, or allow for trends with reml and a model of the field.",
             )
             return
 
@@ -89,6 +94,38 @@ def _problem(tier: Tier, levels: dict[str, Codes], places: list[Codes]) -> Probl
     return Problem(cells, len(tier.settled), start, tier.blocking, places)
 
 
+def _with_complete_replicates(problem: Problem, plan: Codes, draws: Draws) -> Codes:
+    """Where blocks cross, a factorial's search may give up whole replicates for its main effects, or fail to connect.
+
+    Its combinations are then placed as if they were the levels of one factor.
+    """
+    if not problem.is_factorial or problem.settled or len(problem.blocking.finest) < 2:
+        return plan
+    if not _has_broken_replicates(problem, plan) and not _lost_main_effects(problem, plan):
+        return plan
+    other = search(replace(problem, cells=np.arange(len(problem.cells))[:, None]), draws)
+    return plan if _has_broken_replicates(problem, other) or _lost_main_effects(problem, other) else other
+
+
+def _has_broken_replicates(problem: Problem, plan: Codes) -> bool:
+    """Whether one of the coarsest groupings has room for its exact share of every treatment, and does not get it."""
+    if problem.settled or not problem.blocking.groupings:
+        return False
+    replication = np.bincount(plan)
+    return any(
+        not (np.outer(np.unique(np.bincount(codes)), replication) % problem.units).any()
+        and not is_orthogonal([codes], plan)
+        for codes in problem.blocking.stages()[0].groupings
+    )
+
+
+def _lost_main_effects(problem: Problem, plan: Codes) -> int:
+    if problem.is_orthogonal(problem.blocking, plan):
+        return 0
+    view = problem.view(problem.blocking, plan)
+    return _lost(view.information()[np.ix_(view.aim.by_rank[0], view.aim.by_rank[0])])
+
+
 def _require_every_combination(tier: Tier, found: int, settled: int) -> None:
     sizes = [len(factor.levels) for factor in tier.factors]
     cells = settled * int(np.prod(sizes))
@@ -107,21 +144,26 @@ def _check(tier: Tier, problem: Problem, plan: Codes) -> None:
     blocking, names = problem.blocking, listing(factor.name for factor in tier.factors)
     contrasts = len(problem.cells) - int(problem.given.max()) - 1
     if not problem.is_orthogonal(blocking, plan):
-        view = problem.view(blocking, plan)
-        information, main_effects = view.information(), view.aim.by_rank[0]
-        if lost := _lost(information[np.ix_(main_effects, main_effects)]):
+        if lost := _lost_main_effects(problem, plan):
             raise DesignError(
                 f"The plan would be disconnected: with the largest blocks as complete as they can be, the best one "
                 f"found has {lost:,} df of {names} that cannot be estimated within the smallest. Give each treatment "
                 f"another replicate ({problem.units + len(problem.cells):,} {tier.unit_name} in all), or use fewer and "
                 "larger blocks."
             )
-        contrasts -= _lost(information)
+        contrasts -= _lost(problem.view(blocking, plan).information())
+    if _has_broken_replicates(problem, plan):
+        warn(
+            "incomplete-replicates",
+            f"The largest blocks have room for complete replicates of {names}, but no such plan was found that also "
+            "suits the other blocks. Try another seed, or leave out one of the crossed block factors.",
+        )
     if problem.units - 1 - blocking.df <= contrasts:
         remedy = " Or leave the highest interactions out of the analysis." if problem.is_factorial else ""
         warn(
+            "no-error",
             f"The {problem.units:,} {tier.unit_name} leave no df for error, so {names} cannot be tested. "
-            f"Give more, such as {problem.units + len(problem.cells):,}.{remedy}"
+            f"Give more, such as {problem.units + len(problem.cells):,}.{remedy}",
         )
 
 

@@ -11,12 +11,13 @@ from scipy import special
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Floats
 from errorstrata.data.table import as_number
-from errorstrata.errors import DesignError, InputError, listing, suggestion, warn
+from errorstrata.errors import DesignError, InputError, listing, suggestion
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.distributions import f_quantile, f_tail
 from errorstrata.inference.means import by_label
 from errorstrata.inference.variances import quasi_f
+from errorstrata.notes import warn
 from errorstrata.strata.layout import Layout
 from errorstrata.treatments.lines import Line
 from errorstrata.treatments.plan import Plan
@@ -35,8 +36,9 @@ def power_table(
         raise DesignError("analysed_as must be a Design on the same rows, in the same order.")
     if isinstance(means, pd.Series) and design.index is not None and not means.index.equals(design.index):
         warn(
+            "order-of-values",
             "The index of means is not that of the design's rows, and its numbers are taken in the order given. To go "
-            "by the index, pass means.loc[data.index]; to go by order, pass means.to_numpy()."
+            "by the index, pass means.loc[data.index]; to go by order, pass means.to_numpy().",
         )
     truth = _TrueDistribution(design.plan, _variances(design, components), _expectations(design.plan, means))
     rows = []

@@ -8,9 +8,10 @@ import pandas as pd
 
 from errorstrata.arrays import Codes
 from errorstrata.data.names import free_name
-from errorstrata.errors import listing, warn
+from errorstrata.errors import listing
 from errorstrata.formula.model import Structure
 from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.notes import warn
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.nesting import Step, classes_of, combined, coordinates, ranks_within, steps_of
 from errorstrata.planning.shuffle import shapes_of, shuffle
@@ -42,8 +43,9 @@ def randomized_plan(
             plan = careful
             if not had_choice and not relabel:
                 warn(
+                    "not-randomized",
                     "No two units can change places without changing the blocks or what is kept, so the plan is not "
-                    "randomized. Give relabel=True (--relabel) to allot the treatments' labels at random."
+                    "randomized. Give relabel=True (--relabel) to allot the treatments' labels at random.",
                 )
     codes = plan.codes
     if relabel:
@@ -123,9 +125,10 @@ def _warn_of_unequal_units(layout: Layout, step: Step, moving: list[str], keep: 
         name for name in moving if layout.nests(bits[name], mask) and not layout.nests(bits[name], step.holder)
     ]:
         warn(
+            "irregular-field",
             f"{listing(held)} could be randomized only among the units of {term_name(layout.names(mask))} that have "
             "the same size and shape, since their parts have treatments too. For a full randomization, give these "
-            "units to allocate, with applied_to."
+            "units to allocate, with applied_to.",
         )
 
 
@@ -139,8 +142,9 @@ def _relabelled(codes: dict[str, Codes], treatments: Term, keep: Collection[str]
             found[name] = draws.within(alike)[codes[name]]
             if 1 < len(alike) == alike.max() + 1:
                 warn(
+                    "not-randomized",
                     f"relabel left {name} as it was: no two of its levels have the same replication and the same "
-                    f"partners among the other treatments. If that is intended, add {name!r} to keep."
+                    f"partners among the other treatments. If that is intended, add {name!r} to keep.",
                 )
     return found
 

@@ -12,10 +12,11 @@ import pandas as pd
 from errorstrata import limits
 from errorstrata.data.factor import label_text, read_factor
 from errorstrata.data.table import Table
-from errorstrata.errors import DesignError, InputError, listing, suggestion, warn
+from errorstrata.errors import DesignError, InputError, listing, suggestion
 from errorstrata.formula.model import read_factors, read_structure
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
+from errorstrata.notes import warn
 from errorstrata.strata.layout import UNITS, Layout
 
 
@@ -57,7 +58,10 @@ def read_request(treatments: Any, units: Any, blocks: str | None, applied_to: An
         )
     terms = _block_terms(blocks, table.names, list(levels))
     if terms and isinstance(units, Mapping) and (unused := [n for n in list(units)[:-1] if n not in factors_of(terms)]):
-        warn(f"blocks leaves out {listing(unused)}, so the plan ignores it. If it groups plots, add it to the formula.")
+        warn(
+            "unused-factor",
+            f"blocks leaves out {listing(unused)}, so the plan ignores it. If it groups plots, add it to the formula.",
+        )
     layout = Layout({name: read_factor(table, name) for name in factors_of(terms)}, len(table), [factors_of(terms)])
     targets, counts = _targets(applied_to, levels, layout, terms), _replicates(replicates, levels)
     factors = [Treatment(name, given, targets.get(name, ()), counts.get(name, {})) for name, given in levels.items()]

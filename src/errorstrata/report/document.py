@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from errorstrata.notes import Note
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -45,7 +47,7 @@ class Document:
     title: str
     facts: Sequence[tuple[str, str]]
     sections: Sequence[Section]
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     call: dict[str, object] = field(default_factory=dict)
     closing: Sequence[Section] = ()
 

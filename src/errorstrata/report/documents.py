@@ -39,7 +39,7 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
         from errorstrata.report.reml import mixed_facts, mixed_title, reml_sections
 
         assert isinstance(record, MixedAnalysis)
-        title, facts, notes = mixed_title(record), mixed_facts(record), (*record.notes, *record.test_notes)
+        title, facts, notes = mixed_title(record), mixed_facts(record), record.all_notes
         sections = reml_sections(record, _PRINTED_PREDICTIONS if most == PRINTED_MEANS else most)
     model = record.model
     facts = [("Response", model.response.name), ("Covariates", ", ".join(record.covariates)), *facts]

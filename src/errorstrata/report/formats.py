@@ -62,6 +62,9 @@ def json_pieces(document: Document) -> Iterator[bytes]:
     """
     whole: dict[str, Any] = {"format": JSON_FORMAT, "errorstrata": __version__, "title": document.title}
     whole |= {"call": document.call, "notes": list(document.notes)}
+    whole["note_details"] = [
+        {"code": note.code, "is_warning": note.is_warning, "remedies": note.remedies} for note in document.notes
+    ]
     long_tables: dict[str, pd.DataFrame] = {}
     stand_in = secrets.token_hex()
     for key, frame in document.data():

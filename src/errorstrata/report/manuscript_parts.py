@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import pandas as pd
 
 from errorstrata.errors import listing
 from errorstrata.formula.terms import Term
 from errorstrata.inference.analysis import Analysis
+from errorstrata.notes import Note
 from errorstrata.report.document import Section
 
 # What stands in a cell that has no value.
@@ -48,10 +50,10 @@ class Manuscript:
     caption: str | None
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The fits' notes. They are for the author, and no part of the table."""
         groups = attributed({column.heading: column.analysis.notes for column in self.columns})
-        return tuple(opening + note for opening, notes in groups for note in notes)
+        return tuple(note.reworded(opening + note) for opening, notes in groups for note in notes)
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -74,16 +76,19 @@ def crossed(term: Term) -> str:
     return " × ".join(term)
 
 
-def attributed(sentences: Mapping[str, Iterable[str]]) -> list[tuple[str, list[str]]]:
+Sentence = TypeVar("Sentence", bound=str)
+
+
+def attributed(sentences: Mapping[str, Iterable[Sentence]]) -> list[tuple[str, list[Sentence]]]:
     """The responses' sentences, once each, in groups that hold for the same responses.
 
     Each group comes with the words that name its responses. Those that hold for all come first, and need none.
     """
-    owners: dict[str, list[str]] = {}
+    owners: dict[Sentence, list[str]] = {}
     for response, said in sentences.items():
         for sentence in dict.fromkeys(said):
-            owners.setdefault(str(sentence), []).append(response)
-    groups: dict[str, list[str]] = {"": []}
+            owners.setdefault(sentence, []).append(response)
+    groups: dict[str, list[Sentence]] = {"": []}
     for sentence, names in owners.items():
         opening = "" if len(names) == len(sentences) else f"{listing(names, len(names))}: "
         groups.setdefault(opening, []).append(sentence)

@@ -1,6 +1,5 @@
 """Tables of means, each with its kinds of standard error of a difference in plain words."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,12 +8,13 @@ import pandas as pd
 from errorstrata import limits, tolerances
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
-from errorstrata.errors import AnalysisWarning, InputError, listing
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.comparisons import comparison_table
 from errorstrata.inference.means import Means, estimate_means, grand_mean, level_column, treatment_factors
 from errorstrata.inference.sed import sed_table
+from errorstrata.notes import collecting
 from errorstrata.report.cells import decimals_for, number
 from errorstrata.report.document import Grid, Section
 
@@ -66,13 +66,13 @@ def _on_response_scale(means: Means) -> list[Section]:
         title = f"{'Rates' if 'exposure' in analysis.origin.call else 'Counts'} for {name}"
     elif scale.ratio and scale.ratio[0] == "log" and not scale.is_shifted:
         words = "For a log they are geometric means, and estimate medians."
-    if analysis.family == "binomial":
+    if analysis.mean_name == "proportion":
         title, shown[["mean", "lower", "upper"]] = f"Percentages for {name}", 100 * shown[["mean", "lower", "upper"]]
     parts: list[Grid | str] = [Grid(f"response_means {name}", table, shown), f"The limits are 95%. {words}"]
     if scale.ratio and not scale.is_shifted and len(factors) == 1 and 1 < len(table) <= _MOST_FOR_RATIOS:
         # All pairs of a few means; of more, each against the first.
         control = None if len(table) <= _MOST_FOR_PAIRS else table[keys[0]].iloc[0]
-        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        with collecting():  # The fit's own notes already tell of gaps and approximations.
             ratios = comparison_table(means, "none", control, 0.05, "two-sided", "response")
         columns = {"ratio": "odds ratio" if scale.ratio[0] == "logit" else "ratio"}
         shown = labelled(ratios, ratios.columns[:2])[[*ratios.columns[:3], "lower", "upper", "p"]].rename(

@@ -62,7 +62,7 @@ def _mixed_method(analysis: MixedAnalysis) -> str:
     effects = f"random effects for {listing(random, 20)}" if random else "no random effect but the residual"
     kind, fitting = "linear mixed model", "residual maximum likelihood (REML)"
     if isinstance(analysis, CountAnalysis):
-        kind = f"{analysis.family} mixed model with the {call['link']} link and".replace("poisson", "Poisson")
+        kind = f"{analysis.counts.family.title} mixed model with the {call['link']} link and"
         fitting = "restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993)"
     sentences = [
         f"The response, {model.response.name}, was analysed by a {kind} with {effects}, fitted by {fitting}.",

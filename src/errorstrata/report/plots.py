@@ -84,11 +84,7 @@ def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float, deg
 def _axis_name(analysis: Analysis, bars: str) -> str:
     name = analysis.model.response.name
     if bars == "limits":
-        return (
-            f"{name}, back-transformed"
-            if analysis.family == "normal"
-            else f"{name}, {'proportion' if analysis.family == 'binomial' else 'rate'}"
-        )
+        return f"{name}, back-transformed" if analysis.family == "normal" else f"{name}, {analysis.mean_name}"
     return name if analysis.family == "normal" else f"{name}, on the link scale"
 
 

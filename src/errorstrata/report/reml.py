@@ -23,17 +23,17 @@ _MOST_CORRELATED = 16
 
 
 def mixed_title(analysis: MixedAnalysis) -> str:
-    return {"normal": "REML analysis", "poisson": "Poisson mixed model", "binomial": "Binomial mixed model"}[
-        analysis.family
-    ]
+    if not isinstance(analysis, CountAnalysis):
+        return "REML analysis"
+    title = analysis.counts.family.title
+    return f"{title[0].upper()}{title[1:]} mixed model"
 
 
 def mixed_facts(analysis: MixedAnalysis) -> list[tuple[str, str]]:
     call, facts = analysis.origin.call, []
     if isinstance(analysis, CountAnalysis):
-        size = "".join(
-            f", {words} {call[key]}" for key, words in (("total", "out of"), ("exposure", "per unit of")) if key in call
-        )
+        family = analysis.counts.family
+        size = f", {family.size_words} {call[family.size_option]}" if family.size_option in call else ""
         dispersion = {
             "units": "a variance for each unit",
             "scale": f"{number(analysis.dispersion, 4)} times the {analysis.family} variance",

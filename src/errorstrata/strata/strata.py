@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from errorstrata.arrays import Floats
 from errorstrata.errors import DesignError
 from errorstrata.formula.terms import Term, term_name
@@ -43,6 +45,11 @@ class Strata:
     def partition(self, stratum: int) -> Partition:
         return self.lattice.partition(stratum + 1)
 
+    def just_above(self, stratum: int) -> list[int]:
+        """The strata whose units hold this one's, with none between."""
+        coarser = np.flatnonzero(self.nests[:stratum, stratum])
+        return [int(s) for s in coarser[self.nests[coarser][:, coarser].sum(axis=1) == 1]]
+
 
 def grouping_terms(layout: Layout, masks: Sequence[int], terms: Sequence[Term]) -> list[Term]:
     """The factors that label each grouping's classes."""
@@ -81,5 +88,7 @@ def _crossing_error(layout: Layout, first: int, second: int) -> DesignError:
         f"The block terms {term_name(one)} and {term_name(other)} are neither nested nor evenly crossed, "
         f"so they give no orthogonal strata.{lost} If single plots were lost and have no row, give each a row "
         "with an empty response and its treatments, which the layout may not show. For a lost whole plot or "
-        "treatment, or any other pattern, use reml."
+        "treatment, or any other pattern, use reml.",
+        {"method": "reml"},
+        code="not-orthogonal",
     )

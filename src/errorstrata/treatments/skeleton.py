@@ -7,6 +7,7 @@ import pandas as pd
 
 from errorstrata import tolerances
 from errorstrata.data.names import free_name
+from errorstrata.notes import Note
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.plan import Plan
 
@@ -16,7 +17,7 @@ class PlannedAnalysis:
     """A plan with its expected mean squares, the notes on it, and the files that its layout was read from."""
 
     expectations: Expectations
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     files: tuple[str, ...] = ()
     index: pd.Index | None = None  # of the table, if the units are its rows
 

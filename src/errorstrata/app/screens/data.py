@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from errorstrata.app.choices import Change, Choices
-from errorstrata.app.remedies import Note, Remedy, with_remedies
+from errorstrata.app.remedies import Button, Shown, with_remedies
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.source import Source, source_of
 from errorstrata.app.specs import choices_from
@@ -18,8 +18,10 @@ from errorstrata.errors import InputError, listing
 from errorstrata.files.delimited import as_utf8, find_delimiter
 from errorstrata.files.source import format_of, unpacked
 from errorstrata.formula.model import read_model
+from errorstrata.formula.remedies import reading
 from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
+from errorstrata.notes import Note
 
 _SHOWN_ROWS = 8
 _SHOWN_COLUMNS = 200
@@ -65,21 +67,21 @@ def screen(choices: Choices) -> Iterator[Message]:
     try:
         source = source_of(choices)
     except InputError as refusal:
-        error = with_remedies(str(refusal), choices)
+        error = with_remedies(refusal, choices)
     kind, content = _kind_of_file(choices)
     # A workbook that is damaged or too large must not be opened again.
     is_unsafe = error is not None and error.text.startswith(("The workbook", "This is", "Sheet "))
     sheets = _sheets(content) if kind == "workbook" and not is_unsafe else []
     if error and len(sheets) > 1 and "sheet" not in choices.read:
-        error.remedies.extend(Remedy(f"Read {sheet}", [(["read", "sheet"], sheet)]) for sheet in sheets[:12])
+        error.remedies.extend(Button(f"Read {sheet}", [(["read", "sheet"], sheet)]) for sheet in sheets[:12])
     if source is None:
         table = render("notes.html", kind="error", title=f"{choices.data} cannot be read yet", notes=[error])
     else:
         table = _table(choices, source, _separator(choices, content) if kind == "text" else None)
         changes = [] if choices.roles else _roles_in_formulas(choices, source.columns)
     levels = {**dict.fromkeys(choices.read.get("order", {}), ""), **({} if source is None else _levels(source.frame))}
-    reading = render("reading.html", kind=kind, sheets=sheets, columns=_wide_columns(choices), levels=levels)
-    yield {"parts": {"table": table, "reading": reading}, "changes": changes}
+    options = render("reading.html", kind=kind, sheets=sheets, columns=_wide_columns(choices), levels=levels)
+    yield {"parts": {"table": table, "reading": options}, "changes": changes}
 
 
 def _table(choices: Choices, source: Source, separator: str | None) -> str:
@@ -113,7 +115,7 @@ def _separator(choices: Choices, text: bytes) -> str | None:
     return _SEPARATORS.get(delimiter)
 
 
-def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Note]:
+def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Shown]:
     """Columns that a few words keep from being numbers."""
     for name in frame.columns[:_SHOWN_COLUMNS]:
         if frame[name].dtype.kind in "biufMm" or name in choices.read.get("labels", ()):
@@ -123,7 +125,7 @@ def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Note]:
         if 0 < len(marks) <= _MOST_MARKS and len(values) > 5 * len(marks):
             words = listing(f"“{mark}”" for mark in marks)
             text = f"{name} holds numbers, but also {words}, so it was read as text."
-            yield Note(text, with_remedies(f"missing={marks!r}", choices).remedies)
+            yield with_remedies(Note("missing-value-code", text, reading(missing=marks)), choices)
 
 
 def _sheets(workbook: bytes) -> list[str]:

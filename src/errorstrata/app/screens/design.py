@@ -13,7 +13,7 @@ from errorstrata.app.rendering import Message, render
 from errorstrata.app.screens.data import described
 from errorstrata.app.source import source_of
 from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
-from errorstrata.errors import FormulaError, InputError, WarningNote
+from errorstrata.errors import FormulaError, InputError
 from errorstrata.formula.expressions import parse_expression
 from errorstrata.formula.model import read_covariates, read_structure
 from errorstrata.formula.tokens import Names, tokenize
@@ -81,10 +81,10 @@ def _skeleton(choices: Choices, formulas: Formulas) -> str:
     try:
         outcome = run(spec_of(layout, replace(formulas, response="")), layout)
     except InputError as error:
-        notes = [with_remedies(str(error), choices, formulas)]
+        notes = [with_remedies(error, choices, formulas)]
         return render("notes.html", kind="warning", title="This has no analysis by strata", notes=notes)
     skeleton = dict(outcome.document.data())["skeleton"]
-    warnings = [note for note in outcome.document.notes if isinstance(note, WarningNote)]
+    warnings = [note for note in outcome.document.notes if note.is_warning]
     return render(
         "skeleton.html",
         strata=[(name, rows.to_dict("records")) for name, rows in skeleton.groupby("stratum", sort=False)],

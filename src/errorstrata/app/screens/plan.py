@@ -12,16 +12,16 @@ from typing import Any, NoReturn
 from errorstrata.app.choices import Choices
 from errorstrata.app.plans import STARTS, blocks_of, plan_choices, plan_spec, unit_names
 from errorstrata.app.recipes import as_toml
-from errorstrata.app.remedies import Note
+from errorstrata.app.remedies import Shown
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.screens.take import file_message
-from errorstrata.app.source import cautions
-from errorstrata.errors import DataError, FormulaError, InputError, WarningNote, require_choice
+from errorstrata.errors import DataError, FormulaError, InputError, require_choice
 from errorstrata.formula.model import read_structure
 from errorstrata.formula.terms import term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.spec import load_spec
+from errorstrata.notes import collecting
 from errorstrata.report.book import BOOK_FORMATS
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Document, Picture, Section
@@ -47,13 +47,13 @@ def screen(choices: Choices) -> Iterator[Message]:
     try:
         job, document = _planned(json.dumps(plan_spec(choices)))
     except InputError as error:
-        refusal = render("notes.html", kind="error", title="There is no plan yet", notes=[Note(str(error), [])])
+        refusal = render("notes.html", kind="error", title="There is no plan yet", notes=[Shown(str(error), [])])
         yield {"parts": {"report": refusal}}
         return
     report = render(
         "planned.html",
-        warnings=[Note(note, []) for note in document.notes if isinstance(note, WarningNote)],
-        notes=[Note(note, []) for note in document.notes if not isinstance(note, WarningNote)],
+        warnings=[Shown(note, []) for note in document.notes if note.is_warning],
+        notes=[Shown(note, []) for note in document.notes if not note.is_warning],
         document=replace(document, sections=[_map(job), *document.sections], notes=()),
         command=job.command("field-book.xlsx"),
     )
@@ -101,7 +101,7 @@ def open_spec(choices: Choices) -> Iterator[Message]:
 
 @lru_cache(maxsize=1)
 def _planned(spec_text: str) -> tuple[PlanJob, Document]:
-    with cautions() as found:
+    with collecting() as found:
         job = plan_job(json.loads(spec_text), "The plan", _no_file)
         document = job.document()
     return job, replace(document, notes=list(dict.fromkeys([*document.notes, *found])))

@@ -7,17 +7,17 @@ from typing import Any
 
 from errorstrata.app.choices import Choices
 from errorstrata.app.nesting import quoted
-from errorstrata.app.remedies import Remedy, with_remedies
+from errorstrata.app.remedies import Button, with_remedies
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
-from errorstrata.errors import InputError, WarningNote, listing
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import Structure, read_structure
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
-from errorstrata.inference.adjust import ADJUSTMENTS, ALTERNATIVES, LETTER_ADJUSTMENTS
-from errorstrata.jobs.manuscript import TABLE_OPTIONS
-from errorstrata.jobs.methods import METHODS
-from errorstrata.jobs.requests import CHECKS, OPTIONS
+from errorstrata.inference.adjust import LETTER_ADJUSTMENTS
+from errorstrata.jobs.options import options_of
+from errorstrata.jobs.tables import TABLES, tables_of
+from errorstrata.mixed.covariance.structure import STRUCTURES
 from errorstrata.mixed.families import FAMILIES
 from errorstrata.report.canvas import as_svg
 from errorstrata.report.document import Document, Picture, Section
@@ -44,13 +44,13 @@ def screen(choices: Choices) -> Iterator[Message]:
         yield {"parts": {"report": early}, "current": "report", "progress": "Drawing the pictures"}
         report = _report(finished(tables, record, "html"), choices, formulas)
     except InputError as error:
-        notes = [with_remedies(str(error), choices, formulas)]
+        notes = [with_remedies(error, choices, formulas)]
         report = render("notes.html", kind="error", title="There is no result yet", notes=notes)
     yield {"parts": {"report": report}}
 
 
 def _report(document: Document, choices: Choices, formulas: Formulas) -> str:
-    warnings = [note for note in document.notes if isinstance(note, WarningNote)]
+    warnings = [note for note in document.notes if note.is_warning]
     return render(
         "report.html",
         warnings=[with_remedies(note, choices, formulas) for note in warnings],
@@ -67,38 +67,43 @@ def _options(choices: Choices, formulas: Formulas) -> str:
     marked = [quoted(name, columns) for name in choices.marked("response", columns)]
     responses = [form.format(name) for name in marked for form in ("{}", "log({})", "sqrt({})")]
     groupings = structure.groupings[:_MOST_TERMS]
+    lists = {
+        "columns": columns[:_MOST_COLUMNS],
+        "terms": [term_name(term) for term in structure.treatments[:_MOST_TERMS]],
+        "factors": factors_of(structure.treatments),
+        "groupings": [term_name(term) for term in groupings],
+    }
+    family = FAMILIES.get(choices.options.get("family", ""))
     return render(
         "options.html",
         method=choices.method,
         chosen=choices.options,
-        arguments=METHODS[choices.method].arguments,
+        arguments=options_of(choices.method),
+        tables=[kind for kind in tables_of(choices.method) if kind.form],
+        lists=lists,
         marked=choices.marked("response", columns),
         responses=list(dict.fromkeys([*responses, formulas.response])),
-        columns=columns[:_MOST_COLUMNS],
-        names=[quoted(name, columns) for name in columns[:_MOST_COLUMNS]],
-        terms=[term_name(term) for term in structure.treatments[:_MOST_TERMS]],
-        factors=factors_of(structure.treatments),
-        groupings=[term_name(term) for term in groupings],
+        names=[quoted(name, columns) for name in lists["columns"]],
         units=[".".join(quoted(name, columns) for name in term) for term in groupings],
-        adjustments=ADJUSTMENTS,
         letter_adjustments=LETTER_ADJUSTMENTS,
-        alternatives=ALTERNATIVES,
-        links=FAMILIES.get(choices.options.get("family", ""), ()),
-        requests={**OPTIONS, "manuscript": TABLE_OPTIONS},
-        checks={kind: title for kind, (_, title) in CHECKS.items()},
+        links=family.links if family else (),
+        size_option=family.size_option if family else "",
+        structures={
+            keyword: f"{kind.over_time} ({keyword})" for keyword, kind in sorted(STRUCTURES.items()) if kind.over_time
+        },
     )
 
 
-def _asked(choices: Choices) -> Iterator[Remedy]:
+def _asked(choices: Choices) -> Iterator[Button]:
     """Each further table that is asked for, and the change that removes it."""
     for kind, given in choices.options.items():
-        if kind not in (*OPTIONS, "manuscript", "expect"):
+        if kind not in (*TABLES, "manuscript", "expect"):
             continue
         if isinstance(given, list):
             for place, options in enumerate(given):
-                yield Remedy(_in_words(kind, options), [(["options", kind, place], None)])
+                yield Button(_in_words(kind, options), [(["options", kind, place], None)])
         else:
-            yield Remedy(_in_words(kind, given), [(["options", kind], None)])
+            yield Button(_in_words(kind, given), [(["options", kind], None)])
 
 
 def _in_words(kind: str, options: Any) -> str:

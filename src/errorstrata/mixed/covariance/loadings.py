@@ -6,6 +6,7 @@ diagonal, which keeps the inverse within reach of double precision.
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _likely_matrix(variances: Floats, table: Floats) -> Floats:
 class Unstructured(CovarianceStructure):
     """Any covariance matrix. The parameters are the lower triangle of its Cholesky factor."""
 
-    keyword = "us"
+    keyword, over_time = "us", "any pattern"
     takes_in_margin = is_unstructured = True
 
     def __init__(self, factor: Factor, size: int | None = None) -> None:
@@ -88,11 +89,13 @@ class Unstructured(CovarianceStructure):
 class Slopes(Unstructured):
     """A random intercept and a random slope on a numeric factor, correlated. Inside, x is standardized."""
 
-    keyword = "linear"
+    keyword, over_time = "linear", "a slope for each"
     takes_in_margin, is_grouping, vanishing = False, False, 1
 
-    def __init__(self, factor: Factor, values: Floats) -> None:
+    def __init__(self, factor: Factor, complete: Factor, scores: Floats) -> None:
+        """`scores` are those of the `complete` factor's levels."""
         super().__init__(factor, 2)
+        self._all_levels, self._all_scores, values = complete.levels, scores, scores[factor.places_in(complete)]
         self.centre, self.spread = float(values.mean()), float(values.std())
         if not self.spread:
             raise DesignError(
@@ -103,9 +106,9 @@ class Slopes(Unstructured):
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> "Slopes":
-        if (values := factor.scores()) is None:
+        if (scores := setting.complete.scores()) is None:
             raise DataError(f"linear({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
-        return cls(factor, values)
+        return cls(factor, setting.complete, scores)
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
@@ -117,8 +120,9 @@ class Slopes(Unstructured):
     def incidence(self) -> tuple[Codes, Floats]:
         return np.tile([0, 1], (len(self.codes), 1)), self._basis[self.codes]
 
-    def predictors(self, average: Callable[[Floats], float]) -> dict[str, Floats]:
-        return {"effect": np.array([1, average(self._basis[self.codes, 1])]), "slope": np.array([0, 1 / self.spread])}
+    def predictors(self, average: Callable[[Any, Floats], float]) -> dict[str, Floats]:
+        at = average(self._all_levels, (self._all_scores - self.centre) / self.spread)
+        return {"effect": np.array([1, at]), "slope": np.array([0, 1 / self.spread])}
 
     def at_levels(self, parameters: Floats) -> Floats:
         return np.asarray(self._basis @ self.matrix(parameters) @ self._basis.T)

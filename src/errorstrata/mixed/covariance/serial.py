@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Codes, Floats, Matrix, indicator, ratio, sparse
@@ -29,12 +28,15 @@ _LARGEST_RHO = 0.9999
 # it, and kept within the other two. It may start again at the last pair, since a weak and a strong one can both fit.
 _START_RAISED_BY, _START_RANGE, _OTHER_STARTS = 0.1, (0.2, 0.8), (0.94, 0.05)
 # A gap counts as a whole number of steps if it is within this share of a step. That admits positions that were rounded,
-# and the lengths of the months.
-_SLACK = 0.15
+# the lengths of the months, and a weekly visit that was two days late.
+_SLACK = 1 / 3
+# Gaps up to this multiple of the least are nearer to one step than to two.
+_ONE_STEP = 1.6
+_ROUNDINGS = 4
 # Gaps that are whole to within this differ only by being stored in single precision.
 _SINGLE_PRECISION = 1e-4
 # Where typical neighbours are this many of the reported distances apart, their own correlation is given too.
-_FAR_APART = 2
+_FAR_APART = 1.7
 
 
 class Distances(NamedTuple):
@@ -69,22 +71,21 @@ class Autoregressive(CovarianceStructure):
     subject has its own days, the matrix `joins_series`: it is block diagonal, with a row for each level of each series.
     """
 
-    keyword = "ar1"
+    keyword, over_time = "ar1", "fades with time"
     is_serial, has_scale = True, False
 
-    def __init__(self, factor: Factor, positions: Floats, series: Partition) -> None:
+    def __init__(self, factor: Factor, positions: Floats, setting: Setting) -> None:
         super().__init__(factor, 1)
         self.words = f"a first-order autoregression over {self.name}"
-        in_order = np.argsort(positions)
-        visits = cross([series, Partition(np.argsort(in_order)[factor.codes], self.size)], len(factor.codes))
+        in_order, series = np.argsort(positions), setting.series
+        visits, continued, within = _gaps_within(series, factor, positions)
         visit_levels, visit_series = factor.at(visits.members), series.at(visits.members)
-        continued = np.flatnonzero(np.diff(visit_series) == 0)
-        within, overall = np.diff(positions[visit_levels])[continued], np.diff(positions[in_order])
+        overall = np.diff(positions[in_order])
         if not len(within):
             where = "has only one level" if self.size < 2 else "has only one level in each series"
             raise DesignError(f"{self.name} {where}, so {self.keyword} has nothing to correlate.")
 
-        self._step = float(within[within < 1.5 * within.min()].mean())  # Longer gaps are nearer to two steps than one.
+        self._step = float(within[within <= _ONE_STEP * within.min()].mean())
         has_steps = _are_whole(within / self._step, _SLACK)
         is_shared = overall.min() > (1 - _SLACK) * within.min() and 2 * visits.size > series.size * self.size
         self.joins_series = not is_shared or (has_steps and not _are_whole(overall / self._step, _SLACK))
@@ -108,13 +109,15 @@ class Autoregressive(CovarianceStructure):
         self._gaps = Distances(
             np.rint(exact) if _are_whole(exact, _SINGLE_PRECISION) else exact, np.rint(gaps / self._step)
         )
-        self._typical = float(np.median(within)) / self._least
+        # Related subjects are one series, but each subject's own gaps are those that its errors cross.
+        own_gaps = _gaps_within(setting.others, factor, positions)[2]
+        self._typical = float(np.median(own_gaps if len(own_gaps) else within)) / self._least
         self.upper[:] = self._parameter_for(_LARGEST_RHO)
         self.lower[:] = -self.upper if has_steps else tolerances.NEGLIGIBLE
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> "Autoregressive":
-        return cls(factor, distances_of(factor, setting.complete), setting.series)
+        return cls(factor, distances_of(factor, setting.complete), setting)
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
@@ -188,7 +191,12 @@ class Autoregressive(CovarianceStructure):
 
     def remarks(self, parameters: Floats) -> list[str]:
         apart = self._typical * self._least
-        if apart < _FAR_APART * (1 - _SLACK):
+        if 0 <= parameters[0] <= self.lower[0]:
+            return [
+                f"rho[{self.name}] is at its bound of 0. It can be negative only if the positions are whole steps "
+                f"apart."
+            ]
+        if apart < _FAR_APART:
             return []
         typical = Distances(np.array([self._typical]), np.rint([apart / self._step])).powers(parameters[0])[0][0]
         return [
@@ -226,15 +234,19 @@ class EqualSteps(Autoregressive):
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> Autoregressive:
-        return cls(factor, steps_of(factor, setting.complete), setting.series)
+        return cls(factor, steps_of(factor, setting.complete), setting)
+
+
+def _gaps_within(classes: Partition, factor: Factor, positions: Floats) -> tuple[Partition, Codes, Floats]:
+    """Each class's positions in order; which of those have a next one in their class; and the gaps to them."""
+    ranks = np.argsort(np.argsort(positions))
+    visits = cross([classes, Partition(ranks[factor.codes], len(positions))], len(factor.codes))
+    continued = np.flatnonzero(np.diff(classes.at(visits.members)) == 0)
+    return visits, continued, np.diff(positions[factor.at(visits.members)])[continued]
 
 
 def _are_whole(numbers: Floats, within: float) -> bool:
     return bool(np.abs(numbers - np.rint(numbers)).max() <= within)
-
-
-def _among(factor: Factor, complete: Factor) -> Codes:
-    return np.asarray(pd.Index(complete.levels).get_indexer(pd.Index(factor.levels)))
 
 
 def steps_of(factor: Factor, complete: Factor) -> Floats:
@@ -243,7 +255,7 @@ def steps_of(factor: Factor, complete: Factor) -> Floats:
     if len(orders) != 1:
         complete.require_one_reading("ar1")
     steps = np.argsort(orders.pop()) if orders else np.arange(len(complete.levels))
-    return np.asarray(steps[_among(factor, complete)], float)
+    return np.asarray(steps[factor.places_in(complete)], float)
 
 
 def distances_of(factor: Factor, complete: Factor) -> Floats:
@@ -252,4 +264,8 @@ def distances_of(factor: Factor, complete: Factor) -> Floats:
     scores = complete.scores()
     if scores is None or len(scores) < 2:
         return steps_of(factor, complete)
-    return np.asarray((scores - scores.min())[_among(factor, complete)] / np.diff(np.sort(scores)).min())
+    # Positions that were worked out, such as 0.1 + 0.2, may differ from others by their rounding alone.
+    precision = np.finfo(complete.levels.dtype if complete.levels.dtype.kind == "f" else float).eps
+    gaps = np.diff(np.sort(scores))
+    unit = gaps[gaps > _ROUNDINGS * precision * np.abs(scores).max()].min(initial=gaps.max())
+    return np.asarray((scores - scores.min())[factor.places_in(complete)] / unit)

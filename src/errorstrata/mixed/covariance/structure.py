@@ -31,12 +31,14 @@ class Setting(NamedTuple):
     `order` is the number that was written after the factor, as in fa(env, 2).
     `complete` is the factor before rows without a response were left out, so that a level with no data still counts.
     `series` divides the term's units into sets that are independent of each other.
+    `others` divides them by all the other factors of the term.
     `matrix` is what the user gave for this factor in `known`, if anything.
     """
 
     order: int
     complete: Factor
     series: Partition
+    others: Partition
     matrix: Any
 
 
@@ -50,6 +52,8 @@ class CovarianceStructure(ABC):
 
     # Its name in a variance model.
     keyword = ""
+    # How it describes a unit's measurements over time, if it suits those. The page offers it in these words.
+    over_time = ""
     # Whether a whole number follows the factor, as in fa(env, 2).
     takes_order = False
     # Whether the user supplies its matrix, in `known`.
@@ -140,10 +144,10 @@ class CovarianceStructure(ABC):
         """The factor's level for each row of the matrix."""
         return self.levels
 
-    def predictors(self, average: Callable[[Floats], float]) -> dict[str, Floats]:
+    def predictors(self, average: Callable[[Any, Floats], float]) -> dict[str, Floats]:
         """For a structure that is no grouping: the multiples of its rows that `blups` reports, by the column's name.
 
-        `average` gives the value of a column of the units at which the fixed terms' means are taken.
+        `average` takes levels and a number for each, and gives the number at which the fixed terms' means are taken.
         """
         return {}
 

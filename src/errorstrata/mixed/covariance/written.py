@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from errorstrata.errors import FormulaError, suggestion
-from errorstrata.formula.terms import Term
+from errorstrata.formula.terms import Term, written_name
 from errorstrata.formula.tokens import Names, Token, fault, tokenize
+from errorstrata.mixed.covariance.diagonal import Diagonal
 from errorstrata.mixed.covariance.structure import STRUCTURES, CovarianceStructure
 
 UNITS_NAME = "Units"
@@ -19,14 +20,25 @@ class Written(NamedTuple):
     structure: type[CovarianceStructure] | None = None
     order: int = 1
 
+    @property
+    def text(self) -> str:
+        if self.structure is None:
+            return written_name(self.factor)
+        order = f", {self.order}" if self.structure.takes_order else ""
+        return f"{self.structure.keyword}({written_name(self.factor)}{order})"
+
 
 @dataclass(frozen=True)
 class VarianceTerm:
-    """One term as it was written. `has_units` says that it holds the word Units."""
+    """One term as it was written. `has_units` says that it holds the word Units.
+
+    One that is not `is_declared` stands for a block term, or for the plain errors.
+    """
 
     text: str
     parts: tuple[Written, ...]
     has_units: bool = False
+    is_declared: bool = True
 
     @property
     def factors(self) -> Term:
@@ -67,6 +79,12 @@ class VarianceTerm:
     def grouping(self) -> Term:
         """The factors that tell its effects apart."""
         return () if self.has_units else tuple(name for name in self.factors if name not in self.measured)
+
+    def with_variances(self, factors: Term) -> "VarianceTerm":
+        """The same term with a variance for each level of some factors."""
+        parts = (*(Written(name, Diagonal) for name in factors), *(p for p in self.parts if p.factor not in factors))
+        words = [*(part.text for part in parts), *([UNITS_NAME] if self.has_units and self.plain else [])]
+        return replace(self, text=".".join(words), parts=parts)
 
 
 def read_variance(text: str | None, names: Names) -> tuple[VarianceTerm, ...]:

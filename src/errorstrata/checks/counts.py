@@ -1,0 +1,94 @@
+"""Notices counts and proportions, whose variance follows their mean."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from errorstrata import tolerances
+from errorstrata.arrays import ratio
+from errorstrata.checks.screen import Screen
+from errorstrata.checks.stacked import unused_columns
+from errorstrata.formula.remedies import Call, with_response
+from errorstrata.formula.terms import factors_of
+from errorstrata.notes import Note, WarningNote
+from errorstrata.strata.layout import UNITS
+
+# Counts are small if a tenth of them are no larger than this.
+_SMALL_COUNT = 10
+# Proportions are near their limits if this share of them is at 0 or at the whole.
+_AT_AN_END = 0.05
+# The sizes of the residuals must follow the mean with this correlation, and by this many standard errors (1% on one
+# side).
+_LEAST_CORRELATION, _CLEAR = 0.25, 2.3
+_MOST_TOTALS = 3
+
+
+def count_notes(screen: Screen) -> Iterator[Note]:
+    """Small counts or proportions whose variance follows their mean."""
+    if screen.mask != UNITS or screen.analysis.origin.scale.is_curved:
+        return
+    values = screen.response[screen.places]
+    top = values.max()
+    if values.min() < -tolerances.NEGLIGIBLE or np.count_nonzero(values <= _SMALL_COUNT) < len(values) / 10:
+        return
+    is_whole = np.abs(values - np.rint(values)).max() < tolerances.NEGLIGIBLE
+    if not is_whole and top > 1 + tolerances.NEGLIGIBLE and abs(top - 100) > tolerances.NEGLIGIBLE:
+        return
+    residuals = screen.residuals[screen.places]
+    cells = screen.layout.partition(screen.layout.mask(factors_of(screen.analysis.margins.terms))).at(screen.places)
+    if cells.max() < len(cells) / 2:
+        # Block effects would spread one treatment's errors over the others' residuals.
+        residuals = values - ratio(np.bincount(cells, values), np.bincount(cells))[cells]
+    fitted = values - residuals
+    whole_of = 1 if top <= 1 + tolerances.NEGLIGIBLE else 100
+    at_an_end = np.isclose(values, 0) | np.isclose(values, whole_of)
+    is_proportion = top <= whole_of + tolerances.NEGLIGIBLE and (np.isclose(top, whole_of) or whole_of == 1)
+    is_proportion = is_proportion and at_an_end.mean() >= _AT_AN_END
+    if not is_proportion and not is_whole:
+        return
+    shape, sizes = fitted * (whole_of - fitted) if is_proportion else fitted, np.abs(residuals)
+    if shape.std() <= tolerances.OVERLAP or sizes.std() <= tolerances.OVERLAP:
+        return
+    if np.corrcoef(shape, sizes)[0, 1] > max(_LEAST_CORRELATION, _CLEAR / np.sqrt(len(values))):
+        yield _advice(screen.analysis.model.response.name, is_proportion, is_whole, whole_of)
+
+
+def _advice(name: str, is_proportion: bool, is_whole: bool, whole_of: int) -> Note:
+    """The data cannot show whether counts had an upper limit, so both families are named."""
+    text = (
+        f"{name} looks like {'proportions' if is_proportion else 'small counts'}, and its variance follows its mean, "
+        f"so one standard error does not serve all treatments. "
+    )
+    binomial = "use glmm with family='binomial' and total, on the numbers of successes"
+    if not is_proportion:
+        text += (
+            f"If each is a number out of a total, or a percentage, {binomial}. If the counts have no upper limit, use "
+            "glmm with family='poisson'."
+        )
+        return WarningNote("counts", text, _out_of_totals, {"method": "glmm", "family": "poisson"})
+    if is_whole and whole_of == 1:
+        return WarningNote(
+            "counts", f"{text}Use glmm with family='binomial'.", {"method": "glmm", "family": "binomial"}
+        )
+    angle = "asin(sqrt({}))" if whole_of == 1 else "asin(sqrt({} / 100))"
+    text += f"If the totals are known, {binomial}. Otherwise analyse {angle.format(name)}."
+    return WarningNote("counts", text, with_response(angle))
+
+
+def _out_of_totals(call: Call) -> Iterator[dict[str, Any]]:
+    """A remedy for each unused column that could be the totals: whole numbers that the response never exceeds."""
+    if call.table is None or call.model is None:
+        return
+    table, model = call.table, call.model
+    response = model.response.evaluate(table)
+    seen = ~np.isnan(response)
+    numeric = (name for name in unused_columns(table, model) if table.column(name).dtype.kind in "iuf")
+    columns = ((name, table.column(name).to_numpy(float, na_value=np.nan)[seen]) for name in numeric)
+    fitting = (
+        name
+        for name, totals in columns
+        if (totals >= np.maximum(response[seen], 1)).all() and (totals == np.rint(totals)).all()
+    )
+    yield from ({"method": "glmm", "family": "binomial", "total": name} for name in islice(fitting, _MOST_TOTALS))

@@ -1,0 +1,186 @@
+"""How each further table is set out in a report, where the plain layout will not do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.api.anova import Fit
+from errorstrata.api.design import Design
+from errorstrata.api.inference import Inference
+from errorstrata.api.results import record_of
+from errorstrata.data.names import free_name
+from errorstrata.data.table import Table
+from errorstrata.formula.tokens import Names
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.contrasts import contrast_weights
+from errorstrata.inference.means import means_of
+from errorstrata.notes import collecting, hand_on
+from errorstrata.report.anova import informative_columns
+from errorstrata.report.document import Grid, Section
+from errorstrata.report.documents import REPORTED_MEANS, document_of
+from errorstrata.report.means import labelled
+from errorstrata.report.write import assumptions_section
+
+# A table longer than the first is shown only as far as the second.
+_LONG, _HEAD = 5_000, 100
+_FIRST_STATISTICS = ("mean", "difference", "ratio", "power", "covariance", "df")
+_AMONG_WITHIN_PARTS = (
+    "covariate among_slope among_se within_slope within_se",
+    "ss_among ss_difference F_difference p_difference",
+    "df_remainder ss_remainder F_remainder p_remainder",
+    "covariate F_smith df_smith p_smith",
+)
+
+
+@dataclass(frozen=True)
+class Asked:
+    """A request for a table, with all that is needed to answer it.
+
+    `subject` is the fit or design, and `refit` fits it again with some arguments changed. `compute` calls the table's
+    function with the `options`, or with others in their place. `title` and `key` head it in a report and in JSON.
+    """
+
+    subject: Any
+    data: pd.DataFrame
+    refit: Callable[..., Any] | None
+    options: Mapping[str, Any]
+    compute: Callable[..., Any]
+    title: str
+    key: str
+
+
+def plain(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    return _section(asked, table) if len(table) else [Section(asked.title, ["There is nothing to test."])]
+
+
+def _section(
+    asked: Asked, table: pd.DataFrame, without: Sequence[str] = (), more: Sequence[Grid | str] = ()
+) -> list[Section]:
+    """The columns before the first statistic are levels, and are not rounded."""
+    shown, remarks = table.head(_HEAD if len(table) > _LONG else _LONG).drop(columns=list(without)), []
+    if len(shown) < len(table):
+        remarks = [f"These are the first {_HEAD} of {len(table):,} rows. -o results.json saves them all."]
+    first = next((at for at, name in enumerate(shown.columns) if name in _FIRST_STATISTICS), 0)
+    by = "stratum" if "stratum" in shown and "source" in shown else None
+    return [
+        Section(asked.title, [Grid(asked.key, table, labelled(shown, shown.columns[:first]), by=by), *remarks, *more])
+    ]
+
+
+def letters(asked: Asked) -> list[Section]:
+    spread = ["se"] if asked.options.get("scale") == "response" else ["lower", "upper"]
+    words = "Means that share a letter do not differ significantly."
+    return _section(asked, asked.compute(), ["df", *spread, "n", "unadjusted"], [words])
+
+
+def sed(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    return [Section(asked.title, [Grid(asked.key, table, table.assign(same=table["same"].replace("", "(none)")))])]
+
+
+def contrast(asked: Asked) -> list[Section]:
+    table, weights = asked.compute(), asked.options["weights"]
+    shown = table[["contrast", "estimate", "se", "ss", "num_df", "df", "F", "p"]].dropna(axis=1, how="all")
+    used = [_weights_by_level(asked.subject, asked.options["term"], weights)] if isinstance(weights, Mapping) else []
+    return [Section(asked.title, [Grid(asked.key, table, shown), *used])]
+
+
+def _weights_by_level(fit: Inference[Analysis], term: str, weights: Mapping[str, Any]) -> Grid:
+    """Which mean got which weight, since levels are sorted and the user may have had another order in mind."""
+    means = means_of(record_of(fit), term)
+    columns = means.levels(means.margin.factors)
+    levels = list(columns)
+    for name, coefficients in weights.items():
+        columns[free_name(f"weight in {name}", columns)] = contrast_weights(means, name, coefficients)
+    table = pd.DataFrame(columns)
+    return Grid("", None, labelled(table[table.drop(columns=levels).any(axis=1)], levels))
+
+
+def split(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    if "stratum" not in table:
+        return [Section(asked.title, [Grid(asked.key, table, table)])]
+    return [Section(asked.title, [Grid(asked.key, table, informative_columns(table), by="stratum")])]
+
+
+def effect_sizes(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    return [Section(asked.title, [Grid(asked.key, table, table.drop(columns="stratum").dropna(axis=1, how="all"))])]
+
+
+def assumptions(asked: Asked) -> list[Section]:
+    return [assumptions_section(asked.compute())]
+
+
+def permutation_test(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    shown = table.assign(exact=np.where(table["exact"], "yes", "no"))
+    return [Section(asked.title, [Grid(asked.key, table, shown, by="stratum")])]
+
+
+def blups(asked: Asked) -> list[Section]:
+    from errorstrata.report.reml import predictions_section
+
+    return [predictions_section(record_of(asked.subject), asked.options["term"], REPORTED_MEANS)]
+
+
+def compare_fits(asked: Asked) -> list[Section]:
+    from errorstrata.api.reml import compare_fits
+    from errorstrata.mixed.covariance.written import read_variance
+
+    assert asked.refit is not None
+    terms = read_variance(asked.options["variance"], Names(Table(asked.data).names))
+    with collecting():  # Doubts about the other model are none about this one.
+        other = asked.refit(**asked.options, ar1=None, **({} if any(t.with_matrix for t in terms) else {"known": None}))
+    table = compare_fits(other, asked.subject)
+    words = ", ".join(f"{name} {value or '(none)'}" for name, value in asked.options.items())
+    shown = pd.concat([pd.DataFrame({"model": [words, "this one"]}), table], axis=1)
+    return [Section(asked.title, [Grid(asked.key, table, shown)])]
+
+
+def among_within(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    slopes, *tests = (table[["stratum", "source", *part.split()]] for part in _AMONG_WITHIN_PARTS)
+    advice = "This split is for a covariate that the treatments may have affected, not for routine use."
+    grids = [Grid("", None, part.drop_duplicates(), by="stratum") for part in tests]
+    return [Section(asked.title, [Grid(asked.key, table, slopes, by="stratum"), *grids, advice])]
+
+
+def slope_homogeneity(asked: Asked) -> list[Section]:
+    if not isinstance(asked.subject, Fit) or not len(table := asked.compute()):
+        return plain(asked)
+    # Tests of a higher stratum's covariate have a key of their own, so that JSON format 1 keeps its rows.
+    within = table["stratum"].isin(asked.subject.slopes["stratum"])
+    across = Grid("slopes_across_strata", table[~within].reset_index(drop=True) if not within.all() else None, None)
+    return [Section(asked.title, [Grid(asked.key, table[within].reset_index(drop=True), table, by="stratum"), across])]
+
+
+def repeated_measures(asked: Asked) -> list[Section]:
+    document = document_of(record_of(asked.compute()))
+    hand_on(document.notes)
+    return list(document.sections)
+
+
+def expected_mean_squares(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    return [Section(asked.title, [Grid(asked.key, table, table, by="stratum")])]
+
+
+def randomize(asked: Asked) -> list[Section]:
+    plan = asked.compute()
+    return [Section(asked.title, [Grid("plan", plan, labelled(plan, plan.columns[1:]))])]
+
+
+def power(asked: Asked) -> list[Section]:
+    title, other = "Power" if "means" in asked.options else "Type I error rates", asked.options.get("analysed_as")
+    table = asked.compute(**({} if other is None else {"analysed_as": Design(other, asked.data)}))
+    shown = table.drop(columns="exact") if table["exact"].all() else table
+    return [
+        Section(
+            title if other is None else f"{title}, analysed as {other}", [Grid(asked.key, table, shown, by="stratum")]
+        )
+    ]

@@ -1,0 +1,107 @@
+"""Notes: sentences that qualify a result, each with a code and its remedies.
+
+A step of an analysis returns its notes. Code that is too deep to do so hands them to `warn`, and they go to whoever is
+`collecting` in that thread. Only a public function raises them as warnings, so nothing here touches Python's warning
+filters, which all threads share.
+"""
+
+import re
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any, Self
+
+from errorstrata.errors import AnalysisWarning, Remedy
+
+# docs/notes.md has a paragraph on each. A code is public: it may be added to, but never renamed.
+CODES = """
+    absent-rows added-stratum aliased ambiguous-series approximate-sphericity approximation-replaced
+    baseline-in-response confounded-variances correlated-contrasts correlation-unit counts covariate-affected
+    covariate-not-fitted covariate-outlier dates-as-numbers decimal-mark doubtful-zero empty-cells failed-responses
+    few-df few-permutations few-subjects fixed-stratum gathered-losses guessed-encoding incomplete-replicates
+    indicator-covariate irregular-field kinship-as-errors level-left-out lines-passed-over map-labels
+    measurement-as-factor missing-interaction missing-plots missing-stratum missing-value-code mistyped-label
+    mixed-margins name-or-arithmetic no-data no-error no-skeleton not-a-contrast not-additive not-estimable
+    not-nested not-normal not-randomized not-testable order-of-terms order-of-times order-of-values
+    outside-the-model overdispersion parameter-at-bound partly-tested plots-left-out poor-curve quasi-f
+    repeated-rows response-note reused-labels row-names rows-left-out sampled-checks satterthwaite separation
+    sequential-tests several-strata shared-slope shifted-log short-lines similar-labels single-level sparse-counts
+    sphericity summary-row times-permuted type-matters unadjusted unequal-precision unequal-sizes unequal-slopes
+    unequal-steps unequal-variances unused-column unused-factor value-labels written-once zero-residual
+    zero-variance
+""".split()  # noqa: SIM905
+
+_COLLECTOR: ContextVar[list["Note"] | None] = ContextVar("collector", default=None)
+
+
+class Note(str):
+    """A sentence with a stable `code`. Each of `remedies` is a mapping of arguments to change, which settles it."""
+
+    code: str
+    remedies: tuple[Any, ...]
+    is_warning = False
+
+    def __new__(cls, code: str, text: str, *remedies: Remedy) -> Self:
+        note = super().__new__(cls, text)
+        note.code, note.remedies = code, remedies
+        return note
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, str(self), *self.remedies)
+
+    def reworded(self, text: str) -> Self:
+        return type(self)(self.code, text, *self.remedies)
+
+
+class WarningNote(Note):
+    """A note of a doubt that could change a conclusion. It is also raised as an `AnalysisWarning`."""
+
+    is_warning = True
+
+
+@contextmanager
+def collecting() -> Iterator[list[Note]]:
+    """Yields a list that gets every warning from within, in place of its being raised."""
+    found: list[Note] = []
+    token = _COLLECTOR.set(found)
+    try:
+        yield found
+    finally:
+        _COLLECTOR.reset(token)
+
+
+def warn(code: str, text: str, *remedies: Remedy) -> None:
+    announce([WarningNote(code, text, *remedies)])
+
+
+def announce(notes: Iterable[Note], accepted: Collection[str] = ()) -> tuple[Note, ...]:
+    """The notes, each once, after passing on those that are warnings. Those `accepted` become plain notes."""
+    distinct = tuple(
+        Note(note.code, note, *note.remedies) if note.code in accepted else note for note in dict.fromkeys(notes)
+    )
+    collector = _COLLECTOR.get()
+    for note in (note for note in distinct if note.is_warning):
+        if collector is None:
+            _raise(note)
+        else:
+            collector.append(note)
+    return distinct
+
+
+def hand_on(notes: Iterable[Note]) -> None:
+    """Give plain notes too to whoever is collecting."""
+    if (collector := _COLLECTOR.get()) is not None:
+        collector += notes
+
+
+def _raise(note: Note) -> None:
+    """As an `AnalysisWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("errorstrata", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    # A label in the message must not control the terminal.
+    warnings.warn(note.reworded(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", note)), AnalysisWarning, stacklevel=level)
