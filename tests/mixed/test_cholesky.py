@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from trials import seeds
 
-from errorstrata.mixed.cholesky import Cholesky, Pattern
+from errorstrata.mixed.solver.cholesky import Cholesky, Pattern
 
 
 @given(seeds, st.integers(1, 60), st.integers(1, 3), st.sampled_from([0.01, 20, 400]))
@@ -19,7 +19,7 @@ def test_determinant_solutions_and_inverse_are_those_of_the_dense_matrix(seed, n
     links = np.kron((rng.random((nodes, nodes)) < 1.5 / nodes) + np.eye(nodes), np.ones((block, block)))
     links = links * rng.normal(size=links.shape)
     matrix = links @ links.T + np.eye(len(links))
-    with mock.patch.multiple("errorstrata.mixed.ordering", _SMALL_ROOT=0, _SCATTER_COST=cost):
+    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0, _SCATTER_COST=cost):
         pattern = Pattern(sparse.csr_array(matrix != 0))
     rows, columns = np.nonzero(matrix)
     entries = np.zeros(pattern.size)

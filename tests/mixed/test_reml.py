@@ -103,8 +103,8 @@ def test_sparse_and_dense_equations_agree(trial, values):
 
     expected = results()
     with (
-        mock.patch.multiple("errorstrata.mixed.ordering", _SMALL_ROOT=0, _SCATTER_COST=0.1),
-        mock.patch("errorstrata.mixed.small_sample._CHUNK_VALUES", values),
+        mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0, _SCATTER_COST=0.1),
+        mock.patch("errorstrata.mixed.inference.small_sample._CHUNK_VALUES", values),
     ):
         assert_allclose(results(), expected, rtol=1e-6, atol=1e-9)
 
@@ -153,7 +153,7 @@ def test_a_component_at_zero_is_reported_with_a_note():
 
 
 def test_failure_to_converge_is_an_error_that_says_what_to_try(oats):
-    with mock.patch("errorstrata.mixed.search.MOST_STEPS", 1), pytest.raises(es.ConvergenceError, match="Try"):
+    with mock.patch("errorstrata.mixed.solver.search.MOST_STEPS", 1), pytest.raises(es.ConvergenceError, match="Try"):
         es.reml("yield ~ variety*nitrogen", oats.iloc[5:], blocks="block/variety")
     data = grid(Block=4, A=3)
     with pytest.raises(es.ConvergenceError, match="residual variance goes to zero"):

@@ -153,7 +153,7 @@ def test_the_fit_is_at_a_maximum_of_the_dense_likelihood(case, seed):
 @each_case
 @pytest.mark.parametrize("sparse", [False, True])
 def test_kenward_roger_and_standard_errors_equal_the_dense_formulas(case, sparse):
-    with mock.patch.multiple("errorstrata.mixed.ordering", _SMALL_ROOT=0 if sparse else 999, _SCATTER_COST=0.1):
+    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0 if sparse else 999, _SCATTER_COST=0.1):
         fit, data, x, covariance = next(found for seed in range(20) if not (found := fitted(case, seed))[0].notes)
     y, t = data.y.to_numpy(), fit.parameters.estimate.to_numpy()
     changes = derivatives(covariance, t)
@@ -320,7 +320,7 @@ def test_a_large_model_gives_the_tests_of_a_small_one(formula, blocks):
     data = with_data(grid(Block=4, A=3, B=9), 1, [("Block",), ("Block", "A")])[4:]
     options = {"blocks": blocks, "covariates": "z", "slopes": "common", "df_method": "satterthwaite"}
     expected = es.reml(formula, data, **options).table
-    with mock.patch("errorstrata.mixed.hypotheses.CODED_CELLS", 3):
+    with mock.patch("errorstrata.mixed.inference.hypotheses.CODED_CELLS", 3):
         found = es.reml(formula, data, **options).table
     assert_allclose(found[["df", "F"]], expected[["df", "F"]], rtol=1e-6)
     assert_allclose(found.den_df, expected.den_df, rtol=0.03)

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from pytest import approx
 from trials import seeds
 
-from errorstrata.planning.blocking import Blocking
-from errorstrata.planning.criteria import Unevenness, Variance
-from errorstrata.planning.exact import inverse, product, shortened
-from errorstrata.planning.problem import Problem
+from errorstrata.planning.search.blocking import Blocking
+from errorstrata.planning.search.criteria import AverageVariance, Unevenness
+from errorstrata.planning.search.exact import inverse, product, shortened
+from errorstrata.planning.search.problem import Problem
 
 
 @given(seeds)
@@ -39,7 +39,7 @@ def factors_by_projectors(groupings, plan):
     return np.linalg.eigvalsh(contrasts - contrasts @ blocks @ contrasts)[-plan.max() :]
 
 
-@pytest.mark.parametrize("kind", [Variance, Unevenness])
+@pytest.mark.parametrize("kind", [AverageVariance, Unevenness])
 @pytest.mark.parametrize("treatments", [3, 10], ids=["contrasts among treatments", "contrasts among blocks"])
 @pytest.mark.parametrize("crossed", [False, True])
 def test_each_interchange_changes_the_score_as_dense_projectors_say(kind, treatments, crossed):
@@ -51,7 +51,7 @@ def test_each_interchange_changes_the_score_as_dense_projectors_say(kind, treatm
 
     def score(plan):
         factors = factors_by_projectors(groupings, plan)
-        return (1 / (factors + problem.ridge)).sum() if kind is Variance else -factors.sum()
+        return (1 / (factors + problem.ridge)).sum() if kind is AverageVariance else -factors.sum()
 
     for one, other in list(combinations(range(19), 2))[::7]:
         changed = plan.copy()

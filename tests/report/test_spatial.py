@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from errorstrata.report.spatial import variogram
+from errorstrata.report.pictures.spatial import variogram
 
 
 def test_the_variogram_of_a_plane_with_a_gap_is_half_its_squared_steps():

@@ -16,7 +16,7 @@ from trials import grid, with_data
 
 import errorstrata as es
 from errorstrata.cli import main
-from errorstrata.report.latex import escaped
+from errorstrata.report.formats.latex import escaped
 
 LABELS = ["<w:b/>", "=1+1", "$x^$", "a|*b*", "_c", "[d]", "*e", r"\input{f}", "50% & #1", "^^41~", "g--h", "i,,j"]
 CONTROLS = "null\x00line\nescape\x1bnone\ufffeend"

@@ -36,7 +36,7 @@ class _Split(NamedTuple):
 def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
     is_plain = _are_plain(ancova, margin, weighting == "equal")
     split = _by_counts(ancova, margin) if is_plain else _by_information(ancova, margin, weighting)
-    errors, of_atoms, of_lenders = _errors(ancova)
+    errors, of_atoms, of_sources = _errors(ancova)
     values = ancova.data.centres[0] + split.shares[:, :, 0].sum(axis=0)
     roots, weights = list(split.roots), list(split.multiples.T @ of_atoms)
     gaps = split.shares[1:, :, 1:].copy()
@@ -47,7 +47,7 @@ def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
             values -= gaps[stratum] @ regression.slopes[:, 0]
             roots.append(gaps[stratum] @ regression.root.T)
             weights.append(of_atoms[stratum + 1])
-    for shared, places in zip(ancova.borrowed, of_lenders, strict=True):
+    for shared, places in zip(ancova.synthetic, of_sources, strict=True):
         if len(shared.root):
             gap = gaps[shared.strata].sum(axis=0) @ shared.root.T
             values -= gap @ shared.slopes[0]
@@ -125,29 +125,29 @@ def _by_information(ancova: Ancova, margin: Margin, weighting: str) -> _Split:
 
 def _errors(ancova: Ancova) -> tuple[Errors, Floats, list[list[int]]]:
     """The error mean squares; the multiples of them that estimate each atom's variance; and the places among them
-    of each borrowed regression's lines. The last error is a stand-in for any variance that cannot be estimated."""
+    of each synthetic error's lines. The last error is a stand-in for any variance that cannot be estimated."""
     expectations, names = ancova.arrangement.expectations, ancova.plan.strata.names
     known = np.flatnonzero(expectations.has_residual).tolist()
     errors, freedom = mean_squares(ancova.regressions)
     strata, values, df = list(known), list(errors[known, 0]), list(freedom[known])
     symbols = [f"E[{names[stratum]}]" for stratum in known]
-    of_lenders = []
-    for shared in ancova.borrowed:
-        if len(shared.root) or any(ancova.regressions[stratum].rank for stratum in shared.lenders):
-            of_lenders.append(list(range(len(strata), len(strata) + len(shared.lenders))))
-            strata, values, df = strata + shared.lenders, [*values, *shared.mean_squares[0]], [*df, *shared.df[0]]
-            symbols += [f"E[{names[stratum]}, shared slope]" for stratum in shared.lenders]
+    of_sources = []
+    for shared in ancova.synthetic:
+        if len(shared.root) or any(ancova.regressions[stratum].rank for stratum in shared.sources):
+            of_sources.append(list(range(len(strata), len(strata) + len(shared.sources))))
+            strata, values, df = strata + shared.sources, [*values, *shared.mean_squares[0]], [*df, *shared.df[0]]
+            symbols += [f"E[{names[stratum]}, shared slope]" for stratum in shared.sources]
         else:
-            of_lenders.append([known.index(stratum) for stratum in shared.lenders])
+            of_sources.append([known.index(stratum) for stratum in shared.sources])
     multiples = np.vstack([expectations.combinations(expectations.of_grand_mean[None]), expectations.denominators])
     of_atoms = np.zeros((len(multiples), len(strata) + 1))
     of_atoms[:, : len(known)] = np.nan_to_num(multiples[:, known])
     of_atoms[:, -1] = np.isnan(multiples).any(axis=1)
-    for shared, places in zip(ancova.borrowed, of_lenders, strict=True):
+    for shared, places in zip(ancova.synthetic, of_sources, strict=True):
         for stratum in shared.strata:
             of_atoms[stratum + 1] = 0
             of_atoms[stratum + 1, places] = shared.sound_multiples(expectations.denominators[stratum])[0]
     mean_square, degrees, owners = np.append(values, np.nan), np.append(df, np.nan), np.append(strata, -1)
     spread = np.nan_to_num(mean_square * np.sqrt(2 / degrees))
     covariance = np.outer(spread, spread) * (owners[:, None] == owners)
-    return Errors([*symbols, "?"], mean_square, covariance, degrees), of_atoms, of_lenders
+    return Errors([*symbols, "?"], mean_square, covariance, degrees), of_atoms, of_sources

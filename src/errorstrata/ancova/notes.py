@@ -28,7 +28,7 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[Note]:
         if df
     }
     tested = {test.line.stratum for test in ancova.tests}
-    for shared in ancova.borrowed:
+    for shared in ancova.synthetic:
         names = [plan.strata.names[stratum] for stratum in shared.strata if plan.strata.df[stratum]]
         left_out |= dict.fromkeys(names, shared.left_out)
         if len(shared.root) and tested.intersection(shared.strata):
@@ -36,7 +36,7 @@ def layout_notes(ancova: Ancova, covariates: list[str]) -> Iterator[Note]:
                 Note(
                     "shared-slope",
                     f"{listing(names)} has no error line, so it is adjusted by one slope from the lines that make up "
-                    f"its error ({listing(plan.strata.names[stratum] for stratum in shared.lenders)}).",
+                    f"its error ({listing(plan.strata.names[stratum] for stratum in shared.sources)}).",
                 )
             )
     # A stratum with no error at all has a warning of its own.

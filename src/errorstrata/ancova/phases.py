@@ -9,9 +9,9 @@ from functools import reduce
 
 import numpy as np
 
-from errorstrata.ancova.borrowed import Borrowed, borrow
 from errorstrata.ancova.missing import Arrangement
 from errorstrata.ancova.regression import Products, Regression, regress
+from errorstrata.ancova.synthetic import SyntheticError, synthetic_errors
 from errorstrata.arrays import Floats, ratio
 from errorstrata.inference.covariates import rounding_noise
 from errorstrata.strata.lattice import Effects
@@ -65,7 +65,7 @@ class TermTest:
 @dataclass(frozen=True, eq=False)
 class Ancova:
     """A finished analysis. `errors` and `regressions` have an entry for each stratum, `terms` and `tests` for
-    each line that is not a residual. `borrowed` serves the strata that have no error line."""
+    each line that is not a residual. `synthetic` serves the strata that have no error line."""
 
     arrangement: Arrangement
     data: Completed
@@ -73,7 +73,7 @@ class Ancova:
     terms: list[LineSums]
     errors: list[LineSums]
     regressions: list[Regression]
-    borrowed: list[Borrowed]
+    synthetic: list[SyntheticError]
     tests: list[TermTest]
 
     @property
@@ -90,9 +90,11 @@ def analyse(arrangement: Arrangement, columns: Floats, responses: int = 1, overw
     effects = project(arrangement.plan, data.values)
     terms, errors = sum_products(arrangement, effects, responses)
     regressions = [regress(error.products, error.df, data.noise) for error in errors]
-    borrowed = borrow(arrangement.expectations, [e.products for e in errors], [e.df for e in errors], data.noise)
-    tests = judge_terms(arrangement.expectations, terms, regressions, borrowed, data)
-    return Ancova(arrangement, data, effects, terms, errors, regressions, borrowed, tests)
+    synthetic = synthetic_errors(
+        arrangement.expectations, [e.products for e in errors], [e.df for e in errors], data.noise
+    )
+    tests = judge_terms(arrangement.expectations, terms, regressions, synthetic, data)
+    return Ancova(arrangement, data, effects, terms, errors, regressions, synthetic, tests)
 
 
 def reanalysed(ancova: Ancova, responses: Floats, covariates: Floats) -> Ancova:
@@ -178,15 +180,15 @@ def judge_terms(
     expectations: Expectations,
     terms: list[LineSums],
     regressions: list[Regression],
-    borrowed: list[Borrowed],
+    synthetic: list[SyntheticError],
     data: Completed,
 ) -> list[TermTest]:
     """Adjust each term by its stratum's regression, and test it against that stratum's error."""
-    tests, borrowing = [], {stratum: shared for shared in borrowed for stratum in shared.strata}
+    tests, without_error = [], {stratum: shared for shared in synthetic for stratum in shared.strata}
     for term in terms:
         stratum = term.line.stratum
-        if stratum in borrowing:
-            tests.append(_against_several(term, borrowing[stratum], expectations.denominators[stratum], data))
+        if stratum in without_error:
+            tests.append(_against_several(term, without_error[stratum], expectations.denominators[stratum], data))
         else:
             tests.append(_against_one(term, regressions[stratum], data))
     return tests
@@ -200,7 +202,7 @@ def _against_one(term: LineSums, error: Regression, data: Completed) -> TermTest
     return TermTest(term.line, ss, ratio(ss / term.df, error.mean_square), num_df, den_df, efficiencies)
 
 
-def _against_several(term: LineSums, error: Borrowed, multiples: Floats, data: Completed) -> TermTest:
+def _against_several(term: LineSums, error: SyntheticError, multiples: Floats, data: Completed) -> TermTest:
     variance = (error.sound_multiples(multiples) * error.mean_squares).sum(axis=1)
     variance = np.where(variance > 0, variance, 1)  # With no error at all, F is NaN whatever stands here.
     ss = error.adjusted(term.products, term.rest, variance)

@@ -110,19 +110,17 @@ def slopes_table(ancova: Ancova, covariates: list[str]) -> pd.DataFrame:
         for stratum, regression in zip(ancova.plan.strata.names, ancova.regressions, strict=True)
         for z in regression.kept
     ]
-    rows = sorted(
-        [*_borrowed_slopes(ancova, covariates), *rows], key=lambda row: ancova.plan.strata.names.index(row[0])
-    )
+    rows = sorted([*_shared_slopes(ancova, covariates), *rows], key=lambda row: ancova.plan.strata.names.index(row[0]))
     table = pd.DataFrame(rows, columns=["stratum", "covariate", "estimate", "se", "df"])
     table = table.astype({"estimate": float, "se": float, "df": int})
     t = ratio(table["estimate"].to_numpy(), table["se"].to_numpy())
     return table.assign(t=t, p=t_tails(t, table["df"].to_numpy(float)))
 
 
-def _borrowed_slopes(ancova: Ancova, covariates: list[str]) -> Iterator[tuple[str, str, float, float, int]]:
+def _shared_slopes(ancova: Ancova, covariates: list[str]) -> Iterator[tuple[str, str, float, float, int]]:
     """The shared slopes of the strata that hold treatments and have no error line. The df are rounded down."""
     tested = {test.line.stratum for test in ancova.tests}
-    for shared in ancova.borrowed:
+    for shared in ancova.synthetic:
         for z in (z for z in range(len(covariates)) if z not in shared.left_out):
             loading = shared.covariance[0] @ shared.root[:, z]
             parts = (

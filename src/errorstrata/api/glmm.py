@@ -13,9 +13,9 @@ from errorstrata.api.reml import RemlFit
 from errorstrata.errors import DataError, InputError, require_choice
 from errorstrata.formula.model import Texts
 from errorstrata.formula.scales import Scale
-from errorstrata.mixed.families import DISPERSIONS, FAMILIES, Counts
-from errorstrata.mixed.glmm import CountAnalysis, fit_glmm, without_extremes
-from errorstrata.mixed.links import LINKS
+from errorstrata.mixed.families.family import DISPERSIONS, FAMILIES, Counts
+from errorstrata.mixed.families.links import LINKS
+from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis, fit_glmm, without_extremes
 
 
 def glmm(

@@ -14,7 +14,7 @@ from errorstrata.formula.model import Texts, as_texts
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import level_column, treatment_factors
-from errorstrata.report.manuscript_parts import Manuscript, ResponseColumn
+from errorstrata.report.documents.manuscript_parts import Manuscript, ResponseColumn
 
 ERRORS = ("sed", "lsd", "limits", "none")
 _MOST_DECIMALS = 12

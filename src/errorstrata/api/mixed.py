@@ -19,12 +19,12 @@ from errorstrata.formula.terms import Term, factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.covariance.written import read_variance
-from errorstrata.mixed.fixed import Fixed
-from errorstrata.mixed.hypotheses import Hypotheses
-from errorstrata.mixed.model import MixedModel, Options
-from errorstrata.mixed.random_part import Context
-from errorstrata.mixed.search import cost_of_step
-from errorstrata.mixed.series import order_notes, series_term
+from errorstrata.mixed.inference.hypotheses import Hypotheses
+from errorstrata.mixed.model.fixed import Fixed
+from errorstrata.mixed.model.mixed_model import MixedModel, Options
+from errorstrata.mixed.model.random_part import Context
+from errorstrata.mixed.model.series import order_notes, series_term
+from errorstrata.mixed.solver.search import cost_of_step
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 

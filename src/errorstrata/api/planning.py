@@ -20,8 +20,8 @@ from errorstrata.planning.book import COLUMN, ROW, FieldPlan, field_plan
 from errorstrata.planning.nesting import combined
 from errorstrata.planning.randomize import permuted_times, randomized_plan
 from errorstrata.planning.request import is_count, read_request
-from errorstrata.report.book import book_bytes, book_format, write_new
-from errorstrata.report.field import cell_text, field_figure
+from errorstrata.report.formats.book import book_bytes, book_format, write_new
+from errorstrata.report.pictures.field import cell_text, field_figure
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:

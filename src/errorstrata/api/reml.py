@@ -13,11 +13,11 @@ from errorstrata.api.results import require_record
 from errorstrata.errors import DataError, InputError
 from errorstrata.formula.model import Texts
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.comparing import comparison_of_fits
+from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
 from errorstrata.mixed.fitting import fit_reml
-from errorstrata.mixed.glmm import CountAnalysis
-from errorstrata.mixed.parameters import covariance_table
-from errorstrata.mixed.predictions import blups_table, heritability
+from errorstrata.mixed.inference.comparing import comparison_of_fits
+from errorstrata.mixed.inference.parameters import covariance_table
+from errorstrata.mixed.inference.predictions import blups_table, heritability
 from errorstrata.notes import Note, announce
 
 

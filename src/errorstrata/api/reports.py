@@ -15,9 +15,9 @@ from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import as_texts
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
-from errorstrata.report.documents import REPORTED_MEANS, document_of
-from errorstrata.report.hasse import strata_figure
-from errorstrata.report.plots import means_figure, residuals_figure
+from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
+from errorstrata.report.pictures.hasse import strata_figure
+from errorstrata.report.pictures.plots import means_figure, residuals_figure
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered_in_pieces
 from errorstrata.treatments.skeleton import PlannedAnalysis

@@ -4,9 +4,9 @@ from typing import Generic, TypeVar
 
 from errorstrata.errors import InputError
 from errorstrata.notes import Note
-from errorstrata.report.documents import document_of
-from errorstrata.report.html import as_fragment
-from errorstrata.report.text import as_text
+from errorstrata.report.documents.of_records import document_of
+from errorstrata.report.formats.html import as_fragment
+from errorstrata.report.formats.text import as_text
 
 Record = TypeVar("Record", covariant=True)
 

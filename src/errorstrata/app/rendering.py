@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from errorstrata.report.document import Document
-from errorstrata.report.html import as_fragment
+from errorstrata.report.documents.document import Document
+from errorstrata.report.formats.html import as_fragment
 
 # A part of a task's answer. static/page.js says what each key does.
 Message: TypeAlias = dict[str, Any]

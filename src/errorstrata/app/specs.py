@@ -27,8 +27,8 @@ from errorstrata.jobs.options import ANALYSIS_OPTIONS, FUNCTIONS
 from errorstrata.jobs.spec import FORMAT, build_job, load_spec
 from errorstrata.jobs.tables import TABLES
 from errorstrata.notes import collecting
-from errorstrata.report.document import Document
-from errorstrata.report.documents import REPORTED_MEANS
+from errorstrata.report.documents.document import Document
+from errorstrata.report.documents.of_records import REPORTED_MEANS
 
 _FORMULA_KEYS = {"data": str, "read": dict, "formula": str, "blocks": str, "covariates": (str, list)}
 

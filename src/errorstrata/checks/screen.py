@@ -46,19 +46,25 @@ def informative_places(screen: Screen) -> Codes:
     layout, places, (alone, sets) = screen.layout, screen.places, _mirrored_sets(screen)
     order = np.arange(len(places))
     if len(np.unique(sets)) < len(sets):
-        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in reversed(layout.factors.values())])
+        # The factors' precedence comes from their sizes and the data, so that the order of the terms cannot matter.
+        response = np.nan_to_num(screen.response[places] - np.nanmean(screen.response[places]))
+        factors = sorted(
+            layout.factors.values(), key=lambda f: (len(f.levels), (np.bincount(f.at(places), response) ** 2).sum())
+        )
+        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in factors])
     order = order[~alone[order]]
     return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])
 
 
 def informative_residuals(screen: Screen) -> Floats:
-    """The residuals of those places. Which of two mirrored ones is kept must not matter, so their signs alternate."""
-    alone, sets = _mirrored_sets(screen)
-    sets, values = np.unique(sets[~alone], return_inverse=True)[1], screen.residuals[screen.places[~alone]]
-    counts = np.bincount(sets)
-    sizes = np.sort(np.sqrt(np.bincount(sets, values**2) / counts)[counts > 1])[::-1]
-    sizes[1::2] *= -1
-    return np.concatenate([values[counts[sets] == 1], sizes])
+    """The residuals of those places. No label says which of two replicates comes first, so their signs alternate."""
+    layout, places = screen.layout, informative_places(screen)
+    values = screen.residuals[places]
+    if screen.mask == UNITS:
+        cells = layout.partition(layout.mask(layout.factors))
+        are_twins = np.bincount(cells.at(screen.places), minlength=cells.size)[cells.at(places)] == 2
+        values[are_twins] = np.sort(np.abs(values[are_twins])) * (-1) ** np.arange(are_twins.sum())
+    return np.asarray(values)
 
 
 def _mirrored_sets(screen: Screen) -> tuple[Flags, Codes]:

@@ -23,9 +23,9 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.formula.tokens import Names
 from errorstrata.notes import warn
 from errorstrata.planning.positions import ORDERS
-from errorstrata.report.book import BOOK_FORMATS, require_new, write_new
-from errorstrata.report.canvas import SIGNATURE, as_svg
-from errorstrata.report.document import Picture, Section
+from errorstrata.report.documents.document import Picture, Section
+from errorstrata.report.formats.book import BOOK_FORMATS, require_new, write_new
+from errorstrata.report.pictures.canvas import SIGNATURE, as_svg
 from errorstrata.report.saving import refuse_input, write_whole
 
 if TYPE_CHECKING:

@@ -23,7 +23,7 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.options import ANALYSES, options_of
 from errorstrata.notes import Note
-from errorstrata.report.document import Document, Grid, Section
+from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.version import __version__
 
 _ABOUT = {

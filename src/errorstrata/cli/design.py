@@ -18,7 +18,7 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.options import options_of
 from errorstrata.jobs.requests import Request
-from errorstrata.report.book import require_new
+from errorstrata.report.formats.book import require_new
 
 
 @click.command("design")

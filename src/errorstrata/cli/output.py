@@ -13,12 +13,12 @@ from errorstrata.errors import InputError
 from errorstrata.jobs.flags import remedy_as_flags
 from errorstrata.jobs.job import Job
 from errorstrata.notes import Note, collecting
-from errorstrata.report.cells import printable, printable_lines
-from errorstrata.report.document import Document
-from errorstrata.report.documents import PRINTED_MEANS, REPORTED_MEANS
-from errorstrata.report.formats import as_csv, json_pieces
+from errorstrata.report.documents.document import Document
+from errorstrata.report.documents.of_records import PRINTED_MEANS, REPORTED_MEANS
+from errorstrata.report.formats.cells import printable, printable_lines
+from errorstrata.report.formats.exports import as_csv, json_pieces
+from errorstrata.report.formats.text import as_text
 from errorstrata.report.saving import refuse_input, write_whole
-from errorstrata.report.text import as_text
 from errorstrata.report.write import finished, format_of, refuse_manuscript, rendered_in_pieces
 
 

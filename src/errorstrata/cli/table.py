@@ -15,7 +15,7 @@ from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.manuscript import TABLE_OPTIONS, table_of
 from errorstrata.jobs.options import options_of
-from errorstrata.report.manuscript import manuscript_document
+from errorstrata.report.documents.manuscript import manuscript_document
 
 
 @click.command("table")

@@ -88,16 +88,17 @@ def covariate_notes(
 def slope_groups(needs: Mapping[int, set[int]]) -> list[tuple[list[int], list[int]]]:
     """Strata that share a slope. `needs` gives, for each that has no error line, the lines that make up its error.
 
-    Each group is those without a line, and those that lend theirs. Groups that would share a line are one.
+    Each group is those without a line, and those whose lines make up their error. Groups that would share a line are
+    one.
     """
     groups: list[tuple[set[int], set[int]]] = []
     for stratum, lines in needs.items():
-        strata, lenders = {stratum}, set(lines)
+        strata, sources = {stratum}, set(lines)
         for group in [group for group in groups if group[1] & lines]:
             groups.remove(group)
-            strata, lenders = strata | group[0], lenders | group[1]
-        groups.append((strata, lenders))
-    return [(sorted(strata), sorted(lenders)) for strata, lenders in groups]
+            strata, sources = strata | group[0], sources | group[1]
+        groups.append((strata, sources))
+    return [(sorted(strata), sorted(sources)) for strata, sources in groups]
 
 
 class CovariateTest(NamedTuple):

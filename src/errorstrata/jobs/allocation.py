@@ -22,11 +22,11 @@ from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
 from errorstrata.notes import Note, warn
 from errorstrata.planning.book import NUMBER, FieldPlan
 from errorstrata.planning.efficiency import efficiency_table
-from errorstrata.report.book import book_bytes
-from errorstrata.report.design import design_document, layout_facts
-from errorstrata.report.document import Document, Grid, Section
-from errorstrata.report.field import with_caption
-from errorstrata.report.means import labelled
+from errorstrata.report.documents.design import design_document, layout_facts
+from errorstrata.report.documents.document import Document, Grid, Section
+from errorstrata.report.documents.means import labelled
+from errorstrata.report.formats.book import book_bytes
+from errorstrata.report.pictures.field import with_caption
 from errorstrata.version import __version__
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs.expected import check_expected
 from errorstrata.jobs.manuscript import with_tables
 from errorstrata.jobs.requests import Request, extended
-from errorstrata.report.document import Document
-from errorstrata.report.documents import document_of
+from errorstrata.report.documents.document import Document
+from errorstrata.report.documents.of_records import document_of
 from errorstrata.report.write import files_of
 from errorstrata.treatments.skeleton import PlannedAnalysis
 

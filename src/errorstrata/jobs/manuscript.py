@@ -13,8 +13,8 @@ from errorstrata.errors import InputError
 from errorstrata.formula.model import as_texts
 from errorstrata.formula.tokens import Names, tokenize
 from errorstrata.jobs.keys import TEXTS, entries_of
-from errorstrata.report.document import Document
-from errorstrata.report.manuscript import manuscript_section
+from errorstrata.report.documents.document import Document
+from errorstrata.report.documents.manuscript import manuscript_section
 
 # The options of `manuscript_table`, and their types in a spec.
 TABLE_OPTIONS: dict[str, Any] = {

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from errorstrata.jobs.keys import TEXTS
-from errorstrata.mixed.families import FAMILIES
-from errorstrata.mixed.links import LINKS
+from errorstrata.mixed.families.family import FAMILIES
+from errorstrata.mixed.families.links import LINKS
 
 ANALYSES = ("anova", "reml", "glmm")
 MIXED = ("reml", "glmm")

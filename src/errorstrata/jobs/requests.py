@@ -16,7 +16,7 @@ from errorstrata.jobs.options import types_of
 from errorstrata.jobs.sections import Asked
 from errorstrata.jobs.tables import TABLES, TableKind
 from errorstrata.notes import announce, collecting
-from errorstrata.report.document import Document, Grid, Section
+from errorstrata.report.documents.document import Document, Grid, Section
 
 
 class Request(NamedTuple):
@@ -84,8 +84,8 @@ def _asked(
         arguments = options | others
         if not kind.is_member:
             return getattr(import_module("errorstrata"), kind.name)(target, **arguments)
-        member = getattr(target, kind.name)
-        return member(*(arguments.pop(name) for name in kind.required), **arguments) if callable(member) else member
+        member, first = getattr(target, kind.name), [arguments.pop(name) for name in kind.required]
+        return member(*first, **arguments) if callable(member) else member
 
     title, first = kind.title.format_map(options), next((options[name] for name in kind.required), None)
     listed = {

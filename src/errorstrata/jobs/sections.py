@@ -18,10 +18,10 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.contrasts import contrast_weights
 from errorstrata.inference.means import means_of
 from errorstrata.notes import collecting, hand_on
-from errorstrata.report.anova import informative_columns
-from errorstrata.report.document import Grid, Section
-from errorstrata.report.documents import REPORTED_MEANS, document_of
-from errorstrata.report.means import labelled
+from errorstrata.report.documents.anova import informative_columns
+from errorstrata.report.documents.document import Grid, Section
+from errorstrata.report.documents.means import labelled
+from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.write import assumptions_section
 
 # A table longer than the first is shown only as far as the second.
@@ -123,7 +123,7 @@ def permutation_test(asked: Asked) -> list[Section]:
 
 
 def blups(asked: Asked) -> list[Section]:
-    from errorstrata.report.reml import predictions_section
+    from errorstrata.report.documents.reml import predictions_section
 
     return [predictions_section(record_of(asked.subject), asked.options["term"], REPORTED_MEANS)]
 

@@ -25,7 +25,7 @@ from errorstrata.jobs.planning import LAYOUT_KEYS, planned_layout
 from errorstrata.jobs.reading import spec_data
 from errorstrata.jobs.requests import requests_in
 from errorstrata.jobs.tables import TABLES
-from errorstrata.report.documents import REPORTED_MEANS
+from errorstrata.report.documents.of_records import REPORTED_MEANS
 
 FORMAT = 1
 

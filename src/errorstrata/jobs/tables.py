@@ -13,7 +13,7 @@ from errorstrata.jobs import sections
 from errorstrata.jobs.keys import TEXTS
 from errorstrata.jobs.options import ANALYSES, MIXED, Option, named
 from errorstrata.jobs.sections import Asked
-from errorstrata.report.document import Section
+from errorstrata.report.documents.document import Section
 from errorstrata.treatments.margins import WEIGHTINGS
 
 

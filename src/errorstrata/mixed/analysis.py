@@ -19,11 +19,11 @@ from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fitting import Fitted, fit_reml
-from errorstrata.mixed.fixed import Fixed
-from errorstrata.mixed.hypotheses import Hypotheses
-from errorstrata.mixed.model import Options
-from errorstrata.mixed.moments import moments
-from errorstrata.mixed.parameters import parameters_table, variance_components
+from errorstrata.mixed.inference.hypotheses import Hypotheses
+from errorstrata.mixed.inference.moments import moments
+from errorstrata.mixed.inference.parameters import parameters_table, variance_components
+from errorstrata.mixed.model.fixed import Fixed
+from errorstrata.mixed.model.mixed_model import Options
 from errorstrata.notes import Note, announce, collecting, warn
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
@@ -228,7 +228,7 @@ class MixedAnalysis(Analysis):
 
     @property
     def error_df(self) -> dict[int, float]:
-        free = self.fitted.model.treatments.free
+        free = self.fitted.model.treatments.residual_df
         return {stratum: float(free[stratum]) for stratum in self._screened if free[stratum] > 0}
 
     def errors_at(self, stratum: int, units: Codes | None) -> Floats:

@@ -13,15 +13,15 @@ from errorstrata.data.factor import label_text
 from errorstrata.errors import ConvergenceError, DesignError, listing
 from errorstrata.inference.covariates import rounding_noise
 from errorstrata.inference.estimates import Estimates, square
-from errorstrata.mixed.cholesky import Pattern
-from errorstrata.mixed.equations import Equations, Solution
-from errorstrata.mixed.fixed import Fixed
-from errorstrata.mixed.information import require_identifiable
-from errorstrata.mixed.model import MixedModel
-from errorstrata.mixed.random_part import Component
-from errorstrata.mixed.search import REMEDY, Bounds, attempt, climb, cost_of_step, highest
-from errorstrata.mixed.small_sample import SmallSample
-from errorstrata.mixed.threads import threads_for
+from errorstrata.mixed.inference.information import require_identifiable
+from errorstrata.mixed.inference.small_sample import SmallSample
+from errorstrata.mixed.model.fixed import Fixed
+from errorstrata.mixed.model.mixed_model import MixedModel
+from errorstrata.mixed.model.random_part import Component
+from errorstrata.mixed.solver.cholesky import Pattern
+from errorstrata.mixed.solver.equations import Equations, Solution
+from errorstrata.mixed.solver.search import REMEDY, Bounds, attempt, cost_of_step, multistart, newton_search
+from errorstrata.mixed.solver.threads import threads_for
 from errorstrata.notes import Note, WarningNote
 
 # The least variance of errors that other terms can stand in for, such as a nugget. Below it, gradients lose their sign.
@@ -179,7 +179,7 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
     start = starting_values(equations, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
     bounds = bounds_of(equations, typical)
     with threads_for(equations.pattern.root_size):
-        solution = highest(climb(first_solution(equations, start), bounds), start, bounds)
+        solution = multistart(newton_search(first_solution(equations, start), bounds), start, bounds)
     if ((solution.parameters <= bounds.lower) & (bounds.lower == tolerances.ROUNDING * typical)).any():
         raise ConvergenceError(
             "REML did not converge: the residual variance goes to zero. Check that the response varies within "

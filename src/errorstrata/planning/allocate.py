@@ -10,14 +10,14 @@ from errorstrata.data.factor import label_text
 from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.notes import warn
-from errorstrata.planning.bounds import is_orthogonal
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.nesting import Step, combined, coordinates, members_of, steps_of
-from errorstrata.planning.problem import Problem
 from errorstrata.planning.request import PlanRequest, Treatment
-from errorstrata.planning.search import search
+from errorstrata.planning.search.bounds import is_orthogonal
+from errorstrata.planning.search.problem import Problem
+from errorstrata.planning.search.stages import search
+from errorstrata.planning.search.starts import dealt
 from errorstrata.planning.shuffle import shuffle
-from errorstrata.planning.starts import dealt
 from errorstrata.planning.tiers import Tier, tiers_of
 
 # A level whose chance of a plot varies by more than this multiple is not fairly randomized.
@@ -123,7 +123,7 @@ def _lost_main_effects(problem: Problem, plan: Codes) -> int:
     if problem.is_orthogonal(problem.blocking, plan):
         return 0
     view = problem.view(problem.blocking, plan)
-    return _lost(view.information()[np.ix_(view.aim.by_rank[0], view.aim.by_rank[0])])
+    return _lost(view.information()[np.ix_(view.optimality.by_rank[0], view.optimality.by_rank[0])])
 
 
 def _require_every_combination(tier: Tier, found: int, settled: int) -> None:

@@ -6,9 +6,9 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.arrays import Codes
 from errorstrata.formula.terms import factors_of, term_name
-from errorstrata.planning.blocking import Blocking
-from errorstrata.planning.problem import Problem
 from errorstrata.planning.request import PlanRequest
+from errorstrata.planning.search.blocking import Blocking
+from errorstrata.planning.search.problem import Problem
 from errorstrata.planning.tiers import tiers_of
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from errorstrata.arrays import Codes
 from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
-from errorstrata.planning.blocking import Blocking
 from errorstrata.planning.request import PlanRequest, Treatment
+from errorstrata.planning.search.blocking import Blocking
 from errorstrata.strata.lattice import close
 from errorstrata.strata.layout import UNITS
 from errorstrata.strata.partition import Partition

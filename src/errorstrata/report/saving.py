@@ -11,10 +11,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
-from errorstrata.report.canvas import SIGNATURE
-from errorstrata.report.formats import PROPERTIES, SEAL_PROPERTY, seal_of
-from errorstrata.report.latex import is_untouched_latex
-from errorstrata.report.word import is_untouched_word
+from errorstrata.report.formats.exports import PROPERTIES, SEAL_PROPERTY, seal_of
+from errorstrata.report.formats.latex import is_untouched_latex
+from errorstrata.report.formats.word import is_untouched_word
+from errorstrata.report.pictures.canvas import SIGNATURE
 
 _HEAD_BYTES = 65_536
 _JSON = re.compile(rb'\{\s*"format": \d+,\s*"errorstrata"')

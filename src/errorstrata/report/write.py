@@ -13,16 +13,16 @@ from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
-from errorstrata.report.canvas import as_svg
-from errorstrata.report.document import Document, Grid, Picture, Section
-from errorstrata.report.formats import as_markdown, as_workbook, json_pieces
-from errorstrata.report.hasse import strata_figure
-from errorstrata.report.html import as_page
-from errorstrata.report.latex import as_latex, is_untouched_latex
-from errorstrata.report.methods import methods_paragraph
-from errorstrata.report.plots import means_figure, residuals_figure
-from errorstrata.report.text import as_text
-from errorstrata.report.word import as_word, is_untouched_word
+from errorstrata.report.documents.document import Document, Grid, Picture, Section
+from errorstrata.report.documents.methods import methods_paragraph
+from errorstrata.report.formats.exports import as_markdown, as_workbook, json_pieces
+from errorstrata.report.formats.html import as_page
+from errorstrata.report.formats.latex import as_latex, is_untouched_latex
+from errorstrata.report.formats.text import as_text
+from errorstrata.report.formats.word import as_word, is_untouched_word
+from errorstrata.report.pictures.canvas import as_svg
+from errorstrata.report.pictures.hasse import strata_figure
+from errorstrata.report.pictures.plots import means_figure, residuals_figure
 from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
@@ -88,7 +88,7 @@ def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str)
 
 def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
     from errorstrata.mixed.analysis import MixedAnalysis
-    from errorstrata.report.spatial import field_pictures
+    from errorstrata.report.pictures.spatial import field_pictures
 
     pictures = []
     if isinstance(subject, MixedAnalysis):

@@ -17,8 +17,8 @@ from errorstrata.errors import FormulaError, InputError
 from errorstrata.formula.expressions import parse_expression
 from errorstrata.formula.model import read_covariates, read_structure
 from errorstrata.formula.tokens import Names, tokenize
-from errorstrata.report.canvas import as_svg
-from errorstrata.report.hasse import strata_figure
+from errorstrata.report.pictures.canvas import as_svg
+from errorstrata.report.pictures.hasse import strata_figure
 
 
 def screen(choices: Choices) -> Iterator[Message]:

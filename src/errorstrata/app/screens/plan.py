@@ -22,9 +22,9 @@ from errorstrata.formula.tokens import Names
 from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.spec import load_spec
 from errorstrata.notes import collecting
-from errorstrata.report.book import BOOK_FORMATS
-from errorstrata.report.canvas import as_svg
-from errorstrata.report.document import Document, Picture, Section
+from errorstrata.report.documents.document import Document, Picture, Section
+from errorstrata.report.formats.book import BOOK_FORMATS
+from errorstrata.report.pictures.canvas import as_svg
 
 _SEEDS = 1_000_000
 

@@ -18,10 +18,10 @@ from errorstrata.inference.adjust import LETTER_ADJUSTMENTS
 from errorstrata.jobs.options import options_of
 from errorstrata.jobs.tables import TABLES, tables_of
 from errorstrata.mixed.covariance.structure import STRUCTURES
-from errorstrata.mixed.families import FAMILIES
-from errorstrata.report.canvas import as_svg
-from errorstrata.report.document import Document, Picture, Section
-from errorstrata.report.hasse import strata_figure
+from errorstrata.mixed.families.family import FAMILIES
+from errorstrata.report.documents.document import Document, Picture, Section
+from errorstrata.report.pictures.canvas import as_svg
+from errorstrata.report.pictures.hasse import strata_figure
 from errorstrata.report.write import finished
 
 _DIAGRAM = "The strata, each under the units that hold it."

@@ -50,8 +50,8 @@ class Diagonal(CovarianceStructure):
     def inverse(self, parameters: Floats) -> tuple[Floats, Floats]:
         return 1 / parameters, np.log(parameters)
 
-    def gradient(self, parameters: Floats, copies: Any, squares: Floats) -> tuple[Floats, Floats]:
-        return (copies - squares / parameters) / parameters, np.zeros((self.size, self.size))
+    def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
+        return (copies - quadratic_forms / parameters) / parameters, np.zeros((self.size, self.size))
 
 
 class Separate(Diagonal):

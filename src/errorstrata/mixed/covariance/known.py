@@ -79,7 +79,7 @@ class Known(CovarianceStructure):
     def inverse(self, parameters: Floats) -> tuple[Floats, float]:
         return self._inverse
 
-    def gradient(self, parameters: Floats, copies: Any, squares: Floats) -> tuple[Floats, Floats]:
+    def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
         return np.empty(0), np.empty((0, 0))
 
 

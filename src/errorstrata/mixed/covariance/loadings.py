@@ -68,9 +68,9 @@ class Unstructured(CovarianceStructure):
         half = self._root(direction) @ self._root(parameters).T
         return _with_floor(half + half.T)
 
-    def curvature(self, slope: Floats) -> Floats:
+    def curvature(self, by_entry: Floats) -> Floats:
         rows, columns = self._triangle
-        return np.asarray(2 * _with_floor(slope)[np.ix_(rows, rows)] * (columns[:, None] == columns))
+        return np.asarray(2 * _with_floor(by_entry)[np.ix_(rows, rows)] * (columns[:, None] == columns))
 
     def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
         matrix = scale * self.matrix(parameters)
@@ -185,10 +185,10 @@ class FactorAnalytic(CovarianceStructure):
         half = self._loadings(direction) @ self._loadings(parameters).T
         return _with_floor(half + half.T) + np.diag(direction[-self.size :])
 
-    def curvature(self, slope: Floats) -> Floats:
-        return np.pad(2 * np.kron(_with_floor(slope), np.eye(self.order)), (0, self.size))
+    def curvature(self, by_entry: Floats) -> Floats:
+        return np.pad(2 * np.kron(_with_floor(by_entry), np.eye(self.order)), (0, self.size))
 
-    def idle_directions(self, parameters: Floats) -> Floats:
+    def unidentified_directions(self, parameters: Floats) -> Floats:
         """The rotations of the factors."""
         loadings, rows = self._loadings(parameters), []
         for first, second in combinations(range(self.order), 2):

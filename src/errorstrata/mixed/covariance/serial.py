@@ -173,7 +173,8 @@ class Autoregressive(CovarianceStructure):
 
     def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
         parameter = parameters[0]
-        size = math.exp(_log_size(parameter) / (self._least if parameter > 0 else self._step))
+        steps = 1 if abs(1 / self._step - 1) <= _SLACK else 1 / self._step  # in the reported distance
+        size = math.exp(_log_size(parameter) * (1 / self._least if parameter > 0 else steps))
         return {f"rho[{self.name}]": 0.0 if 0 <= parameter <= self.lower[0] else math.copysign(size, parameter)}
 
     def mean_variance(self, parameters: Floats) -> float:
@@ -214,12 +215,12 @@ class Autoregressive(CovarianceStructure):
         entries = self._tridiagonal(1, correlations**2 / unexplained, -correlations / unexplained)
         return entries, float(np.log(unexplained).sum())
 
-    def gradient(self, parameters: Floats, copies: Any, squares: Floats) -> tuple[Floats, Floats]:
+    def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
         (correlations, changes), unexplained = self._gaps.powers(parameters[0]), self._gaps.unexplained(parameters[0])
         shared = changes / unexplained**2
         entries = self._tridiagonal(0, 2 * correlations * shared, -(1 + correlations**2) * shared)
         of_determinant = -2 * (correlations * changes / unexplained).sum()
-        return np.array([entries @ squares + copies * of_determinant]), np.zeros((1, 1))
+        return np.array([entries @ quadratic_forms + copies * of_determinant]), np.zeros((1, 1))
 
     def _tridiagonal(self, constant: float, from_gaps: Floats, beside: Floats) -> Floats:
         """Entries in the order of `pattern`. Each gap adds to the diagonal at both its ends."""

@@ -127,7 +127,7 @@ class CovarianceStructure(ABC):
         """The direction in which the derivative is the matrix itself. Roots of variances grow half as fast."""
         return np.where(self.is_variance, parameters, parameters / 2)
 
-    def idle_directions(self, parameters: Floats) -> Floats:
+    def unidentified_directions(self, parameters: Floats) -> Floats:
         """Rows along which the matrix does not change."""
         return np.empty((0, len(parameters)))
 
@@ -178,16 +178,18 @@ class CovarianceStructure(ABC):
         inverse = np.linalg.inv(root)
         return (inverse.T @ inverse).ravel(), 2 * np.log(root.diagonal()).sum()
 
-    def gradient(self, parameters: Floats, copies: Any, squares: Floats) -> tuple[Floats, Floats]:
-        """The gradient of copies * log determinant + inverse . squares, and its part from second derivatives."""
+    def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
+        """The gradient of copies * log determinant + inverse . quadratic_forms, and its part from second
+        derivatives."""
         inverse = self.inverse(parameters)[0].reshape(self.size, self.size)
-        slope = copies * inverse - inverse @ squares.reshape(inverse.shape) @ inverse
-        slope = (slope + slope.T) / 2
-        gradient = [np.vdot(slope, self.derivative(parameters, unit)) for unit in np.eye(len(parameters))]
-        return np.array(gradient), self.curvature(slope)
+        by_entry = copies * inverse - inverse @ quadratic_forms.reshape(inverse.shape) @ inverse
+        by_entry = (by_entry + by_entry.T) / 2
+        gradient = [np.vdot(by_entry, self.derivative(parameters, unit)) for unit in np.eye(len(parameters))]
+        return np.array(gradient), self.curvature(by_entry)
 
-    def curvature(self, slope: Floats) -> Floats:
-        """The products of `slope` with the matrix's second derivatives."""
+    def curvature(self, by_entry: Floats) -> Floats:
+        """The products of `by_entry`, the gradient by each entry of the matrix, with the matrix's second
+        derivatives."""
         return np.zeros((len(self.lower), len(self.lower)))
 
     def label(self, *places: int) -> str:

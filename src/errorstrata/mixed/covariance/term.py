@@ -161,13 +161,14 @@ class TermCovariance:
         term.split(direction)[term.carrier][:] = term.structures[term.carrier].growth(self.parts[term.carrier])
         return direction
 
-    def gradient(self, squares: Floats) -> tuple[Floats, Floats]:
-        """The gradient of log |G| + inverse . squares, and the part of its slope that second derivatives give."""
+    def gradient(self, quadratic_forms: Floats) -> tuple[Floats, Floats]:
+        """The gradient of log |G| + inverse . quadratic_forms, and the part of the Hessian that second derivatives
+        give."""
         term = self.term
         gradient, curvature = np.empty(term.count), np.zeros((term.count, term.count))
         for place, (structure, (start, end)) in enumerate(zip(term.structures, pairwise(term.edges), strict=True)):
             if end > start:
-                left = np.moveaxis(squares.reshape([len(entries) for entries in self._inverses]), place, 0)
+                left = np.moveaxis(quadratic_forms.reshape([len(entries) for entries in self._inverses]), place, 0)
                 for other in reversed(self._inverses[:place] + self._inverses[place + 1 :]):
                     left = left @ other
                 found = structure.gradient(self.parts[place], term.copies[place], left)

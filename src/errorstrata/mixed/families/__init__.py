@@ -1,0 +1,1 @@
+"""Counts and proportions: families, links, and the loop around the weighted solver."""

@@ -1,0 +1,1 @@
+"""What follows from a fitted mixed model: df, tests, variance parameters, predictions and likelihood ratios."""

@@ -1,0 +1,109 @@
+"""Likelihood-ratio tests and AIC for variance models of the same data."""
+
+from collections.abc import Sequence
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+
+from errorstrata import tolerances
+from errorstrata.errors import InputError
+from errorstrata.inference.distributions import chi2_tail
+from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.model.random_part import Component
+from errorstrata.notes import warn
+from errorstrata.strata.layout import UNITS, Layout
+
+# A likelihood ratio this far below zero is more than the error of convergence.
+_CONVERGED = 1e-3
+
+
+def comparison_of_fits(fits: Sequence[Fitted]) -> pd.DataFrame:
+    first = fits[0]
+    for other in fits[1:]:
+        _require_comparable(first, other)
+    counts = np.array([_estimated(fit) for fit in fits])
+    loglik = np.array([fit.log_likelihood for fit in fits])
+    tests = [(np.nan, np.nan, np.nan), *(_test(*pair) for pair in pairwise(fits))]
+    table = pd.DataFrame({"parameters": counts, "loglik": loglik, "aic": 2 * counts - 2 * loglik})
+    return table.join(pd.DataFrame(tests, columns=["chi2", "df", "p"], dtype=float))
+
+
+def _require_comparable(first: Fitted, other: Fitted) -> None:
+    if len(first.response) != len(other.response) or not np.array_equal(
+        np.sort(first.response), np.sort(other.response)
+    ):
+        raise InputError(
+            "The fits are of different data, so their likelihoods cannot be compared. Use the same rows and response."
+        )
+    # Equal residuals from least squares, in whatever order, mean the same fixed space.
+    one, two = (np.sort(fit.fixed.residuals(fit.response - fit.centre)) for fit in (first, other))
+    if (
+        first.fixed.matrix.shape != other.fixed.matrix.shape
+        or np.abs(one - two).max() > tolerances.OVERLAP * np.abs(one).max()
+    ):
+        raise InputError(
+            "The fits have different fixed terms, so their residual likelihoods cannot be compared. Test fixed terms "
+            "with the table. With covariates, use slopes='common', since slopes by stratum follow the blocks."
+        )
+
+
+def _estimated(fit: Fitted) -> int:
+    equations = fit.solution.equations
+    return int((~equations.held).sum()) - len(equations.unidentified_directions(fit.solution.parameters))
+
+
+def _vanishing(fit: Fitted) -> int:
+    """How many variances could each be zero in a simpler model."""
+    return sum(
+        1 + sum(structure.vanishing for structure in component.parts[0].structures) for component in fit.components
+    )
+
+
+def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
+    """Whether each term of one is a special case of a term of the other. Only us and fa can hold several."""
+    layout, unused = larger.model.layout, list(larger.components)
+    holders = [[other for other in unused if _holds(layout, other, term)] for term in smaller.components]
+    for options in sorted(holders, key=len):
+        if not (options := [other for other in options if other in unused]):
+            return False
+        if not options[0].written.with_margin:
+            unused.remove(options[0])
+    return True
+
+
+def _same_weights(first: Fitted, second: Fitted) -> bool:
+    """Whether the units' weights are the same, but for a multiple. The rows may be in any order."""
+    weights = [(fit.solution.equations.root_weights, fit.response) for fit in (first, second)]
+    one, other = (roots[np.lexsort((roots, response))] / roots.mean() for roots, response in weights)
+    return bool(np.allclose(one, other))
+
+
+def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
+    parts = {part.factor: part for part in larger.written.parts}
+    for factor, kind, order in smaller.written.parts:
+        if kind is not None:
+            _, other_kind, other_order = parts.get(factor, (factor, None, 0))
+            if other_kind is None or not other_kind.holds(kind) or (other_kind is kind and other_order < order):
+                return False
+    if larger.written.with_matrix != smaller.written.with_matrix or set(smaller.label.factors) - set(layout.factors):
+        return False
+    grouping, wanted = (layout.mask(term.label.factors) or UNITS for term in (larger, smaller))
+    # Correlations of 1 take a factor out of the grouping.
+    removable = larger.written.with_margin + larger.written.serial
+    subsets = (subset for size in range(len(removable) + 1) for subset in combinations(removable, size))
+    return any(layout.are_alike(grouping & ~layout.mask(subset), wanted) for subset in subsets)
+
+
+def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
+    """Where the larger model adds a variance, the null distribution is an even mixture (Stram and Lee 1994)."""
+    smaller, larger = sorted([before, after], key=_estimated)
+    df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
+    if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger) or not _same_weights(smaller, larger):
+        warn("not-nested", "Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
+        return statistic, df, np.nan
+    statistic = statistic if statistic > tolerances.COARSE else 0.0
+    p = float(chi2_tail(statistic, df))
+    if _vanishing(larger) > _vanishing(smaller) and statistic:
+        p = (p + (float(chi2_tail(statistic, df - 1)) if df > 1 else 0)) / 2
+    return statistic, df, p

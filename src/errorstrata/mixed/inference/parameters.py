@@ -1,0 +1,121 @@
+"""The estimated variances as tables: components, parameters, and covariances between a factor's levels."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from errorstrata import limits
+from errorstrata.arrays import Floats, ratio
+from errorstrata.errors import InputError, suggestion
+from errorstrata.formula.tokens import Names
+from errorstrata.mixed.covariance.term import RandomTerm
+from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.model.random_part import Component
+
+# The step for derivatives of what is reported, as a share of each parameter's standard error.
+_STEP = 1e-5
+
+
+def _with_errors(fitted: Fitted, report: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """Functions of the parameters, and their standard errors by the delta method. Those of no variance are NaN."""
+    parameters, covariance = fitted.solution.parameters, fitted.sample.covariance_inside
+    values = report(parameters)
+    slopes = np.zeros((len(values), len(parameters)))
+    for at in np.flatnonzero(covariance.diagonal() > 0):
+        step = np.zeros(len(parameters))
+        step[at] = _STEP * min(np.sqrt(covariance[at, at]), max(abs(parameters[at]), 1))
+        slopes[:, at] = (report(parameters + step) - report(parameters - step)) / (2 * step[at])
+    sizes = np.abs(slopes).max(axis=1, keepdims=True)
+    slopes = slopes / np.where(sizes > 0, sizes, 1)
+    se = sizes[:, 0] * np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0))
+    return values, np.where((se > 0) & (values != 0), se, np.nan)
+
+
+def _shown(fitted: Fitted, parameters: Floats) -> Iterator[tuple[Component, list[tuple[RandomTerm, list[Floats]]]]]:
+    """Each estimated component's terms and their parameters. Errors at their bound are shown as zero."""
+    equations, solution = fitted.solution.equations, fitted.solution
+    parameters = np.where(equations.is_variance & (solution.parameters <= fitted.bounds.lower), 0, parameters)
+    for component, places in zip(fitted.components, fitted.places, strict=True):
+        terms = [
+            (equations.terms[at], equations.terms[at].split(parameters[equations.parameters[at]])) for at in places
+        ]
+        if terms := [(term, parts) for term, parts in terms if not term.is_known]:
+            yield component, terms
+
+
+def _mean_variance(term: RandomTerm, parts: list[Floats], but: int | None = None) -> float:
+    means = (
+        s.mean_variance(part) for at, (s, part) in enumerate(zip(term.structures, parts, strict=True)) if at != but
+    )
+    return float(np.prod(list(means)))
+
+
+def variance_components(fitted: Fitted) -> pd.DataFrame:
+    def report(parameters: Floats) -> Floats:
+        means = [np.mean([_mean_variance(*term) for term in terms]) for _, terms in _shown(fitted, parameters)]
+        return np.asarray(np.array(means, float) * fitted.sample.scale**2)
+
+    names = [component.label.name for component, _ in _shown(fitted, fitted.solution.parameters)]
+    variances, se = _with_errors(fitted, report)
+    return pd.DataFrame({"stratum": np.array(names, object), "variance": variances, "se": se})
+
+
+def parameters_table(fitted: Fitted) -> pd.DataFrame:
+    def rows(parameters: Floats) -> Iterator[tuple[str, str, float]]:
+        for component, terms in _shown(fitted, parameters):
+            for term, parts in terms:
+                scale = fitted.sample.scale**2 / np.prod([structure.unit for structure in term.structures])
+                for at in sorted(range(len(parts)), key=lambda at: at != term.carrier):
+                    is_relative = term.structures[at].has_scale and at != term.carrier
+                    for name, value in (
+                        term.structures[at].reported(parts[at], scale if at == term.carrier else 1).items()
+                    ):
+                        where = f" at {term.label.part}" if term.label.part else ""
+                        yield component.label.name, f"{'relative ' if is_relative else ''}{name}{where}", value
+
+    table = pd.DataFrame(rows(fitted.solution.parameters), columns=["stratum", "parameter", "estimate"])
+    return table.assign(se=_with_errors(fitted, lambda parameters: np.array([row[2] for row in rows(parameters)]))[1])
+
+
+def structured_factors(fitted: Fitted) -> list[str]:
+    return list(dict.fromkeys(part.factor for c in fitted.components for part in c.written.parts if part.structure))
+
+
+def covariance_matrices(fitted: Fitted, factor: str) -> Iterator[tuple[str, Any, Floats]]:
+    """Each term that has a structure over the factor: its name, the levels, and their covariance."""
+    square = fitted.sample.scale**2
+    for component, terms in _shown(fitted, fitted.solution.parameters):
+        if factor in component.written.split_by:
+            variances = [square * _mean_variance(*term) for term in terms]
+            yield component.label.name, fitted.model.layout.factors[factor].levels, np.diag(variances)
+        for term, parts in terms:
+            for at, structure in enumerate(term.structures):
+                if structure.name == factor:
+                    if len(structure.levels) ** 2 > 2 * limits.PAIRS:
+                        raise InputError(f"{factor} has too many levels for a table of pairs. See parameters.")
+                    name = term.label.name + (f" at {term.label.part}" if term.label.part else "")
+                    yield (
+                        name,
+                        structure.levels,
+                        square * _mean_variance(term, parts, at) * structure.at_levels(parts[at]),
+                    )
+
+
+def covariance_table(fitted: Fitted, factor: str) -> pd.DataFrame:
+    choices = structured_factors(fitted)
+    found = Names(choices).matches(factor) if isinstance(factor, str) else []
+    if len(found) != 1:
+        raise InputError(f"The variance model has no structure over {factor!r}. {suggestion(str(factor), choices)}")
+    tables = []
+    for name, levels, matrix in covariance_matrices(fitted, found[0]):
+        first, second = np.triu_indices(len(matrix))
+        sizes = np.sqrt(matrix.diagonal())
+        columns = {"stratum": name, f"{found[0]}_1": levels[first], f"{found[0]}_2": levels[second]}
+        columns |= {
+            "covariance": matrix[first, second],
+            "correlation": ratio(matrix[first, second], sizes[first] * sizes[second]),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

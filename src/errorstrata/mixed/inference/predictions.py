@@ -1,0 +1,222 @@
+"""Best linear unbiased predictions of a random term's effects, and their heritability."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from errorstrata.arrays import Floats, Matrix, indicator, ratio
+from errorstrata.data.names import free_name
+from errorstrata.errors import InputError, suggestion
+from errorstrata.formula.model import read_factors
+from errorstrata.formula.terms import Term, are_one_term, factors_of, term_name
+from errorstrata.formula.tokens import Names
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.means import estimate_means, grand_mean
+from errorstrata.mixed.covariance.structure import CovarianceStructure
+from errorstrata.mixed.fitting import Fitted
+from errorstrata.mixed.inference.moments import Moments, as_unknowns, moments
+from errorstrata.strata.layout import Layout
+from errorstrata.strata.partition import Partition
+
+_STATISTICS = ["effect", "se", "reliability", "predicted", "slope", "slope_se"]
+
+
+class _Effects(NamedTuple):
+    """Effects of one of the equations' terms: sparse `combinations` of its cells, and the levels of each."""
+
+    term: int
+    combinations: Matrix
+    levels: dict[str, Any]
+
+
+def predictable_terms(fitted: Fitted) -> dict[str, tuple[int, Term]]:
+    """By name: the component, and the factors over which its effects are averaged.
+
+    The errors are among them only where another term also has an effect for each unit, and no weights scale them.
+    """
+    equations = fitted.solution.equations
+    shares_units = len(fitted.model.random_part.lowest) > 1 and np.ptp(equations.root_weights) == 0
+    components = fitted.components if shares_units else fitted.components[:-1]
+    found: dict[str, tuple[int, Term]] = {c.label.name: (at, ()) for at, c in enumerate(components) if c.label.factors}
+    for place, component in enumerate(components):
+        averaged = component.written.with_margin
+        if averaged and (rest := [name for name in component.label.factors if name not in averaged]):
+            found.setdefault(term_name(rest), (place, averaged))
+    return found
+
+
+def _find(analysis: Analysis, fitted: Fitted, term: str) -> tuple[int, Term]:
+    """By its factors. Another term that groups the units alike is still another term."""
+    layout, choices = fitted.model.layout, predictable_terms(fitted)
+    if isinstance(term, str) and term in choices:
+        return choices[term]
+    wanted = read_factors("term", term, Names(layout.factors, "factor"))
+    alike = {}
+    for place, averaged in choices.values():
+        factors = tuple(name for name in fitted.components[place].label.factors if name not in averaged)
+        if are_one_term(factors, wanted) and layout.are_alike(layout.mask(factors), layout.mask(wanted)):
+            alike[place, averaged] = len(set(factors) ^ set(wanted))
+    if alike:
+        return min(alike, key=alike.__getitem__)
+    if any(set(wanted) == set(grouping) for grouping in analysis.model.structure.groupings):
+        reason = "has a level for every row, so its effects cannot be told from the errors. That needs replication"
+        if layout.size(layout.mask(wanted)) < layout.units:
+            reason = "has no variance of its own in this model; see the fit's notes. That needs other data"
+        raise InputError(f"{term} {reason}, a kinship (known), or a model of the errors such as ar1(row).ar1(col).")
+    raise InputError(
+        f"{term} is not a random term of this model. {suggestion(str(term), choices)} For a fixed term use means, or "
+        "name its factor in random=."
+    )
+
+
+def _effects(
+    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, column: str = "effect"
+) -> Iterator[_Effects]:
+    """`column` chooses among the predictors of a structure that has several, such as a random line."""
+    from scipy.sparse import kron
+
+    layout = fitted.model.layout
+    for place in fitted.places[component]:
+        term = fitted.solution.equations.terms[place]
+        combinations, kept = indicator(np.arange(term.groups.size), term.groups.size), list[CovarianceStructure]()
+        for structure in term.correlated:
+            if not structure.is_grouping:
+                rows = structure.predictors(partial(_as_in_the_means, analysis, fitted, structure.name))[column][None]
+            elif structure.name in averaged:
+                rows = np.full((1, structure.size), 1 / structure.size)
+            else:
+                rows, kept = indicator(np.arange(structure.size), structure.size), [*kept, structure]
+            combinations = kron(combinations, rows, format="csr")
+        groups, *codes = np.indices([term.groups.size, *(s.size for s in kept)]).reshape(1 + len(kept), -1)
+        units, chosen = term.groups.members[groups], np.ones(len(groups), bool)
+        for structure, places in zip(kept, codes, strict=True):
+            if structure.joins_series:
+                # Each row of such a structure belongs to one series, and so to one group.
+                units = Partition(structure.codes, structure.size).members[places]
+                chosen = term.groups.at(units) == groups
+        levels = {
+            name: layout.factors[name].levels[layout.factors[name].at(term.rows[units])] for name in term.label.factors
+        }
+        levels |= {structure.name: structure.row_levels[rows] for structure, rows in zip(kept, codes, strict=True)}
+        yield _Effects(
+            place, combinations[chosen], {name: v[chosen] for name, v in levels.items() if name not in averaged}
+        )
+
+
+def _as_in_the_means(analysis: Analysis, fitted: Fitted, name: str, levels: Any, values: Floats) -> float:
+    """Of `values` for a factor's `levels`, that at which the grand mean is taken: the same average of its least-squares
+    fit.
+
+    That is its mean over the rows if it is a covariate, and over the levels if it is a factor among the treatments.
+    """
+    factor = analysis.layout.factors[name]
+    values = values[pd.Index(levels).get_indexer(pd.Index(factor.levels))][factor.codes]
+    treatments, margin = fitted.model.treatments, analysis.margins.margin(())
+    functions, unknown = treatments.functions(margin, analysis.weighting)
+    if unknown is not None:
+        functions = treatments.functions(margin, "replication")[0]
+    return float((functions @ fitted.fixed.treatment_coefficients(values))[0])
+
+
+def blups_table(analysis: Analysis, fitted: Fitted, term: str) -> pd.DataFrame:
+    component, averaged = _find(analysis, fitted, term)
+    inverse, scale = fitted.solution.factor.inverse(), fitted.sample.scale
+    levels, found = _stacked(analysis, fitted, component, averaged, inverse)
+    columns = {
+        "effect": scale * found.values,
+        "se": scale * np.sqrt(found.errors),
+        "reliability": np.clip(np.nan_to_num(1 - ratio(found.errors, found.variances)), 0, 1),
+        "predicted": scale * found.values + _coarser_effects(analysis, fitted, component, levels, inverse),
+    }
+    for structure in fitted.components[component].parts[0].structures:
+        for name in (name for name in structure.predictors(lambda levels, values: 0) if name != "effect"):
+            found = _stacked(analysis, fitted, component, averaged, inverse, name)[1]
+            columns |= {name: scale * found.values, f"{name}_se": scale * np.sqrt(found.errors)}
+    return pd.DataFrame({**{free_name(name, _STATISTICS): column for name, column in levels.items()}, **columns})
+
+
+def _stacked(
+    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, inverse: Floats, column: str = "effect"
+) -> tuple[pd.DataFrame, Moments]:
+    parts = list(_effects(analysis, fitted, component, averaged, column))
+    found = [moments(fitted.solution, inverse, part.term, part.combinations) for part in parts]
+    levels = pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True)
+    return levels, Moments(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _looked_up(wanted: pd.DataFrame, levels: pd.DataFrame, values: Floats) -> Floats:
+    places = pd.MultiIndex.from_frame(levels).get_indexer(pd.MultiIndex.from_frame(wanted[list(levels)]))
+    return np.where(places >= 0, values[places], np.nan)
+
+
+def _coarser_effects(
+    analysis: Analysis, fitted: Fitted, component: int, levels: pd.DataFrame, inverse: Floats
+) -> Floats:
+    """The fixed mean of each level's own treatments, and the effects of the random terms that hold it."""
+    structure, layout = analysis.model.structure, analysis.layout
+    fixed, treatments = factors_of(structure.treatments), factors_of(structure.treatments + structure.random)
+    # A genotype belongs to its family, but only happens to lie in one block.
+    related = treatments if set(levels) <= set(factors_of(structure.random)) else tuple(layout.factors)
+    known = _with_implied(layout, levels, related)
+    total = np.full(len(levels), grand_mean(analysis))
+    # A level with no data may have no known group, and then keeps the more general mean.
+    for factors in dict.fromkeys(tuple(name for name in table if name in fixed) for table in (levels, known)):
+        if factors:
+            means = estimate_means(analysis, factors)
+            table = pd.DataFrame(dict(zip(factors, means.levels(factors).values(), strict=True)))
+            total = np.where(
+                known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means.singly.value)
+            )
+    for place, over in dict.fromkeys(predictable_terms(fitted).values()):
+        own = set(fitted.components[place].label.factors)
+        holders = own - set(over)
+        # A term that groups the units alike stands beside this one, and does not hold it.
+        is_beside = not holders <= set(levels) and layout.are_alike(layout.mask(holders), layout.mask(levels))
+        if place != component and holders <= set(known) and not (over and own <= set(known)) and not is_beside:
+            coarser, found = _stacked(analysis, fitted, place, over, inverse)
+            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
+    return total
+
+
+def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.DataFrame:
+    """The levels, with a column for each other factor that they determine in the data."""
+    found = levels.copy()
+    for source in [*((name,) for name in levels), tuple(levels)]:
+        mask = layout.mask(source)
+        if layout.size(mask) == layout.units:
+            continue
+        members = layout.partition(mask).members
+        table = pd.DataFrame({name: layout.factors[name].levels[layout.factors[name].at(members)] for name in source})
+        places = _looked_up(levels, table, np.arange(len(members), dtype=float))
+        for name in (name for name in factors if name not in found and layout.nests(layout.bits[name], mask)):
+            labels = pd.Series(layout.factors[name].levels[layout.factors[name].at(members)])
+            found[name] = labels.reindex(np.nan_to_num(places, nan=-1).astype(int)).array
+    return found
+
+
+def heritability(analysis: Analysis, fitted: Fitted, term: str) -> float:
+    """1 less the mean error variance of a difference, over the mean variance of a difference (Cullis et al. 2006).
+
+    Over m levels, each mean is in proportion to the trace of a covariance matrix less 1/m of its sum. Only levels that
+    have data count.
+    """
+    component, averaged = _find(analysis, fitted, term)
+    solution, equations, inverse = fitted.solution, fitted.solution.equations, fitted.solution.factor.inverse()
+    error_trace = variance_trace = variance_sum = 0.0
+    total, count = np.zeros(equations.order), 0
+    for place, combinations, _ in _effects(analysis, fitted, component, averaged):
+        has_data = abs(combinations) @ abs(equations.terms[place].incidence).sum(axis=0) > 0
+        seen = combinations[has_data]
+        found, summed = moments(solution, inverse, place, seen), np.asarray(seen.sum(axis=0))
+        error_trace += found.errors.sum()
+        variance_trace += found.variances.sum()
+        variance_sum += float(summed @ solution.covariances[place].times(summed))
+        total += as_unknowns(equations, place, summed[None])[0]
+        count += seen.shape[0]
+    if not variance_trace:
+        return 0.0
+    errors = error_trace - total @ solution.factor.solve(total) / count
+    return float(np.clip(1 - ratio(errors, variance_trace - variance_sum / count), 0, 1))

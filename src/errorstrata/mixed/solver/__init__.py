@@ -1,0 +1,1 @@
+"""Henderson's equations, their sparse factor, and the search for the maximum of the residual likelihood."""

@@ -1,0 +1,1 @@
+"""The search for an efficient plan. `stages.py` is the place to start."""

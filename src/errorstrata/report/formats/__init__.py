@@ -1,0 +1,1 @@
+"""A document as text, HTML, Word, LaTeX, Markdown, JSON or a workbook."""

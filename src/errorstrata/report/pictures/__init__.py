@@ -1,0 +1,1 @@
+"""Pictures of strata, means, residuals and fields."""
