@@ -14,6 +14,7 @@ from errorstrata.formula.remedies import with_response
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import chi2_tail, f_tail
+from errorstrata.inference.estimates import USUAL_LEVEL
 from errorstrata.notes import Note, WarningNote
 
 # A failure is clear at this level, over all the tests of one kind.
@@ -71,9 +72,13 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[Note]]:
                     "residuals; then transform the response, or confirm the tests with permutation_test.",
                 )
             )
-        groupings = (_groups(screen, term, units) for term in reversed(_unmodelled(screen, analysis.margins.terms)))
+        groupings = (_groups(screen, term, units) for term in reversed(analysis.margins.terms))
         if (groups := next((groups for groups in groupings if groups is not None), None)) is not None:
-            rows.append((name, "equal variances", *_equal_variances(_evened(screen), units, groups)))
+            equal = _equal_variances(screen, units, groups)
+            if equal.p < USUAL_LEVEL:
+                # Where the model has unequal variances, its residuals may differ through their leverage alone.
+                equal = _equal_variances(_evened(screen), units, groups)
+            rows.append((name, "equal variances", *equal))
         if screen.stratum == analysis.strata.lowest and (test := _additivity(screen)):
             rows.append((name, "additivity", *test))
             if test.p < _CLEAR:

@@ -64,8 +64,8 @@ def _advice(name: str, is_proportion: bool, is_whole: bool, whole_of: int) -> No
     binomial = "use glmm with family='binomial' and total, on the numbers of successes"
     if not is_proportion:
         text += (
-            f"If each is a number out of a total, or a percentage, {binomial}. If the counts have no upper limit, use "
-            "glmm with family='poisson'."
+            f"If each is a number out of a total, or a percentage, {binomial}. Use glmm with family='poisson' only if "
+            "the counts have no upper limit."
         )
         return WarningNote("counts", text, _out_of_totals, {"method": "glmm", "family": "poisson"})
     if is_whole and whole_of == 1:

@@ -26,7 +26,7 @@ _SCREENED_STRATA = 4
 
 def residual_notes(analysis: Analysis, table: Table | None) -> list[Note]:
     """Each fault here distorts the checks that come after it, so only the first is told. `table` is the data."""
-    screens = _screens(analysis)
+    screens = [screen for screen in _screens(analysis) if screen.residuals.any()]
     if not screens:
         return []
     is_normal = analysis.family == "normal"

@@ -39,7 +39,7 @@ def field_plan(request: PlanRequest, seed: int, width: int | None, order: str, r
     columns = {**places, **dict(frame.items())}
     columns |= {factor.name: column_of(factor.levels, levels[factor.name]) for factor in request.treatments}
     book = pd.DataFrame(columns | dict.fromkeys(responses, np.nan))
-    tabu = np.argsort(read_factor(Table(book), NUMBER).codes, kind="stable")
+    walk = np.argsort(read_factor(Table(book), NUMBER).codes, kind="stable")
     return FieldPlan(request, levels, book.iloc[walk].reset_index(drop=True))
 
 

@@ -209,7 +209,7 @@ class CountAnalysis(MixedAnalysis):
         if is_free and squares > 1.25 * df and chi2_tail(squares, df) < 0.02:
             yield WarningNote(
                 "overdispersion",
-                f"The data vary {squares / df:.2g} times as much as the {self.counts.family.title} allows, so the "
+                f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the "
                 f"standard errors and p-values are too small. Use dispersion='units' or dispersion='scale'.",
                 {"dispersion": "units"},
                 {"dispersion": "scale"},

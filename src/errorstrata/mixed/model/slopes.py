@@ -75,9 +75,9 @@ def shares_by_stratum(
     found: dict[tuple[int, ...], Share] = {
         (s,): Share(split.part, split.left_out) for s, split in splits.items() if s not in without_error
     }
-    for without_error, sources in slope_groups(error_sources(strata, without_error)):
+    for served, sources in slope_groups(error_sources(strata, without_error)):
         lines = [found.pop((stratum,)) for stratum in sources]
         left_out = {z: why for z, why in lines[-1].left_out.items() if all(z in line.left_out for line in lines)}
-        members = tuple(sorted(without_error + sources))
+        members = tuple(sorted(served + sources))
         found[members] = Share(np.sum([splits[stratum].part for stratum in members], axis=0), left_out)
     return dict(sorted(found.items(), key=lambda pair: pair[0][-1]))
