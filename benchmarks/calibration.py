@@ -223,7 +223,7 @@ def pooled(table: pd.DataFrame, *by: str) -> pd.DataFrame:
     return table.groupby([*by, "level"], as_index=False, sort=False)[["runs", "wrong", "silent"]].sum()
 
 
-def main(runs: str = "200", *words: str) -> None:
+def main(runs: str = "100", *words: str) -> None:
     chosen = [cell for cell in cells() if all(word in cell.name for word in words)]
     with ProcessPoolExecutor() as pool:
         table = pd.concat(pool.map(partial(counted, runs=int(runs)), chosen), ignore_index=True)
