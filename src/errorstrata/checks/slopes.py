@@ -23,7 +23,7 @@ from errorstrata.strata.layout import UNITS
 
 # The levels of the exact test, over all factors and covariates, and of the score test that leads to it.
 _CLEAR, _WORTH_A_FIT = 0.01, 0.02
-_MOST_LEVELS = 200
+_MOST_LEVELS, _AMPLE_DF = 200, 1_000
 
 
 def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
@@ -35,9 +35,7 @@ def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
     for place, covariate in enumerate(analysis.covariates):
         values = analysis.covariate_at(place, screens[0].units)
         for name in factors:
-            if not any(
-                _score_test(screen, values, layout.bits[name]) < min(_WORTH_A_FIT, 4 * level) for screen in screens
-            ):
+            if not any(_score_test(screen, values, layout.bits[name]) < _doubt(screen, level) for screen in screens):
                 continue
             with suppress(InputError), collecting():
                 slopes = slopes_of(analysis, place, (name,))
@@ -51,6 +49,14 @@ def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
                         f"trends({covariate!r}, by={name!r}) gives each slope.",
                     )
                     break
+
+
+def _doubt(screen: Screen, level: float) -> float:
+    """The p-value of the score test that is worth a fit.
+
+    In a small trial that test is rough, so it gets some slack. A large one detects differences that change nothing.
+    """
+    return min(_WORTH_A_FIT, 4 * level) if screen.df < _AMPLE_DF else level / 10
 
 
 def _score_test(screen: Screen, covariate: Floats, factor: int) -> float:

@@ -21,6 +21,8 @@ _SEARCHED_ROWS = 4_000
 # data show that in under 1% of samples of six, and it is high enough to spare most skewed covariates.
 _WILD_GAP, _LEAST_REST, _MOST_WILD = 4, 5, 3
 _MOST_COLUMNS = 40
+# A baseline stands in several rows of each subject. In a large trial, so many values are looked up to see if any does.
+_PROBES = 4
 # An exact relation counts if coarse values would give it by chance less often than this.
 _BY_CHANCE = 0.001
 # Nearly every other row must repeat one of the baseline rows' values; a few subjects may lack that row.
@@ -54,6 +56,9 @@ def baseline_among_responses(table: Table, response: Floats, name: str, covariat
     """
     rows = np.arange(min(len(table), _SEARCHED_ROWS))
     if len(table) > _SEARCHED_ROWS:
+        probes = covariate[np.linspace(0, len(table) - 1, _PROBES, dtype=int)]
+        if np.isfinite(probes).all() and np.count_nonzero(np.isin(covariate, probes)) == _PROBES:
+            return
         rows = np.random.default_rng(0).choice(len(table), _SEARCHED_ROWS, replace=False)
     elif len(np.unique(covariate)) > _REPEATED_SHARE * len(table):
         return
