@@ -1,7 +1,11 @@
 """Counts and proportions by restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993).
 
 The data are linearized about the current fit, that working response is fitted by weighted REML, and so on until
-the fit stands still.
+the fit stands still. With the linear predictor eta, its mean mu and the family's variance V(mu), each round has
+
+    working response  eta + (y - mu) / dmu_deta        weight  dmu_deta**2 / V(mu)
+
+All of these have the shape (units,).
 """
 
 from collections.abc import Iterator
@@ -37,6 +41,8 @@ MOST_ROUNDS = 200
 _SETTLED, _LONGEST_STEP = 1e-6, 3.0
 # A linear predictor this far from the data's own is running off to infinity.
 _RUNAWAY = 25.0
+# Overdispersion gets a warning if it is this large, and significant at this level.
+_HARMFUL_DISPERSION, _CLEAR = 1.25, 0.02
 # Variances are clearly underestimated where a random term's classes have less information than this (sum of weights).
 _LITTLE_INFORMATION = 3.0
 
@@ -206,7 +212,7 @@ class CountAnalysis(MixedAnalysis):
             )
         df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)
         is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary and df >= 1
-        if is_free and squares > 1.25 * df and chi2_tail(squares, df) < 0.02:
+        if is_free and squares > _HARMFUL_DISPERSION * df and chi2_tail(squares, df) < _CLEAR:
             yield WarningNote(
                 "overdispersion",
                 f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the "

@@ -18,7 +18,9 @@ from errorstrata.mixed.solver.search import with_unidentified_fixed
 
 # The most numbers in one block of Z'PZ, and the most for a term with so few effects that its df are few.
 _BLOCK, _BLOCK_OF_FEW, _FEW = 4_500_000, 20_000_000, 300
-_PROBES = 8
+# Random responses on which a parameter must have no information before it is called unidentified, and the weight in a
+# flat direction from which a term is named.
+_PROBES, _INVOLVED = 8, 0.01
 
 
 class Derivatives:
@@ -26,6 +28,9 @@ class Derivatives:
 
     V is a combination of its own derivatives, with the multiples `growth`. So one parameter of the errors, the
     `pivot`, needs none. Where that is their only one, nothing here has a row for each unit.
+
+    With Z the incidence of those cells and W = [X Z] as in the equations, `gram` is Z' inverse(R) Z, of shape (cells,
+    cells), and `crossed` is Z' inverse(R) W, of shape (cells, equations). So Z'PZ = gram - crossed inverse(C) crossed'.
     """
 
     def __init__(self, solution: Solution) -> None:
@@ -164,7 +169,9 @@ def require_identifiable(solution: Solution) -> None:
     if flat_direction(weighted[:, :1]) is None or (direction := flat_direction(weighted)) is None:
         return
     involved = zip(equations.terms, equations.parameters, strict=True)
-    names = list(dict.fromkeys(term.label.name for term, place in involved if np.abs(direction[place]).max() > 0.01))
+    names = list(
+        dict.fromkeys(term.label.name for term, place in involved if np.abs(direction[place]).max() > _INVOLVED)
+    )
     raise DesignError(
         f"These data cannot tell the variance parameters of {listing(names)} apart: the fixed terms and the other "
         "terms leave no degrees of freedom for one of them. Leave out a block term or a treatment term, or simplify "

@@ -4,6 +4,11 @@ A linear function Lb is a set of weights A on the units. Its variance is A'VA, w
 A'V_i A; those are the parts that give Satterthwaite's df. Kenward and Roger (1997) add twice the sum of
 W_ij A'V_i P V_j A, where W is the parameters' covariance. Second derivatives of V are left out, so the result does
 not depend on how a structure is written in parameters.
+
+    variance  v = A'VA        gradient  g_i = A'V_i A        df = 2 v**2 / g'Wg
+
+`functions` and `rows` are (functions, fixed effects). `weights` are A summed on the terms' cells: (cells, functions).
+The parameters' covariance is (parameters, parameters).
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,6 +26,7 @@ from errorstrata.mixed.inference.information import Derivatives, covariance_from
 from errorstrata.mixed.solver.equations import Solution
 from errorstrata.mixed.solver.search import Bounds
 
+# Functions are solved for in groups whose dense columns hold about so many values, which is 32 MB.
 _CHUNK_VALUES = 4_000_000
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from errorstrata.data.factor import Factor
-from errorstrata.errors import DesignError
+from errorstrata.errors import DesignError, listing
 from errorstrata.formula.model import Structure
 from errorstrata.formula.remedies import added_to_variance
 from errorstrata.formula.terms import Term, block_formula, factors_of, term_name, written_name, written_term
@@ -77,10 +77,7 @@ def order_notes(factor: Factor) -> list[Note]:
     if factor.levels.dtype.kind != "O" or (factor.scores() is not None and not factor.times):
         return []
     levels = factor.levels[np.argsort(steps_of(factor, factor))]
-    note = (
-        f"ar1 takes the levels of {factor.name} in this order: "
-        f"{', '.join(map(str, levels[:8]))}{', ...' if len(levels) > 8 else ''}."
-    )
+    note = f"ar1 takes the levels of {factor.name} in this order: {listing(map(str, levels), 8)}."
     if factor.times:
         return [Note("order-of-times", note)]
     note += " A Categorical, or order= when the file is read, sets another."

@@ -3,6 +3,13 @@
 The upper triangle of a matrix, its factor and its inverse each fill one flat array in the same way. A front's rows
 stand together: its own columns, then its boundary's. Fronts of one shape form a batch, which is one array
 operation. The dense root comes last.
+
+Write a front's rows as [D B]: D among its own equations, and B with its boundary. With M = -inverse(D) B,
+
+    factoring  adds B'M to the boundary's block, and log |D| to the log determinant;
+    solving    goes forward with x[boundary] += M' x[own], and back with x[own] = inverse(D) x[own] + M x[boundary];
+    inverting  goes back from the root: with S the inverse on the boundary, the front's rows of the inverse are
+               [inverse(D) + M S M',  M S]  (Takahashi, Fagan and Chen 1973).
 """
 
 from functools import cached_property
@@ -12,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata.arrays import Codes, Floats, Matrix
-from errorstrata.mixed.solver.ordering import Round, elimination_rounds
+from errorstrata.mixed.solver.ordering import SCATTER_COST, Round, elimination_rounds
 
 
 class _Batch(NamedTuple):
@@ -34,7 +41,10 @@ class _Rows(NamedTuple):
 
 
 class Pattern:
-    """Where each entry of a symmetric matrix, or of its factor, is stored. `graph` marks the matrix's entries."""
+    """Where each entry of a symmetric matrix, or of its factor, is stored. `graph` marks the matrix's entries.
+
+    `equations` lists the equations in their order of elimination, and `ranks` gives each one's place in that list.
+    """
 
     def __init__(self, graph: Matrix, together: Codes | None = None) -> None:
         self.order = graph.shape[0]
@@ -71,7 +81,7 @@ class Pattern:
             )
         # About how many multiplications one solution takes, and one factor with its inverse.
         self.solving_cost = 10 * stored + len(root) ** 2
-        self.factoring_cost = 400 * sum(batch.updates.size for batch in self.batches) + len(root) ** 3 // 2
+        self.factoring_cost = SCATTER_COST * sum(batch.updates.size for batch in self.batches) + len(root) ** 3 // 2
 
     def locate(self, rows: Codes, columns: Codes) -> Codes:
         """The places of entries, which must be in the pattern."""
@@ -142,6 +152,7 @@ class Cholesky:
         return found
 
     def solve(self, columns: Floats) -> Floats:
+        """The inverse of the matrix times `columns`, which is (equations, any number)."""
         from scipy.linalg import lapack
 
         pattern = self.pattern

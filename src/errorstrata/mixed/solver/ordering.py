@@ -2,7 +2,11 @@
 
 Equations with the same neighbours are merged into one *front*. Each round takes fronts that have few neighbours
 and are not neighbours of each other, so that numpy can eliminate them all at once. Rounds stop when LAPACK would do
-better on what is left, the dense *root*.
+better on what is left, the dense *root*. This is the multiple minimum degree ordering of Liu (1985), with Luby's (1986)
+way of finding many independent nodes at once.
+
+`graph` is (fronts, fronts) and marks neighbours. `members` is (fronts, equations) and marks each front's equations.
+A front's *degree* is the number of other equations that it touches; eliminating it updates degree**2 / 2 entries.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,13 @@ from errorstrata.errors import DesignError
 # So few equations are quicker to factor as one dense matrix than to sort.
 _SMALL_ROOT = 300
 # One scattered update costs as much as this many dense multiplications.
-_SCATTER_COST = 400
+SCATTER_COST = 400
+# A round takes fronts up to twice the least degree and this many more, so that it is not too small to be worth a pass.
+_DEGREE_SLACK = 8
+# A round that takes less than the first share of the equations is tried with any degree; less than the second ends it.
+_THIN_ROUND, _LAST_ROUND = 1 / 500, 1 / 200
+# Three passes of Luby's method find nearly all the independent nodes that more would.
+_PASSES = 3
 
 
 class Round(NamedTuple):
@@ -48,13 +58,14 @@ def elimination_rounds(graph: Matrix, together: Codes | None = None) -> tuple[li
         graph, members = _merged(graph, members, random)
         sizes, left = np.diff(members.indptr), members.nnz
         degrees = np.add.reduceat(sizes[graph.indices], graph.indptr[:-1]) - sizes
-        worthwhile = (degrees < left * np.sqrt(sizes / _SCATTER_COST)) & (sizes <= left / 3)
+        cheaper_than_dense = degrees < left * np.sqrt(sizes / SCATTER_COST)
+        worthwhile = cheaper_than_dense & (sizes <= left / 3)  # A larger front is as good as a root.
         if not worthwhile.any():
             break
-        chosen = _apart(graph, worthwhile & (degrees <= 2 * degrees[worthwhile].min() + 8), degrees, random)
-        if sizes[chosen].sum() < left / 500 and left <= limits.DENSE_EQUATIONS:
+        chosen = _apart(graph, worthwhile & (degrees <= 2 * degrees[worthwhile].min() + _DEGREE_SLACK), degrees, random)
+        if sizes[chosen].sum() < left * _THIN_ROUND and left <= limits.DENSE_EQUATIONS:
             chosen = _apart(graph, worthwhile, degrees, random)
-            if sizes[chosen].sum() < left / 200:
+            if sizes[chosen].sum() < left * _LAST_ROUND:
                 break
         updates += (degrees[chosen] ** 2.0).sum() / 2
         if updates > limits.FACTOR_ENTRIES:
@@ -84,7 +95,7 @@ def _apart(graph: Matrix, candidates: Flags, degrees: Codes, random: np.random.G
     nodes = np.flatnonzero(candidates)
     among = graph[nodes][:, nodes]
     ranks, chosen = degrees[nodes] + random.random(len(nodes)), np.zeros(len(candidates), bool)
-    for _ in range(3):
+    for _ in range(_PASSES):
         winners = np.isfinite(ranks) & (ranks == np.minimum.reduceat(ranks[among.indices], among.indptr[:-1]))
         chosen[nodes[winners]] = True
         ranks[np.logical_or.reduceat(winners[among.indices], among.indptr[:-1])] = np.inf

@@ -1,7 +1,15 @@
 """Finds the maximum of the residual likelihood, by damped Newton steps within bounds.
 
-The Hessian is the average information. Close to the maximum the last few gradients correct it (as in BFGS), since
-in a small trial it can be far enough from the true Hessian to slow the last steps.
+With the gradient g of the deviance and the average information H (Gilmour, Thompson and Cullis 1995), a step is
+
+    s = -inverse(H + damping * I) g,    which promises a fall of  -(g's + s'Hs / 2).
+
+The damping rises when a step keeps little of its promise, and falls when it keeps most (Levenberg and Marquardt's
+rule; Nocedal and Wright 2006, chapters 4 and 10). A parameter that meets a bound is held there for the rest of the
+step. Close to the maximum the last few gradients correct H (as in BFGS), since in a small trial it can be far enough
+from the true Hessian to slow the last steps.
+
+Parameters, bounds, gradients and steps all have the shape (parameters,).
 """
 
 from collections import defaultdict
@@ -25,6 +33,22 @@ _EXACT = 1e-14
 _POLISHING_STEPS = 5
 # A fit is cheap if a step takes fewer multiplications than this, and tiny, worth trying from other starts, below this.
 _CHEAP, _TINY = 3e8, 1e7
+# A step is good if it keeps more than the first share of its promise, and poor if it keeps less than the second.
+_GOOD_STEP, _POOR_STEP = 0.5, 0.1
+# The Hessian has a unit diagonal, so these are shares of it: no damping at all, the least after a poor step, the least
+# after a failed one, and so much that no step is left.
+_NO_DAMPING, _AFTER_POOR, _AFTER_FAILED, _MOST_DAMPING = 1e-6, 0.01, 0.03, 1e10
+# A search that is stuck while a step still promises this much has failed; below it, only rounding is in the way.
+_STEEP = 0.01
+# Gradients correct the Hessian once a step promises less than this, where the deviance is nearly quadratic.
+_NEARLY_QUADRATIC, _MOST_SECANTS = 0.3, 6
+# A second start gives nearly all the variance to the terms that ended at zero. It is followed only roughly, until it
+# is clear which maximum it leads to.
+_RAISED, _LOWERED, _ROUGHLY = 30, 10, 1e-3
+# A variance moves on the log scale if it changes by less than the first share, and never falls by more than the second.
+_MOST_ON_LOG_SCALE, _GREATEST_FALL = 0.85, 0.95
+# Curvatures below this share of the expected one are taken as none.
+_FLAT = 0.01
 REMEDY = "Try a simpler model: fewer block terms, diag or fa in place of us, or no nugget."
 
 
@@ -36,6 +60,7 @@ class Bounds(NamedTuple):
 
 
 def cost_of_step(equations: Equations) -> float:
+    """In multiplications: one factor, and for each parameter a solution and some passes over the data."""
     count = len(equations.held)
     return float(
         equations.pattern.factoring_cost + count * (equations.pattern.solving_cost + 20 * equations.matrix.nnz)
@@ -79,19 +104,19 @@ def newton_search(solution: Solution, bounds: Bounds, tolerance: float | None = 
                 # The last steps follow the gradient, which keeps more digits than a difference of deviances.
                 if trial and trial.deviance <= solution.deviance + (_CLOSE if gain < _CLOSE else 0):
                     break
-                if 0 < gain < _CLOSE or damping > 1e10:
+                if 0 < gain < _CLOSE or damping > _MOST_DAMPING:
                     # Nothing is left but rounding, unless the slope is still steep.
-                    if model.step(0.01)[1] > 1e4 * _CLOSE:
+                    if model.step(_AFTER_POOR)[1] > _STEEP:
                         raise ConvergenceError(f"REML did not converge: the likelihood is too rough. {REMEDY}")
                     return solution
-                damping = max(6 * damping, 0.03)
+                damping = max(6 * damping, _AFTER_FAILED)
             achieved = (solution.deviance - trial.deviance) / gain
-            if achieved > 0.5 or gain < _CLOSE:
-                damping = damping / 10 if damping > 1e-6 else 0
-            elif achieved < 0.1:
-                damping = max(2 * damping, 0.01)
+            if achieved > _GOOD_STEP or gain < _CLOSE:
+                damping = damping / 10 if damping > _NO_DAMPING else 0
+            elif achieved < _POOR_STEP:
+                damping = max(2 * damping, _AFTER_POOR)
             secant = trial.parameters - solution.parameters, trial.gradient - solution.gradient
-            secants = [*secants[-5:], secant] if promised < 0.3 else []
+            secants = [*secants, secant][-_MOST_SECANTS:] if promised < _NEARLY_QUADRATIC else []
             solution = trial
             advance(1)
     raise ConvergenceError(f"REML did not converge in {MOST_STEPS} steps. {REMEDY}")
@@ -105,12 +130,13 @@ def multistart(solution: Solution, start: Floats, bounds: Bounds) -> Solution:
     others = []
     at_zero = equations.is_variance & (parameters <= bounds.lower) & ~equations.held
     if at_zero.any():
-        others.append(np.where(at_zero, 30 * start, np.where(equations.is_variance, start / 10, start)))
+        lowered = np.where(equations.is_variance, start / _LOWERED, start)
+        others.append(np.where(at_zero, _RAISED * start, lowered))
     if len(equations.terms) > 1:
         others += _other_starts(equations, start)
     for other in others:
         with suppress(ConvergenceError):
-            found = maximize(equations, np.where(equations.held, start, other), bounds, 1e-3)
+            found = maximize(equations, np.where(equations.held, start, other), bounds, _ROUGHLY)
             if found.deviance < solution.deviance - _CLOSE:
                 solution = newton_search(found, bounds)
     return solution
@@ -136,14 +162,33 @@ def _moved(solution: Solution, step: Floats, bounds: Bounds) -> Floats:
     """The ridge between a variance and a correlation near 1 is straight in the variance's logarithm, so follow that."""
     parameters = solution.parameters
     shares = np.nan_to_num(ratio(step, parameters), nan=np.inf)
-    curved = _in_correlated_terms(solution.equations) & (np.abs(shares) < 0.85)
+    curved = _in_correlated_terms(solution.equations) & (np.abs(shares) < _MOST_ON_LOG_SCALE)
     moved = np.where(curved, parameters * np.exp(np.where(curved, shares, 0)), parameters + step)
     moved = np.where(step <= bounds.lower - parameters, bounds.lower, moved)
     return np.asarray(np.clip(np.where(step >= bounds.upper - parameters, bounds.upper, moved), *bounds))
 
 
+def _limits_of_step(solution: Solution, bounds: Bounds) -> tuple[Floats, Floats]:
+    """The least and the greatest change of each parameter in one step."""
+    equations, parameters = solution.equations, solution.parameters
+    lower, upper = bounds.lower - parameters, bounds.upper - parameters
+    # The errors' variance, or a correlated term's, falls by steps; a correlation moves by steps.
+    gradual = _in_correlated_terms(equations) & (parameters > tolerances.COARSE)
+    gradual[equations.of_errors] = equations.is_variance[equations.of_errors]
+    lower = np.where(gradual, np.maximum(lower, -_GREATEST_FALL * parameters), lower)
+    correlations = np.isfinite(bounds.upper)
+    return (
+        np.where(correlations, np.maximum(lower, -1), lower),
+        np.where(correlations, np.minimum(upper, 1), upper),
+    )
+
+
 class _Quadratic:
-    """The deviance near a solution, in parameters that are scaled to equal curvature."""
+    """The deviance near a solution, in parameters that are scaled to equal curvature.
+
+    `free` lists the parameters that may move. `gradient` is (free,), and `hessian` is (free, free) and positive
+    definite. `curvatures` and `axes` are the eigenvalues and vectors from before it was made so.
+    """
 
     def __init__(self, solution: Solution, bounds: Bounds, secants: Sequence[tuple[Floats, Floats]]) -> None:
         equations, parameters, gradient = solution.equations, solution.parameters, solution.gradient
@@ -161,26 +206,23 @@ class _Quadratic:
         self.gradient = (gradient / self.scales)[self.free]
         self.curvatures, self.axes = np.linalg.eigh(hessian[np.ix_(self.free, self.free)])
         self.hessian = (self.axes * np.maximum(np.abs(self.curvatures), tolerances.NEGLIGIBLE)) @ self.axes.T
+        self._correct_by(secants)
+        self._limits = _limits_of_step(solution, bounds)
+
+    def _correct_by(self, secants: Sequence[tuple[Floats, Floats]]) -> None:
+        """The BFGS update, for each earlier step and the change in the gradient that it brought."""
         for moved, change in secants:
             step, change = (moved * self.scales)[self.free], (change / self.scales)[self.free]
             expected = self.hessian @ step
-            if np.count_nonzero(step) == np.count_nonzero(moved) and step @ change > 0.01 * (step @ expected) > 0:
+            moved_only_free = np.count_nonzero(step) == np.count_nonzero(moved)
+            curves_upwards = step @ expected > 0 and step @ change > _FLAT * (step @ expected)
+            if moved_only_free and curves_upwards:
                 self.hessian += np.outer(change, change) / (step @ change)
                 self.hessian -= np.outer(expected, expected) / (step @ expected)
         if secants and len(self.free):
             # A term with nothing to explain has almost no curvature, and an update can leave it with none.
             sizes, axes = np.linalg.eigh(self.hessian)
             self.hessian = (axes * np.maximum(sizes, tolerances.ROUNDING * sizes[-1])) @ axes.T
-        lower, upper = bounds.lower - parameters, bounds.upper - parameters
-        # The errors' variance, or a correlated term's, falls by steps; a correlation moves by steps.
-        gradual = _in_correlated_terms(equations) & (parameters > tolerances.COARSE)
-        gradual[equations.of_errors] = equations.is_variance[equations.of_errors]
-        lower = np.where(gradual, np.maximum(lower, -0.95 * parameters), lower)
-        correlations = np.isfinite(bounds.upper)
-        self._limits = (
-            np.where(correlations, np.maximum(lower, -1), lower),
-            np.where(correlations, np.minimum(upper, 1), upper),
-        )
 
     def step(self, damping: float) -> tuple[Floats, float]:
         """The best step within the bounds, and the fall in deviance that it promises."""
@@ -204,7 +246,7 @@ class _Quadratic:
 
     def off_saddle(self) -> Solution | None:
         """A loading of exactly zero has no slope, even where the likelihood rises on both sides of it."""
-        if not len(self.free) or self.curvatures[0] > -0.01:
+        if not len(self.free) or self.curvatures[0] > -_FLAT:
             return None
         for length in (1, 0.1):
             step = np.zeros(len(self.scales))
