@@ -19,7 +19,7 @@ def test_determinant_solutions_and_inverse_are_those_of_the_dense_matrix(seed, n
     links = np.kron((rng.random((nodes, nodes)) < 1.5 / nodes) + np.eye(nodes), np.ones((block, block)))
     links = links * rng.normal(size=links.shape)
     matrix = links @ links.T + np.eye(len(links))
-    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0, _SCATTER_COST=cost):
+    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0, SCATTER_COST=cost):
         pattern = Pattern(sparse.csr_array(matrix != 0))
     rows, columns = np.nonzero(matrix)
     entries = np.zeros(pattern.size)

@@ -153,7 +153,7 @@ def test_the_fit_is_at_a_maximum_of_the_dense_likelihood(case, seed):
 @each_case
 @pytest.mark.parametrize("sparse", [False, True])
 def test_kenward_roger_and_standard_errors_equal_the_dense_formulas(case, sparse):
-    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0 if sparse else 999, _SCATTER_COST=0.1):
+    with mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0 if sparse else 999, SCATTER_COST=0.1):
         fit, data, x, covariance = next(found for seed in range(20) if not (found := fitted(case, seed))[0].notes)
     y, t = data.y.to_numpy(), fit.parameters.estimate.to_numpy()
     changes = derivatives(covariance, t)
