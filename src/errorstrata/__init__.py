@@ -11,7 +11,15 @@ from errorstrata.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from errorstrata.api.anova import Fit, anova
-    from errorstrata.api.checks import among_within, covariate_effects, manova, repeated_measures, slope_homogeneity
+    from errorstrata.api.checks import (
+        among_within,
+        covariate_effects,
+        lack_of_fit,
+        lenth_test,
+        manova,
+        repeated_measures,
+        slope_homogeneity,
+    )
     from errorstrata.api.design import Design
     from errorstrata.api.glmm import glmm
     from errorstrata.api.manuscript import manuscript_table
@@ -51,6 +59,8 @@ __all__ = [
     "covariate_effects",
     "effect_sizes",
     "glmm",
+    "lack_of_fit",
+    "lenth_test",
     "load_example",
     "manova",
     "manuscript_table",
@@ -72,7 +82,7 @@ __all__ = [
 
 _HOMES = {
     "api.anova": "Fit anova",
-    "api.checks": "among_within covariate_effects manova repeated_measures slope_homogeneity",
+    "api.checks": "among_within covariate_effects lack_of_fit lenth_test manova repeated_measures slope_homogeneity",
     "api.design": "Design",
     "api.glmm": "glmm",
     "api.manuscript": "manuscript_table",

@@ -23,3 +23,13 @@ SEARCHED_CONTRASTS = 1_500
 SEARCHED_VALUES = 8_000_000
 MAPPED_PLACES = 500_000
 FILE_BYTES = 250_000_000
+
+
+# The degree of a polynomial, and the df of a spline, among the treatments.
+DEGREE = 10
+SPLINE_DF = 100
+
+
+# Combinations of values in `at`, and rows of `coefficients`.
+SETTINGS = 1_000
+COEFFICIENTS = 20_000

@@ -7,19 +7,24 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from errorstrata.ancova.estimator import adjusted_means
+from errorstrata.ancova.estimator import adjusted_means, linear_functions, lowest_strata, variance_parts
 from errorstrata.ancova.leverage import residual_errors
-from errorstrata.ancova.missing import Arrangement
-from errorstrata.ancova.phases import Ancova, reanalysed
+from errorstrata.ancova.missing import Arrangement, arrange
+from errorstrata.ancova.phases import Ancova, analyse, reanalysed
 from errorstrata.ancova.slopes import separate_slopes
+from errorstrata.ancova.tables import analysis_table, components_of
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.names import free_name
 from errorstrata.diagnostics.plan_notes import plan_notes
+from errorstrata.formula.model import Structure
 from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.components import Components
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
+from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.margins import Margin, Margins
+from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
+from errorstrata.treatments.margins import Margin
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 
@@ -31,8 +36,8 @@ class StratumAnalysis(Analysis):
     known_covariates: Floats
 
     @property
-    def margins(self) -> Margins:
-        return self.ancova.plan.margins
+    def effects(self) -> TreatmentEffects:
+        return self.ancova.plan.effects
 
     @property
     def strata(self) -> Strata:
@@ -64,8 +69,34 @@ class StratumAnalysis(Analysis):
         expectations = self.ancova.arrangement.expectations
         return PlannedAnalysis(expectations, tuple(plan_notes(expectations.plan, expectations)))
 
-    def estimate(self, margin: Margin, weighting: str) -> Estimates:
-        return adjusted_means(self.ancova, margin, weighting)
+    def estimate(self, margin: Margin, weighting: str, point: Point) -> Estimates:
+        return adjusted_means(self.ancova, margin, weighting, point)
+
+    def estimate_of(self, weights: Weights) -> Estimates:
+        return linear_functions(self.ancova, weights)
+
+    @property
+    def covariate_means(self) -> Floats:
+        return self.ancova.data.centres[1:]
+
+    @property
+    def fitted_covariates(self) -> list[int]:
+        return sorted(lowest_strata(self.ancova))
+
+    def parts_of_a_unit(self) -> Floats:
+        expectations = self.ancova.arrangement.expectations
+        is_random = expectations.has_component & ~np.isin(np.arange(len(self.strata)), expectations.fixed)
+        return variance_parts(self.ancova, is_random.astype(float))
+
+    def last_term_tests(self, layout: Layout, structure: Structure) -> pd.DataFrame:
+        lost = np.isnan(self.response)
+        wider = analyse(arrange(layout, structure, lost if lost.any() else None, None), self.ancova.data.values)
+        table = analysis_table(wider)
+        return table.loc[table["source"] == structure.terms[-1].name, ["stratum", "df", "den_df", "F", "p"]]
+
+    @property
+    def variance_estimates(self) -> Components:
+        return components_of(self.ancova)
 
     def residuals(self) -> Iterator[Residuals]:
         plan, data, strata = self.ancova.plan, self.ancova.data, self.strata

@@ -13,9 +13,9 @@ import numpy as np
 from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, Matrix, indicator, sparse
-from errorstrata.formula.terms import factors_of
 from errorstrata.inference.estimates import Estimates, Factored, Form, square, unknown_form
 from errorstrata.inference.variances import Errors
+from errorstrata.treatments.effects import Point, Weights
 from errorstrata.treatments.margins import Margin
 
 
@@ -33,15 +33,43 @@ class _Split(NamedTuple):
     unknown: Form | None
 
 
-def adjusted_means(ancova: Ancova, margin: Margin, weighting: str) -> Estimates:
-    is_plain = _are_plain(ancova, margin, weighting == "equal")
-    split = _by_counts(ancova, margin) if is_plain else _by_information(ancova, margin, weighting)
+def adjusted_means(ancova: Ancova, margin: Margin, weighting: str, point: Point) -> Estimates:
+    if _are_plain(ancova, margin, weighting == "equal"):
+        return _adjusted(ancova, _by_counts(ancova, margin), point.constant, point.shifts)
+    return linear_functions(ancova, ancova.plan.effects.of_margin(margin, weighting, point))
+
+
+def linear_functions(ancova: Ancova, weights: Weights) -> Estimates:
+    effects = ancova.plan.effects
+    # With no intercept, the effects that make up the constant say how much of it a function holds.
+    constant = weights.constant if effects.has_constant else weights.on_effects @ effects.constant_from_effects
+    return _adjusted(ancova, _by_information(ancova, weights, constant), constant, weights.shifts)
+
+
+def lowest_strata(ancova: Ancova) -> dict[int, int]:
+    """For each covariate that is fitted, the lowest stratum in which it has a slope."""
+    return {z: stratum for stratum, regression in enumerate(ancova.regressions) for z in regression.kept}
+
+
+def variance_parts(ancova: Ancova, components: Floats) -> Floats:
+    """A sum of variance components as multiples of the errors. If none estimate it, it is all the unknown error."""
+    expectations = ancova.arrangement.expectations
+    multiples, parts = expectations.combinations(components[None])[0], np.zeros(len(_errors(ancova)[0].values))
+    parts[: np.count_nonzero(expectations.has_residual)] = np.nan_to_num(multiples[expectations.has_residual])
+    parts[-1] = np.isnan(multiples).any()
+    return parts
+
+
+def _adjusted(ancova: Ancova, split: _Split, constant: Floats, shifts: Floats) -> Estimates:
+    """`shifts` is (functions, covariates): how far from their means the covariates are to be."""
     errors, of_atoms, of_sources = _errors(ancova)
-    values = ancova.data.centres[0] + split.shares[:, :, 0].sum(axis=0)
+    values = constant * ancova.data.centres[0] + split.shares[:, :, 0].sum(axis=0)
     roots, weights = list(split.roots), list(split.multiples.T @ of_atoms)
     gaps = split.shares[1:, :, 1:].copy()
     # Estimated plots move a covariate's mean a little from the observed one, at which means are taken.
     gaps[-1] += split.shares[0, :, 1:]
+    for z, stratum in lowest_strata(ancova).items():
+        gaps[stratum, :, z] -= shifts[:, z]
     for stratum, regression in enumerate(ancova.regressions):
         if regression.rank:
             values -= gaps[stratum] @ regression.slopes[:, 0]
@@ -73,9 +101,9 @@ def _are_plain(ancova: Ancova, margin: Margin, equal: bool) -> bool:
     """Whether the means, before covariates, are simple averages of their units."""
     plan, layout = ancova.plan, ancova.plan.layout
     mask = layout.mask(margin.factors)
-    if not plan.is_orthogonal or not any(layout.nests(mask, layout.mask(term)) for term in ((), *plan.terms)):
+    if not plan.is_orthogonal or not any(layout.nests(mask, layout.mask(term)) for term in ((), *plan.margins.terms)):
         return False
-    return not equal or plan.is_equireplicate or layout.nests(layout.mask(factors_of(plan.terms)), mask)
+    return not equal or plan.is_equireplicate or layout.nests(layout.mask(plan.margins.factors), mask)
 
 
 def _by_counts(ancova: Ancova, margin: Margin) -> _Split:
@@ -106,20 +134,18 @@ def _by_counts(ancova: Ancova, margin: Margin) -> _Split:
     return _Split(roots, multiples, np.tensordot(multiples, np.array(shares), 1), at_missing, unknown)
 
 
-def _by_information(ancova: Ancova, margin: Margin, weighting: str) -> _Split:
-    information, strata, missing = ancova.plan.information, ancova.plan.strata, ancova.arrangement.missing
-    coding, size = information.coding, len(margin.codes)
-    functions, marks = coding.functions(margin, weighting)
-    functions = functions - coding.column_means
+def _by_information(ancova: Ancova, weights: Weights, constant: Floats) -> _Split:
+    information, missing = ancova.plan.information, ancova.arrangement.missing
+    coding, units = information.coding, len(ancova.data.values)
+    functions = coding.functions(weights) - np.outer(constant, coding.column_means)
     gains, directions = information.estimator
-    roots = [np.full((size, 1), len(ancova.data.values) ** -0.5), *(functions @ gain for gain in gains)]
-    shares = [np.tile(ancova.data.values.mean(axis=0), (size, 1))]
-    for stratum, basis in enumerate(information.bases):
-        shares.append(roots[stratum + 1] @ (basis @ coding.totals(strata.project(stratum, ancova.data.values))))
-    at_missing = np.full((size, len(missing)), 1 / len(ancova.data.values))
+    roots = [constant[:, None] / np.sqrt(units), *(functions @ gain for gain in gains)]
+    shares = [np.outer(constant, ancova.data.values.mean(axis=0))]
+    shares += [root @ scores for root, scores in zip(roots[1:], ancova.treatment_scores, strict=True)]
+    at_missing = np.outer(constant, np.full(len(missing), 1 / units))
     for stratum, basis in enumerate(information.bases if len(missing) else []):
         at_missing += roots[stratum + 1] @ (basis @ information.cross_units(stratum, missing))
-    unknown = unknown_form(np.hstack([functions @ directions, marks]))
+    unknown = unknown_form(np.hstack([functions @ directions, weights.marks]))
     return _Split(roots, np.eye(len(roots)), np.array(shares), at_missing, unknown)
 
 

@@ -90,7 +90,7 @@ class Batch:
 
     def _read(self, chunk: list[str], start: int) -> tuple[Floats, list[int]]:
         values = self.data.block_of_numbers(chunk)
-        taken = {*self.structure.factors, *self.covariate_names}
+        taken = {*self.structure.factors, *self.structure.variables, *self.covariate_names}
         if values is not None and not taken.intersection(chunk):
             with np.errstate(all="ignore"):
                 if not (np.fmax.reduce(values, axis=None) > 1e150 or np.fmin.reduce(values, axis=None) < -1e150):

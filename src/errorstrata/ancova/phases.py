@@ -5,7 +5,7 @@ Every phase takes records and returns new ones, and serves any number of respons
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -79,6 +79,15 @@ class Ancova:
     @property
     def plan(self) -> Plan:
         return self.arrangement.plan
+
+    @cached_property
+    def treatment_scores(self) -> list[Floats]:
+        """For each stratum, the columns' coordinates on its orthonormal treatment contrasts: (df, columns)."""
+        information, strata = self.plan.information, self.plan.strata
+        return [
+            basis @ information.coding.totals(strata.project(stratum, self.data.values))
+            for stratum, basis in enumerate(information.bases)
+        ]
 
 
 def analyse(arrangement: Arrangement, columns: Floats, responses: int = 1, overwrite: bool = False) -> Ancova:

@@ -9,6 +9,7 @@ import pandas as pd
 from errorstrata.ancova.phases import Ancova
 from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, ratio
+from errorstrata.inference.components import Components
 from errorstrata.inference.covariates import CovariateTest
 from errorstrata.inference.distributions import f_tail, satterthwaite, t_tails
 from errorstrata.inference.variances import quasi_f
@@ -154,13 +155,22 @@ def components_table(ancova: Ancova) -> pd.DataFrame:
         cv = float(ratio(100 * se, abs(mean) if mean**2 > ancova.data.noise[0] else 0))
         rows.append((strata.names[stratum], variances[stratum], statistic, df[stratum], den_df, p, se, cv, num_df))
     table = pd.DataFrame(rows, columns=["stratum", "variance", "F", "df", "den_df", "p", "sd", "cv", "num_df"])
-    return table if (table["num_df"] > table["df"]).any() else table.drop(columns="num_df")
+    table = table if (table["num_df"] > table["df"]).any() else table.drop(columns="num_df")
+    return table.assign(**components_of(ancova).limits())
+
+
+def components_of(ancova: Ancova) -> Components:
+    strata, expectations = ancova.plan.strata, ancova.arrangement.expectations
+    errors, df = mean_squares(ancova.regressions)
+    shown, known = np.flatnonzero(expectations.has_component & (np.array(strata.df) > 0)), expectations.has_residual
+    multiples = expectations.combinations(np.eye(len(strata)))[np.ix_(shown, known)]
+    return Components([strata.names[stratum] for stratum in shown], multiples, errors[known, 0], df[known])
 
 
 def covariate_tests(ancova: Ancova) -> list[CovariateTest]:
     plan, noise = ancova.plan, ancova.data.noise[ancova.data.responses :]
     rows = []
-    for term in ancova.terms:
+    for term in (term for term in ancova.terms if not plan.effects.is_of_covariate(term.line.term or 0)):
         error = ancova.errors[term.line.stratum]
         label = plan.strata.names[term.line.stratum], plan.source(term.line)
         for z, error_ss in enumerate(error.products.zz.diagonal()):

@@ -26,6 +26,7 @@ def anova(
     blocks: str | None = None,
     covariates: Texts = None,
     random: Texts = None,
+    numeric: Texts = None,
     ss_type: int | None = None,
     accept: Texts = None,
 ) -> "Fit":
@@ -34,7 +35,7 @@ def anova(
     Parameters
     ----------
     formula : str
-        "response ~ treatments". Every column among the treatments is a factor.
+        "response ~ treatments". A column among the treatments is a factor, unless it is `numeric`.
     data : DataFrame, dict of columns, or polars or Arrow table
         A row for each of the smallest units. It is never changed.
     blocks : str, optional
@@ -43,6 +44,8 @@ def anova(
         Measurements to adjust for. Each gets a slope on every error line.
     random : str or list of str, optional
         Treatment factors whose levels are a sample.
+    numeric : str or list of str, optional
+        Columns among the treatments that are numbers, not factors. So is any that stands in a function, as in I(x**2).
     ss_type : {1, 2, 3}, optional
         The type of sums of squares. By default terms are taken in sequence, and each is then adjusted
         for the covariates.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,7 +12,7 @@ from errorstrata.api.results import Result, record_of
 from errorstrata.data.table import Table
 from errorstrata.errors import ConvergenceError, DesignError, InputError, listing, suggestion
 from errorstrata.formula.expressions import Expression, indicators_of
-from errorstrata.formula.model import Model, as_texts, read_model
+from errorstrata.formula.model import Model, as_texts, read_covariates, read_model
 from errorstrata.formula.remedies import Call
 from errorstrata.formula.tokens import Names
 from errorstrata.notes import CODES, Note, announce, collecting
@@ -30,10 +30,9 @@ class Running(Call):
     def read_model(self) -> tuple[Table, Model]:
         given = self.arguments
         self.table = Table(given["data"])
-        model = read_model(
-            given["formula"], Names(self.table.names), given["blocks"], given["covariates"], given["random"]
-        )
-        self.model = replace(model, covariates=self.with_indicators(model.covariates))
+        names = Names(self.table.names)
+        covariates = self.with_indicators(read_covariates(given["covariates"], names))
+        self.model = read_model(given["formula"], names, given["blocks"], covariates, given["random"], given["numeric"])
         return self.table, self.model
 
     def with_indicators(self, covariates: Sequence[Expression]) -> tuple[Expression, ...]:

@@ -12,7 +12,7 @@ import pandas as pd
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.api.anova import Fit
 from errorstrata.api.calls import raising_notes
-from errorstrata.api.inference import Inference
+from errorstrata.api.inference import Inference, analysis_of
 from errorstrata.api.results import Result, record_of, require_record
 from errorstrata.checks.covariates import (
     among_within_table,
@@ -21,8 +21,11 @@ from errorstrata.checks.covariates import (
     mixed_slope_homogeneity,
     slope_homogeneity_table,
 )
+from errorstrata.checks.lack_of_fit import lack_of_fit_table
+from errorstrata.checks.lenth import lenth_table
 from errorstrata.checks.repeated import Sphericity, judge_sphericity
 from errorstrata.errors import InputError, require_alpha
+from errorstrata.inference.analysis import Analysis
 
 if TYPE_CHECKING:
     from errorstrata.api.reml import RemlFit
@@ -179,3 +182,49 @@ def repeated_measures(fit: Fit, *, subject: str, alpha: float = 0.05) -> Repeate
     require_alpha(alpha)
     analysis = require_record(fit, StratumAnalysis, "repeated_measures", "a fit from anova")
     return RepeatedMeasures(judge_sphericity(analysis, subject, alpha))
+
+
+@raising_notes
+def lack_of_fit(fit: Inference[Analysis]) -> pd.DataFrame:
+    """Tests the model against one that has a mean for each setting of its treatments.
+
+    Parameters
+    ----------
+    fit : Fit or RemlFit
+        Some of its settings must be replicated.
+
+    Returns
+    -------
+    DataFrame
+        `stratum df den_df F p`. A mixed model has one row, whose stratum is `combined`.
+
+    Examples
+    --------
+    >>> es.lack_of_fit(dose)[["df", "den_df"]].values.tolist()
+    [[7.0, 45.0]]
+    """
+    return lack_of_fit_table(analysis_of(fit, "lack_of_fit"))
+
+
+@raising_notes
+def lenth_test(fit: Fit) -> pd.DataFrame:
+    """Lenth's test of the effects of two-level factors, in each stratum apart. It needs no residual.
+
+    Parameters
+    ----------
+    fit : Fit
+        The analysis of an orthogonal design, usually with every interaction that it can estimate.
+
+    Returns
+    -------
+    DataFrame
+        `stratum source effect pse df t p p_simultaneous`. An effect is high less low. `p_simultaneous` allows for
+        the number of effects in the stratum.
+
+    Examples
+    --------
+    >>> peas = es.anova("yield ~ N*P*K", es.load_example("npk"))
+    >>> es.lenth_test(peas).effect.round(2).tolist()[:3]
+    [5.62, -1.18, -3.98]
+    """
+    return lenth_table(require_record(fit, StratumAnalysis, "lenth_test", "a fit from anova"))

@@ -51,7 +51,7 @@ class Design(Result[PlannedAnalysis]):
     ----------
     treatments : str
         The treatment structure, such as "variety*nitrogen".
-    data, blocks, random, accept
+    data, blocks, random, numeric, accept
         As for `anova`.
 
     Examples
@@ -61,11 +61,18 @@ class Design(Result[PlannedAnalysis]):
     """
 
     def __init__(
-        self, treatments: str, data: Any, *, blocks: str | None = None, random: Texts = None, accept: Texts = None
+        self,
+        treatments: str,
+        data: Any,
+        *,
+        blocks: str | None = None,
+        random: Texts = None,
+        numeric: Texts = None,
+        accept: Texts = None,
     ) -> None:
-        with running("Design", {"blocks": blocks, "random": random, "accept": accept}) as call:
+        with running("Design", {"blocks": blocks, "random": random, "numeric": numeric, "accept": accept}) as call:
             table = call.table = Table(data)
-            structure = read_structure(treatments, Names(table.names), blocks, random)
+            structure = read_structure(treatments, Names(table.names), blocks, random, numeric)
             prepared = prepare_layout(table, structure)
             call.notes += prepared.notes
             expectations = Expectations(Plan(structure, prepared.layout))

@@ -30,6 +30,7 @@ def glmm(
     blocks: str | None = None,
     covariates: Texts = None,
     random: Texts = None,
+    numeric: Texts = None,
     ss_type: int = 3,
     slopes: str = "stratum",
     df_method: str = "kenward-roger",
@@ -43,7 +44,7 @@ def glmm(
 
     Parameters
     ----------
-    formula, data, blocks, covariates, random, ss_type, slopes, df_method, ar1, variance, known, accept
+    formula, data, blocks, covariates, random, numeric, ss_type, slopes, df_method, ar1, variance, known, accept
         As for `reml`. The response is a count: of events, or of successes.
     family : {"poisson", "binomial"}
     total : str or int, optional

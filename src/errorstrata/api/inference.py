@@ -1,28 +1,30 @@
 """The methods that every kind of fit has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from errorstrata.api.calls import raising_notes
-from errorstrata.api.results import Result, record_of
+from errorstrata.api.regression import Regression
+from errorstrata.api.results import record_of
 from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import Texts
 from errorstrata.inference.adjust import ADJUSTMENTS, LETTER_ADJUSTMENTS, read_adjustment
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.comparisons import comparison_table, letters_table
 from errorstrata.inference.contrasts import polynomial_contrasts, written_contrasts
-from errorstrata.inference.means import means_of, warn_of_gaps
+from errorstrata.inference.means import Means, means_of, means_table, warn_of_gaps
 from errorstrata.inference.sed import sed_table
+from errorstrata.inference.settings import read_at, table_at
 from errorstrata.inference.split import split_table
 from errorstrata.inference.trends import simple_effects_table, trends_table
 
 AnyAnalysis = TypeVar("AnyAnalysis", bound=Analysis, covariant=True)
 
 
-class Inference(Result[AnyAnalysis], ABC):
+class Inference(Regression[AnyAnalysis], ABC):
     """Means, comparisons and contrasts, each with its own error.
 
     In the examples, `fit` is the analysis of the oats as a split plot.
@@ -51,7 +53,13 @@ class Inference(Result[AnyAnalysis], ABC):
 
     @raising_notes
     def means(
-        self, term: str, *, alpha: float = 0.05, weights: str | None = None, scale: str | None = None
+        self,
+        term: str,
+        *,
+        alpha: float = 0.05,
+        weights: str | None = None,
+        scale: str | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Means, adjusted for the covariates.
 
@@ -67,6 +75,9 @@ class Inference(Result[AnyAnalysis], ABC):
         scale : {"response", "link"}, optional
             "response" carries means and limits back through the response's transformation or link. For a log
             they are then medians. By default they stay on the scale of the analysis, which is "link".
+        at : mapping, optional
+            Values of numeric treatments or covariates, in place of their means, as in {"x": 17}. A list of values
+            gives the table at each, and adds a column.
 
         Returns
         -------
@@ -80,11 +91,7 @@ class Inference(Result[AnyAnalysis], ABC):
         [79.4, 98.9, 114.2, 123.4]
         """
         require_alpha(alpha)
-        means = means_of(self._record, term, weights=weights)
-        table = means.table(alpha, scale)
-        means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
-        warn_of_gaps(table["mean"], f"means of {term}")
-        return table
+        return means_table(self._record, term, at, alpha, weights, scale)
 
     @raising_notes
     def compare(
@@ -98,12 +105,13 @@ class Inference(Result[AnyAnalysis], ABC):
         weights: str | None = None,
         alternative: str = "two-sided",
         scale: str | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Differences of means, first less second, each with its own standard error and df.
 
         Parameters
         ----------
-        term, alpha, weights
+        term, alpha, weights, at
             As for `means`.
         by : str or list of str, optional
             Compare within each level of these factors. Each level is then a family of its own.
@@ -128,17 +136,25 @@ class Inference(Result[AnyAnalysis], ABC):
         """
         require_alpha(alpha)
         method = read_adjustment(adjust, ADJUSTMENTS)
-        return comparison_table(means_of(self._record, term, by, weights), method, control, alpha, alternative, scale)
+        return self._from_means(
+            term, by, weights, at, lambda means: comparison_table(means, method, control, alpha, alternative, scale)
+        )
 
     @raising_notes
     def sed(
-        self, term: str, *, alpha: float = 0.05, df_method: str = "satterthwaite", weights: str | None = None
+        self,
+        term: str,
+        *,
+        alpha: float = 0.05,
+        df_method: str = "satterthwaite",
+        weights: str | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Each kind of standard error of a difference.
 
         Parameters
         ----------
-        term, alpha, weights
+        term, alpha, weights, at
             As for `means`.
         df_method : {"satterthwaite", "cochran-cox"}
             With "cochran-cox", `lsd` uses their weighted t.
@@ -156,13 +172,23 @@ class Inference(Result[AnyAnalysis], ABC):
         """
         require_alpha(alpha)
         require_choice("df_method", df_method, ("satterthwaite", "cochran-cox"))
-        means = means_of(self._record, term, weights=weights)
-        table, _, doubts = sed_table(means, alpha, df_method)
-        means.estimates.errors.warn_of(doubts, f"differences of {term}")
-        return table
+
+        def table_of(means: Means) -> pd.DataFrame:
+            table, _, doubts = sed_table(means, alpha, df_method)
+            means.estimates.errors.warn_of(doubts, f"differences of {term}")
+            return table
+
+        return self._from_means(term, None, weights, at, table_of)
 
     @raising_notes
-    def contrast(self, term: str, weights: Mapping[str, Any] | str, *, margins: str | None = None) -> pd.DataFrame:
+    def contrast(
+        self,
+        term: str,
+        weights: Mapping[str, Any] | str,
+        *,
+        margins: str | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
         """Contrasts of a term's means.
 
         Parameters
@@ -174,6 +200,8 @@ class Inference(Result[AnyAnalysis], ABC):
             whose labels are levels. "poly" splits the term by polynomials in its numeric factors.
         margins : str, optional
             What the other methods call `weights`.
+        at : mapping, optional
+            As for `means`.
 
         Returns
         -------
@@ -185,12 +213,11 @@ class Inference(Result[AnyAnalysis], ABC):
         >>> fit.contrast("nitrogen", "poly").F.round(1).tolist()
         [110.3, 2.7, 0.0]
         """
-        means = means_of(self._record, term, weights=margins)
         if isinstance(weights, str) and weights == "poly":
-            return polynomial_contrasts(means)
+            return self._from_means(term, None, margins, at, polynomial_contrasts)
         if not isinstance(weights, Mapping) or not weights:
             raise InputError("weights must be 'poly' or map names to coefficients, as in {'a v b': [1, -1, 0]}.")
-        table = written_contrasts(means, weights)
+        table = self._from_means(term, None, margins, at, lambda means: written_contrasts(means, weights))
         warn_of_gaps(table["estimate"], f"contrasts of {term}")
         return table
 
@@ -204,12 +231,13 @@ class Inference(Result[AnyAnalysis], ABC):
         alpha: float = 0.05,
         weights: str | None = None,
         scale: str | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Means with letters. Two share a letter exactly when `compare` finds p >= alpha.
 
         Parameters
         ----------
-        term, by, alpha, weights
+        term, by, alpha, weights, at
             As for `compare`.
         adjust : str
             As for `compare`, without dunnett; or scott-knott, which gives each mean one letter.
@@ -228,7 +256,7 @@ class Inference(Result[AnyAnalysis], ABC):
         """
         require_alpha(alpha)
         method = read_adjustment(adjust, LETTER_ADJUSTMENTS)
-        return letters_table(means_of(self._record, term, by, weights), method, alpha, scale)
+        return self._from_means(term, by, weights, at, lambda means: letters_table(means, method, alpha, scale))
 
     @raising_notes
     def split(self, factors: Mapping[str, Any]) -> pd.DataFrame:
@@ -259,12 +287,12 @@ class Inference(Result[AnyAnalysis], ABC):
         Parameters
         ----------
         x : str
-            A numeric treatment factor or a covariate. Coefficients are in its own units; dates count in days
-            from the first.
+            A numeric treatment, a factor whose levels are numbers, or a covariate. Coefficients are in its own units;
+            dates count in days from the first.
         by : str or list of str, optional
             The factors at whose levels a curve or slope is wanted.
         degree : int
-            Of a factor's polynomial.
+            Of the polynomial.
         alpha : float
             The limits have confidence 1 - alpha.
 
@@ -282,7 +310,9 @@ class Inference(Result[AnyAnalysis], ABC):
         return trends_table(self._record, x, by, degree, alpha)
 
     @raising_notes
-    def simple_effects(self, term: str, *, by: Texts, weights: str | None = None) -> pd.DataFrame:
+    def simple_effects(
+        self, term: str, *, by: Texts, weights: str | None = None, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """The F test of a term at each level of other factors, against the errors that apply there.
 
         Parameters
@@ -291,7 +321,7 @@ class Inference(Result[AnyAnalysis], ABC):
             A factor; or several, for their interaction.
         by : str or list of str
             The factors that are held fixed.
-        weights : str, optional
+        weights, at
             As for `means`.
 
         Returns
@@ -304,7 +334,15 @@ class Inference(Result[AnyAnalysis], ABC):
         >>> fit.simple_effects("variety", by="nitrogen").den_df.round(1).tolist()
         [30.2, 30.2, 30.2, 30.2]
         """
-        return simple_effects_table(means_of(self._record, term, by, weights))
+        return self._from_means(term, by, weights, at, simple_effects_table)
+
+    def _from_means(
+        self, term: str, by: Texts, weights: str | None, at: Any, table_of: Callable[[Means], pd.DataFrame]
+    ) -> pd.DataFrame:
+        analysis = self._record
+        return table_at(
+            analysis, read_at(analysis, at), lambda point: table_of(means_of(analysis, term, by, weights, point))
+        )
 
 
 def analysis_of(fit: object, function: str) -> Analysis:

@@ -16,6 +16,7 @@ from errorstrata.arrays import Flags
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.measurements import typed_once
+from errorstrata.diagnostics.numeric import variable_notes
 from errorstrata.diagnostics.values import value_notes
 from errorstrata.errors import FormulaError, listing, require_choice
 from errorstrata.formula.expressions import Expression
@@ -39,6 +40,7 @@ def anova_many(
     blocks: str | None = None,
     covariates: Texts = None,
     random: Texts = None,
+    numeric: Texts = None,
     ss_type: int | None = None,
     accept: Texts = None,
 ) -> pd.DataFrame:
@@ -50,7 +52,7 @@ def anova_many(
         The columns to analyse.
     treatments : str
         The treatment structure alone, such as "A*B".
-    data, blocks, covariates, random, ss_type, accept
+    data, blocks, covariates, random, numeric, ss_type, accept
         As for `anova`.
 
     Returns
@@ -75,14 +77,13 @@ def anova_many(
             raise FormulaError("responses is empty. Give a list of column names.")
         if isinstance(treatments, str) and "~" in treatments.lstrip()[1:] and "`" not in treatments:
             raise FormulaError("anova_many takes the treatments alone, as in 'A*B'. Remove the response and the ~.")
-        structure, expressions = (
-            read_structure(treatments, names, blocks, random),
-            call.with_indicators(read_covariates(covariates, names)),
-        )
+        expressions = call.with_indicators(read_covariates(covariates, names))
+        structure = read_structure(treatments, names, blocks, random, numeric, expressions)
         table, _, of_fillers = without_fillers(table, _unanswered(table, wanted, structure.factors), structure.factors)
-        prepared = prepare_layout(table, structure)
+        lost = np.isnan([np.zeros(len(table)), *(z.evaluate(table) for z in expressions)]).any(axis=0)
+        prepared = prepare_layout(table, structure, lost=np.asarray(lost))
         notes = call.notes
-        notes += [*of_fillers, *prepared.notes]
+        notes += [*of_fillers, *prepared.notes, *variable_notes(table, prepared.layout, structure)]
         batch = Batch(table, structure, prepared.layout, expressions, ss_type)
         notes += batch.run(wanted)
         analysed = np.delete(np.arange(len(wanted)), batch.failed)
@@ -121,7 +122,10 @@ def _checks_of(batch: Batch, response: str, covariates: Sequence[Expression], se
     notes = value_notes(batch.data, (model.response, *covariates), batch.layout, columns, seeks_summaries)
     notes += typed_once(batch.layout, model, columns) if lost is not None else ()
     arrangement = batch.arrangement if lost is None or (lost == batch.usual).all() else batch.without(lost)
-    known, origin = covariates_of_missing(arrangement, columns), Origin({}, batch.data.index, (), Scale())
+    known, origin = (
+        covariates_of_missing(arrangement, columns),
+        Origin({}, batch.data.index, (), Scale(), None, tuple(covariates)),
+    )
     return notes + residual_notes(StratumAnalysis(model, origin, (), analyse(arrangement, columns), known), None)
 
 

@@ -57,7 +57,7 @@ class PreparedMixed:
             notes.append(Note("satterthwaite", note))
         equations = fitted.solution.equations
         is_structured = not all(term.is_plain for term in equations.terms) or np.ptp(equations.root_weights) > 0
-        if self.options.ss_type != 3 and len(analysis.margins.terms) + len(self.fixed.slopes) > 1:
+        if self.options.ss_type != 3 and len(analysis.effects.terms) + len(self.fixed.slopes) > 1:
             notes.append(_hypothesis_note(self.options.ss_type, is_structured and analysis.family == "normal"))
         if equations.fixed_count * cost_of_step(equations) < _QUICK_TESTS:
             notes += analysis.test_notes
@@ -97,7 +97,7 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
     given, notes = call.arguments, call.notes
     options, (table, model) = read_options(given["ss_type"], given["slopes"], given["df_method"]), call.read_model()
     variance, known, ar1 = given["variance"], given["known"], given["ar1"]
-    terms = list(read_variance(variance, Names(table.names)))
+    terms = [term for text in (*model.structure.variance, variance) for term in read_variance(text, Names(table.names))]
     if known is not None and (not isinstance(known, Mapping) or set(known) - {f for t in terms for f in t.with_matrix}):
         raise InputError(
             "known maps factors to matrices, and each needs known(factor) in variance, as in variance='known(gen)'."
@@ -113,9 +113,9 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
     if lost is not None:
         rows, empty = np.flatnonzero(~lost), np.flatnonzero(lost)
         layout, columns, values = whole.take(rows), columns[rows], None if values is None else values[rows]
-        note = f"Rows with an empty response or covariate ({len(empty):,}) are left out: {table.rows(empty)}."
+        note = f"Rows with an empty value ({len(empty):,}) are left out: {table.rows(empty)}."
         notes.append(Note("rows-left-out", note))
-        for name in factors_of(model.structure.treatments):
+        for name in model.structure.fixed_factors:
             if absent := len(whole.factors[name].levels) - len(layout.factors[name].levels):
                 notes.append(WarningNote("no-data", f"There are no data for {absent} of the levels of {name}."))
     if extra is not None and values is not None and len(empty := np.flatnonzero(np.isnan(values))):
@@ -139,11 +139,10 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
     mixed = MixedModel(layout, model.structure, terms, Context(known or {}, whole.factors), columns[:, 1:], names)
     fixed, on_covariates = mixed.fixed(options.by_stratum)
     hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
-    notes += [*term_notes(mixed.treatments.margins, *hypotheses.df()), *mixed.notes(), *on_covariates]
+    notes += [*term_notes(mixed.treatments.effects, *hypotheses.df()), *mixed.notes(), *on_covariates]
     return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows)
 
 
 def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:
     """With the factors that only the variance model names."""
-    more = {name: read_factor(table, name) for name in names if name not in layout.factors}
-    return Layout(layout.factors | more, layout.units, layout.likely_grids) if more else layout
+    return layout.with_factors({name: read_factor(table, name) for name in names if name not in layout.factors})

@@ -10,10 +10,14 @@ from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.labels import label_notes
 from errorstrata.diagnostics.measurements import typed_once
+from errorstrata.diagnostics.numeric import variable_notes
 from errorstrata.diagnostics.values import value_notes
+from errorstrata.errors import DataError
+from errorstrata.formula.expressions import remembered
 from errorstrata.formula.model import Model, Structure
 from errorstrata.formula.scales import scale_of
 from errorstrata.formula.terms import Term
+from errorstrata.formula.variables import read_variables
 from errorstrata.inference.analysis import Origin
 from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
@@ -44,14 +48,22 @@ class PreparedModel(Prepared):
 
     def origin(self, call: Running) -> Origin:
         scale = scale_of(self.model.response, self.table)
-        return Origin(call.as_data(), self.given.index, self.given.sources, scale, self.kept)
+        covariates = tuple(remembered(z, self.table) for z in self.model.covariates)
+        inside = {name: self.table.numbers(name).copy() for z in covariates if z.code for name in z.columns}
+        return Origin(call.as_data(), self.given.index, self.given.sources, scale, self.kept, covariates, inside)
 
 
-def prepare_layout(table: Table, structure: Structure, strict: bool = True) -> Prepared:
-    """If `strict`, repeated rows that would make a stratum of their own are refused."""
+def prepare_layout(table: Table, structure: Structure, strict: bool = True, lost: Flags | None = None) -> Prepared:
+    """If `strict`, repeated rows that would make a stratum of their own are refused.
+
+    A numeric treatment may be empty only in the rows that are `lost`.
+    """
+    for name in structure.variables:
+        if len(empty := np.flatnonzero(np.isnan(table.numbers(name)) & (True if lost is None else ~lost))):
+            raise DataError(f"{name} is empty in {table.rows(empty)}. Fill it in, or remove the row.")
     factors = {name: read_factor(table, name) for name in structure.factors}
-    layout = Layout(factors, len(table), structure.likely_grids)
-    return Prepared(table, structure, layout, tuple(label_notes(table, layout, structure, strict)))
+    layout = Layout(factors, len(table), structure.likely_grids, read_variables(table, structure.written, lost))
+    return Prepared(table, structure, layout, (*structure.notes, *label_notes(table, layout, structure, strict)))
 
 
 def prepare_model(given: Table, model: Model, strict: bool = True, other_factors: Term = ()) -> PreparedModel:
@@ -62,8 +74,9 @@ def prepare_model(given: Table, model: Model, strict: bool = True, other_factors
         table, kept, notes = without_fillers(given, np.isnan(columns[:, 0]), model.structure.factors + other_factors)
     if kept is not None:
         columns, lost = model.evaluate(table)
-    prepared = prepare_layout(table, model.structure, strict)
+    prepared = prepare_layout(table, model.structure, strict, lost)
     notes += [*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns)]
+    notes += variable_notes(table, prepared.layout, model.structure)
     if lost is not None and not any(note.code == "written-once" for note in notes):
         notes += typed_once(prepared.layout, model, columns)
     return PreparedModel(table, model.structure, prepared.layout, tuple(notes), model, columns, lost, given, kept)

@@ -28,6 +28,7 @@ def reml(
     blocks: str | None = None,
     covariates: Texts = None,
     random: Texts = None,
+    numeric: Texts = None,
     ss_type: int = 3,
     slopes: str = "stratum",
     df_method: str = "kenward-roger",
@@ -43,7 +44,7 @@ def reml(
 
     Parameters
     ----------
-    formula, data, blocks, covariates, random, ss_type, accept
+    formula, data, blocks, covariates, random, numeric, ss_type, accept
         As for `anova`.
     slopes : {"stratum", "common"}
         A regression on the covariates in each stratum, or one in all.

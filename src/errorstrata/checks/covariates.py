@@ -24,7 +24,7 @@ from errorstrata.treatments.lines import Line
 
 
 def _term_lines(ancova: Ancova) -> Iterator[tuple[Line, Products, Regression]]:
-    for term in ancova.terms:
+    for term in (term for term in ancova.terms if not ancova.plan.effects.is_of_covariate(term.line.term or 0)):
         yield term.line, term.products, ancova.regressions[term.line.stratum]
 
 
@@ -127,7 +127,7 @@ def slope_homogeneity_table(analysis: StratumAnalysis) -> pd.DataFrame:
         [z for above in np.flatnonzero(strata.nests[:, s]) for z in ancova.regressions[above].kept]
         for s in range(len(strata))
     ]
-    for term, factors in enumerate(plan.terms):
+    for term, factors in ((at, term.factors) for at, term in enumerate(plan.terms) if not term.powers):
         homes = [line.stratum for line in plan.lines if line.term == term]
         places = [s for s in range(len(strata)) if strata.nests[homes, s].any() and fitted[s] and ancova.errors[s].df]
         if not places:
@@ -174,12 +174,12 @@ def _with_separate_slopes(ancova: Ancova, term: int) -> tuple[Ancova, Codes, int
     each column's covariate; and the first of the term's own columns."""
     plan, layout = ancova.plan, ancova.plan.layout
     covariates = ancova.data.values[:, 1:]
-    mask = layout.mask(plan.terms[term])
-    masks = [m for m in map(layout.mask, plan.terms) if layout.nests(m, mask) and not layout.nests(mask, m)]
+    mask = plan.effects.masks[term]
+    masks = [m for m in map(layout.mask, plan.margins.terms) if layout.nests(m, mask) and not layout.nests(mask, m)]
     width = covariates.shape[1] * (1 + sum(map(layout.size, [*masks, mask])))
     if width > limits.SLOPES or width * layout.units > limits.DENSE_VALUES:
         raise InputError(
-            f"{term_name(plan.terms[term])} needs {width:,} separate slopes on {layout.units:,} units, which is "
+            f"{plan.terms[term].name} needs {width:,} separate slopes on {layout.units:,} units, which is "
             "too many. Test a model with fewer levels."
         )
     columns = [covariates]

@@ -13,7 +13,6 @@ from errorstrata.checks.slopes import unequal_slopes
 from errorstrata.checks.sphericity import lack_of_sphericity
 from errorstrata.checks.stacked import stacked_traits
 from errorstrata.data.table import Table
-from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.notes import Note
 from errorstrata.strata.layout import UNITS
@@ -50,10 +49,15 @@ def _covariance_notes(screens: list[Screen], independent: list[Screen]) -> list[
 def _screens(analysis: Analysis) -> list[Screen]:
     df, layout = analysis.error_df, analysis.layout
     structure = analysis.model.structure
-    factors = [layout.bits[name] for name in factors_of(structure.treatments + structure.random)]
+    factors = [layout.bits[name] for name in structure.treatment_factors]
     masks = analysis.strata.masks
     treated = (
-        s for s in sorted(df, reverse=True) if df[s] >= 3 and any(layout.nests(bit, masks[s]) for bit in factors)
+        s
+        for s in sorted(df, reverse=True)
+        if df[s] >= 3
+        and (
+            any(layout.nests(bit, masks[s]) for bit in factors) or (structure.variables and s == analysis.strata.lowest)
+        )
     )
     strata = list(islice(treated, _SCREENED_STRATA))
     if not strata:

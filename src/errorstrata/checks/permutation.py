@@ -85,9 +85,11 @@ def _labels(ancova: Ancova, stratum: int) -> Codes:
     plan, layout = ancova.plan, ancova.plan.layout
     units = plan.strata.partition(stratum)
     mask = layout.mask(
-        factors_of(plan.terms[line.term] for line in plan.lines if line.stratum == stratum and line.term is not None)
+        factors_of(
+            plan.terms[line.term].factors for line in plan.lines if line.stratum == stratum and line.term is not None
+        )
     )
-    if ancova.regressions[stratum].rank or not layout.nests(mask, plan.strata.masks[stratum]):
+    if ancova.regressions[stratum].rank or plan.effects.numeric or not layout.nests(mask, plan.strata.masks[stratum]):
         return np.arange(units.size)
     return layout.partition(mask).at(units.members)
 

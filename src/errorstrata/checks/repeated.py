@@ -89,7 +89,7 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
             tests = (line.F, line.p, found.gg, gg, found.hf, hf, low, found.w, found.p)
             rows.append((name, line.source, line.df, line.den_df, *tests, _verdict(line.p, low, gg, alpha)))
     columns = "stratum source df den_df F p epsilon_gg p_gg epsilon_hf p_hf p_conservative mauchly_w mauchly_p verdict"
-    between = layout.mask(name for name in factors_of(plan.terms) if layout.nests(layout.bits[name], mask))
+    between = layout.mask(name for name in plan.margins.factors if layout.nests(layout.bits[name], mask))
     groups = layout.partition_of(between, subjects.members)
     tests_table = _box_tests(np.sum(list(residuals.values()), axis=0), groups, notes)
     return Sphericity(pd.DataFrame(rows, columns=columns.split()), tests_table, announce(notes))
@@ -98,7 +98,7 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
 def _occasions(plan: Plan, subject: int, name: str) -> Partition:
     """The combinations of within-subject factors, each of which every subject has once."""
     layout, structure = plan.layout, plan.structure
-    candidates = [factors_of(structure.blocks), factors_of(structure.treatments + structure.random)]
+    candidates = [factors_of(structure.blocks), structure.treatment_factors]
     candidates += [(factor,) for factor in structure.factors]
     for factors in candidates:
         mask = layout.mask(factors) & ~layout.closure(subject)

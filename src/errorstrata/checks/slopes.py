@@ -13,11 +13,12 @@ from errorstrata import tolerances
 from errorstrata.arrays import Floats, ratio
 from errorstrata.checks.screen import Screen
 from errorstrata.errors import InputError
+from errorstrata.formula.remedies import with_separate_slopes
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.distributions import f_tail
 from errorstrata.inference.joint import joint_test
 from errorstrata.inference.parts import term_contrasts
-from errorstrata.inference.trends import slopes_of
+from errorstrata.inference.trends import is_crossed, slopes_of
 from errorstrata.notes import Note, WarningNote, collecting
 from errorstrata.strata.layout import UNITS
 
@@ -33,6 +34,8 @@ def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
     ]
     level = _CLEAR / max(len(factors) * len(analysis.covariates), 1)
     for place, covariate in enumerate(analysis.covariates):
+        if is_crossed(analysis, place):
+            continue
         values = analysis.covariate_at(place, screens[0].units)
         for name in factors:
             if not any(_score_test(screen, values, layout.bits[name]) < _doubt(screen, level) for screen in screens):
@@ -46,7 +49,9 @@ def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
                         f"The slope on {covariate} clearly differs between the levels of {name} (from {low:.3g} to "
                         f"{high:.3g}), but the analysis fits one slope to them all. The differences between them then "
                         f"depend on {covariate}, and the adjusted means give them only at its mean. "
-                        f"trends({covariate!r}, by={name!r}) gives each slope.",
+                        f"trends({covariate!r}, by={name!r}) gives each slope, and {name}.{covariate} in the formula "
+                        f"makes them part of the model.",
+                        with_separate_slopes(name, analysis.model.covariates[place]),
                     )
                     break
 

@@ -27,7 +27,11 @@ _IN_CELLS, _LEVELS_A_CELL = 0.4, 1.5
 
 def unused_columns(table: Table, model: Model) -> list[str]:
     """The first few that the model does not name."""
-    used = {*model.structure.factors, *(name for x in (model.response, *model.covariates) for name in x.columns)}
+    used = {
+        *model.structure.factors,
+        *model.structure.variables,
+        *(name for x in (model.response, *model.covariates) for name in x.columns),
+    }
     return [name for name in table.names if name not in used and not table.is_repeated(name)][:_MOST_COLUMNS]
 
 

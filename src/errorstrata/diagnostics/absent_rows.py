@@ -7,13 +7,14 @@ incomplete block design is left as it is.
 """
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from errorstrata.arrays import Codes, storage
 from errorstrata.data.factor import Factor
 from errorstrata.formula.model import Structure
-from errorstrata.formula.terms import factors_of
+from errorstrata.formula.regressors import variables_of
 from errorstrata.strata.crossings import Slots, slots_of
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
@@ -22,10 +23,14 @@ from errorstrata.strata.partition import Partition
 _WITH_A_COMPLETE_CLASS = 1 / 3
 _WITHOUT_ONE = 1 / 10
 _OF_CROSSINGS = 1 / 2
+# A numeric treatment counts as set if its values repeat within so many rows.
+_HEAD = 1_000
 
 
 def restore(layout: Layout, structure: Structure) -> Layout:
     """The layout with its absent units appended, or the layout itself if it shows none."""
+    if structure.variables:
+        return _restored_with_settings(layout, structure)
     masks = [layout.mask(term) for term in structure.groupings]
     if layout.in_grid(layout.mask(structure.factors)):
         return layout
@@ -33,7 +38,7 @@ def restore(layout: Layout, structure: Structure) -> Layout:
     holders = [m for at, m in enumerate(coarse) if not any(layout.nests(m, f) for f in coarse[at + 1 :])]
     if not holders:
         return layout
-    treatments = layout.mask(factors_of(structure.treatments + structure.random))
+    treatments = layout.mask(structure.treatment_factors)
     holder = holders.pop()
     while holders and layout.size(holder | holders[-1]) < layout.units:
         holder |= holders.pop()
@@ -43,6 +48,29 @@ def restore(layout: Layout, structure: Structure) -> Layout:
     else:
         sources = _within_classes(layout, holder, treatments)
     return layout if sources is None else _extended(layout, sources)
+
+
+def _restored_with_settings(layout: Layout, structure: Structure) -> Layout:
+    """The values at which a numeric treatment was set show an absent row just as a factor's levels do."""
+    variables, measured = layout.variables, variables_of(structure.crossed_covariates)
+    names = [name for name in structure.variables if name not in measured]
+    are_few = all(2 * len(np.unique(head := variables.values[name][:_HEAD])) <= len(head) for name in names)
+    if not are_few or all(layout.is_uniform(layout.mask(term)) for term in structure.groupings):
+        return layout
+    settings = layout.settings_of(names)
+    as_factors = Structure(((*structure.fixed_factors, *settings),), structure.blocks, structure.random)
+    restored = restore(layout.with_factors(settings), as_factors)
+    added = {factor.name: restored.factors[key] for key, factor in settings.items()}
+    if restored.units == layout.units or any(factor.levels.dtype.kind != "f" for factor in added.values()):
+        return layout
+    values = {
+        name: added[name].levels[added[name].codes]
+        if name in added
+        else np.pad(column, (0, restored.units - layout.units), constant_values=variables.means[name])
+        for name, column in variables.values.items()
+    }
+    factors = {name: restored.factors[name] for name in layout.factors}
+    return Layout(factors, restored.units, layout.likely_grids, replace(variables, values=values))
 
 
 def _within_classes(layout: Layout, holder: int, treatments: int) -> dict[int, Codes] | None:

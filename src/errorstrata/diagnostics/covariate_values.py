@@ -41,7 +41,7 @@ def wild_values(table: Table, name: str, values: Floats) -> Iterator[Note]:
         if len(rest) >= _LEAST_REST * count and abs(wild[0] - rest[-1]) > _WILD_GAP * np.ptp(rest):
             yield WarningNote(
                 "covariate-outlier",
-                f"The covariate {name} is {listing(f'{value:g}' for value in wild)} in "
+                f"{name} is {listing(f'{value:g}' for value in wild)} in "
                 f"{table.rows(np.flatnonzero(np.isin(values, wild)))}, far from its other values ({rest.min():g} to "
                 f"{rest.max():g}). That decides its slope, and so every adjusted mean. Check for a slipped decimal "
                 f"point.",

@@ -29,7 +29,7 @@ _REPLICATE = re.compile(r"bl[oa]?c?k|rep|site|loc|year|day|batch", re.I)
 def label_notes(table: Table, layout: Layout, structure: Structure, strict: bool = True) -> list[Note]:
     """Notes on likely mistakes. If `strict`, rows that would make a stratum of their own are refused."""
     notes: list[Note] = []
-    treatments = factors_of(structure.treatments)
+    treatments = structure.fixed_factors
     for factor in layout.factors.values():
         notes += _lookalikes(table, factor, factor.name in treatments)
         if factor.name in treatments:
@@ -73,7 +73,7 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[Note]:
     if not structure.blocks or len(structure.blocks[0]) != 1:
         return
     (subject,), in_blocks = structure.blocks[0], factors_of(structure.blocks)
-    treatments, finest = factors_of(structure.treatments), layout.mask(in_blocks)
+    treatments, finest = structure.fixed_factors, layout.mask(in_blocks)
     if subject in treatments or _REPLICATE.search(subject) or layout.size(finest) == layout.units:
         return
     within = [name for name in treatments if name in in_blocks]
@@ -95,7 +95,7 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[Note]:
 def _repeated_rows(table: Table, layout: Layout, structure: Structure, strict: bool, notes: list[Note]) -> list[Note]:
     """A few rows that share all their labels, where every other row has its own."""
     declared = factors_of(structure.groupings)
-    for names in (declared, structure.factors):
+    for names in (declared,) if structure.variables else (declared, structure.factors):
         mask = layout.mask(names)
         extra = layout.units - layout.size(mask)
         if extra == 0:
@@ -163,7 +163,7 @@ def _stray_rows(table: Table, layout: Layout, structure: Structure) -> Iterator[
         mask = layout.mask(term)
         if not 2 < layout.size(mask) <= layout.units / 2:
             continue
-        for name in factors_of(structure.treatments):
+        for name in structure.fixed_factors:
             factor = layout.factors[name]
             if layout.nests(layout.bits[name], mask):
                 continue

@@ -10,8 +10,8 @@ from errorstrata.data.factor import Factor
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import DesignError
 from errorstrata.formula.model import Model, Structure
-from errorstrata.formula.remedies import as_covariate, reading
-from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.formula.remedies import as_covariate, as_numeric, reading
+from errorstrata.formula.terms import term_name
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 
@@ -45,22 +45,24 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
         if is_replicated and not _follows_units(layout, structure, factor):
             return
     message = (
-        f"{factor.name} has {len(levels):,} different values in {layout.units:,} rows, and every column among "
-        f"the treatments is a factor. If it is a measurement, use covariates={factor.name!r} (-c) instead."
+        f"{factor.name} has {len(levels):,} different values in {layout.units:,} rows, and is taken as a factor. "
+        f"If it was measured, and the treatments should be adjusted for it, use covariates={factor.name!r} (-c). If it "
+        f"was set, as a dose is, and should have a slope among the treatments, use numeric={factor.name!r} (--numeric)."
     )
+    remedies = as_covariate(factor.name), as_numeric(factor.name)
     if is_costly:
         raise DesignError(
             f"{message} If its values are labels, store them as text, or use reml.",
-            as_covariate(factor.name),
+            *remedies,
             code="measurement-as-factor",
         )
     if not is_whole and levels.dtype.kind == "f" and len(levels) >= max(10, 0.9 * layout.units):
         raise DesignError(
             f"{message} If its values are labels, store them as text.",
-            as_covariate(factor.name),
+            *remedies,
             code="measurement-as-factor",
         )
-    yield WarningNote("measurement-as-factor", message, as_covariate(factor.name))
+    yield WarningNote("measurement-as-factor", message, *remedies)
 
 
 def _is_costly(layout: Layout, structure: Structure, factor: Factor) -> bool:
@@ -75,7 +77,7 @@ def _is_beside_the_design(layout: Layout, structure: Structure, factor: Factor) 
     counts = layout.partition(bit).counts
     if factor.levels[0] == 1 and factor.levels[-1] == len(counts) and counts.min() > 1:
         return False
-    others = [layout.bits[name] for name in factors_of(structure.treatments) if name != factor.name]
+    others = [layout.bits[name] for name in structure.fixed_factors if name != factor.name]
     is_unreplicated = counts.max() == 1
     return any(
         is_unreplicated or len(counts) < layout.size(bit | other) < len(counts) * layout.size(other) * 0.9

@@ -12,8 +12,8 @@ from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata
+from errorstrata.treatments.effects import TreatmentEffects
 from errorstrata.treatments.expectations import Expectations
-from errorstrata.treatments.margins import Margins
 from errorstrata.treatments.plan import Plan
 
 # An efficiency factor below this is a by-product of the layout, not a comparison that was planned there.
@@ -28,7 +28,7 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
     if not plan.is_orthogonal:
         estimable = np.subtract(plan.information.coding.df, plan.information.lost_df).tolist()
         terms = zip(plan.terms, df, estimable, strict=True)
-        if cut := [f"{term_name(term)} ({whole - has} of {whole} df)" for term, has, whole in terms if has < whole]:
+        if cut := [f"{term.name} ({whole - has} of {whole} df)" for term, has, whole in terms if has < whole]:
             yield WarningNote(
                 "partly-tested",
                 f"Within its stratum, other terms take part of {listing(cut, 30)}, so the table does not test that "
@@ -36,7 +36,18 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
                 {"method": "reml"},
             )
         df = np.maximum(df, estimable).tolist()
-    yield from term_notes(plan.margins, df, plan.decomposition.lost_df)
+    lost_df = list(plan.decomposition.lost_df)
+    if (shares := None if plan.effects.has_constant else plan.effects.constant_from_effects) is not None:
+        parts = [at for at, place in enumerate(plan.effects.places) if shares[place].any()]
+        yield Note(
+            "no-intercept",
+            f"{listing(plan.terms[at].name for at in parts)} add up to a constant. The strata leave out the grand "
+            f"mean, so these terms lose one df in the table, and their lines mean something only when added together. "
+            "coefficients has an estimate for each.",
+        )
+        for at in parts if plan.ss_type in (2, 3) else parts[-1:]:
+            df[at], lost_df[at] = df[at] + 1, lost_df[at] - 1
+    yield from term_notes(plan.effects, df, lost_df)
     yield from _strata_notes(plan, expectations)
     if spread := [plan.source(line) for line in plan.lines if line.efficiency < tolerances.FULL_EFFICIENCY]:
         yield (
@@ -74,8 +85,7 @@ def _order_notes(plan: Plan) -> Iterator[Note]:
             )
     if ignored:
         pairs = (
-            f"{name} ({listing((term_name(plan.terms[at]) for at in sorted(later)), 3)})"
-            for name, later in ignored.items()
+            f"{name} ({listing((plan.terms[at].name for at in sorted(later)), 3)})" for name, later in ignored.items()
         )
         yield WarningNote(
             "order-of-terms",
@@ -85,24 +95,24 @@ def _order_notes(plan: Plan) -> Iterator[Note]:
         )
 
 
-def term_notes(margins: Margins, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[Note]:
-    layout = margins.layout
+def term_notes(effects: TreatmentEffects, df: Sequence[int], lost_df: Sequence[int]) -> Iterator[Note]:
+    layout, margins = effects.layout, effects.margins
     single = [name for name, factor in layout.factors.items() if len(factor.levels) == 1]
     if single:
         yield Note(
             "single-level", f"{listing(single)} has only one level in the data, so it adds nothing to the analysis."
         )
-    terms = [(term, has, lost) for term, has, lost in zip(margins.terms, df, lost_df, strict=True)]
-    if gone := [term_name(term) for term, has, _ in terms if not has and not set(term) & set(single)]:
+    terms = [(term, has, lost) for term, has, lost in zip(effects.terms, df, lost_df, strict=True)]
+    if gone := [term.name for term, has, _ in terms if not has and not set(term.factors) & set(single)]:
         yield WarningNote(
             "aliased", f"{listing(gone, 30)} cannot be estimated: it is aliased with other terms, and has no line."
         )
-    if partly := [f"{term_name(term)} ({lost} df)" for term, has, lost in terms if has and lost]:
+    if partly := [f"{term.name} ({lost} df)" for term, has, lost in terms if has and lost]:
         yield WarningNote(
             "aliased", f"Part of {listing(partly, 30)} is aliased with other terms, and its line lacks that part."
         )
     reported: list[set[str]] = []
-    for term in (term for term, _, _ in terms if len(term) > 1):
+    for term in (term for term in margins.parts if len(term) > 1):
         if len(reported) == 3 or any(smaller <= set(term) for smaller in reported):
             continue
         try:
@@ -132,7 +142,7 @@ def _types_differ(plan: Plan) -> bool:
 def _has_uneven_margins(plan: Plan) -> bool:
     """The weighting of a margin matters only if it averages cells of unequal size."""
     layout = plan.layout
-    masks = [layout.mask(term) for term in plan.terms]
+    masks = plan.effects.masks
     for fine in (mask for mask in masks if not layout.is_uniform(mask)):
         cells = layout.partition(fine)
         margins = (layout.partition_of(mask, cells.members) for mask in masks if layout.nests(mask, fine))

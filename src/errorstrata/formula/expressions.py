@@ -1,4 +1,4 @@
-"""The response and the covariates: columns, or arithmetic on them. The only user of patsy.
+"""The response, the covariates and numeric treatments: columns, or arithmetic on them. The only user of patsy.
 
 The user's text is never evaluated. Code is written afresh from its tokens, in which a column is a
 placeholder, a number is a float (so that 9**9**9 overflows at once) and a function is one of
@@ -6,8 +6,9 @@ placeholder, a number is a float (so that 9**9**9 overflows at once) and a funct
 """
 
 import ast
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -18,7 +19,7 @@ from errorstrata import limits
 from errorstrata.arrays import Floats
 from errorstrata.data.names import look_of
 from errorstrata.data.table import MISSING_MARKS, Table
-from errorstrata.errors import DataError, listing
+from errorstrata.errors import DataError, listing, suggestion
 from errorstrata.formula.tokens import Names, Token, fault
 from errorstrata.notes import warn
 
@@ -52,11 +53,16 @@ class Expression:
     columns: tuple[str, ...]
     code: str | None = None  # None for a plain column
     level: str | None = None  # for a column of labels: the one that counts as 1
+    levels: tuple[str, ...] = ()  # and all that there are
 
     def evaluate(self, table: Table) -> Floats:
         """Its value on each row, NaN where a column is empty. Do not write to the result."""
         if self.level is not None:
             labels = _labels(table, self.columns[0])
+            if strangers := sorted(set(labels.dropna()) - set(self.levels)):
+                raise DataError(
+                    f"{self.columns[0]} has no level {strangers[0]!r}. {suggestion(strangers[0], self.levels)}"
+                )
             return np.asarray(np.where(labels.isna(), np.nan, labels == self.level))
         inputs = [table.numbers(column) for column in self.columns]
         if self.code is None:
@@ -91,7 +97,9 @@ def indicators_of(covariate: Expression, table: Table) -> list[Expression]:
             f"The covariate {covariate.name} has {len(levels):,} different labels in {len(labels):,} rows, which is "
             f"too many to adjust for. If it names the units, put it in blocks."
         )
-    return [Expression(f"{covariate.name}[{level}]", covariate.columns, level=level) for level in levels[1:]]
+    return [
+        Expression(f"{covariate.name}[{level}]", covariate.columns, None, level, tuple(levels)) for level in levels[1:]
+    ]
 
 
 def _labels(table: Table, name: str) -> pd.Series:
@@ -108,6 +116,40 @@ def value_of(code: str, variables: dict[str, Floats]) -> Floats:
     scope = {"__builtins__": {}, "number": np.float64, **FUNCTIONS, **variables}
     with np.errstate(all="ignore"):
         return np.array(EvalEnvironment([scope]).eval(code), dtype=float)
+
+
+def number_in(node: ast.expr) -> float | None:
+    """The value of a part of such code, if it uses no column."""
+    code = ast.unparse(node)
+    return None if re.search(r"\bx\d", code) else float(value_of(code, {}))
+
+
+def remembered(expression: Expression, table: Table) -> Expression:
+    """With the table's own means and standard deviations in place of center() and scale(), so that new rows get
+    them."""
+
+    class Remembering(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            self.generic_visit(node)
+            if (function := ast.unparse(node.func)) not in ("center", "scale") or number_in(node) is not None:
+                return node
+            code = ast.unparse(node.args[0])
+            values = replace(expression, code=code).evaluate(table)
+            spread = float(np.nanstd(values, ddof=1)) if function == "scale" else 1.0
+            return ast.parse(
+                f"(({code}) - number({float(np.nanmean(values))!r})) / number({spread!r})", mode="eval"
+            ).body
+
+    if not re.search("center|scale", expression.code or "") or not np.isfinite(expression.evaluate(table)).any():
+        return expression
+    return replace(expression, code=ast.unparse(Remembering().visit(ast.parse(expression.code or "", mode="eval"))))
+
+
+def natural_spline(x: Floats, knots: Floats) -> Floats:
+    """(rows, knots): each column is 1 at its own knot and 0 at the others."""
+    from patsy import cr
+
+    return np.asarray(cr(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1]))
 
 
 def parse_expression(text: str, tokens: list[Token], place: int, names: Names) -> Expression:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from errorstrata.data.table import Table
 from errorstrata.errors import Remedy
+from errorstrata.formula.expressions import Expression
 from errorstrata.formula.model import Model, as_texts
 from errorstrata.formula.terms import Term, written_name, written_term
 
@@ -54,8 +55,10 @@ class Call:
     def _without_error(self) -> str:
         """The formula without its Error(), whose place `blocks` takes."""
         assert self.model is not None
-        terms = [*self.model.structure.treatments, *self.model.structure.random]
-        return f"{self.sides[0]} ~ {' + '.join(map(written_term, terms)) or '1'}"
+        structure = self.model.structure
+        terms = [*(term.written for term in structure.terms), *map(written_term, structure.random)]
+        terms += [] if structure.has_intercept else ["0"]
+        return f"{self.sides[0]} ~ {' + '.join(terms) or '1'}"
 
     @property
     def sides(self) -> tuple[str, str]:
@@ -82,6 +85,16 @@ def added_to_formula(term: Term) -> Remedy:
     return changes
 
 
+def with_separate_slopes(factor: str, covariate: Expression) -> Remedy:
+    def changes(call: Call) -> Changes:
+        is_term = covariate.code is None or re.fullmatch(r"[\w.]+\([^()]*\)", covariate.name)
+        if "formula" in call.arguments and covariate.level is None and is_term:
+            written = covariate.name if covariate.code else written_name(covariate.name)
+            yield {"formula": f"{call.arguments['formula'].strip()} + {written_name(factor)}:{written}"}
+
+    return changes
+
+
 def with_response(template: str) -> Remedy:
     """A transformation, such as "log({})"."""
 
@@ -100,6 +113,13 @@ def as_covariate(column: str) -> Remedy:
             covariates = [*as_texts("covariates", call.arguments["covariates"]), column]
             formula = f"{call.arguments['formula'].strip()} -* {written_name(column)}"
             yield {"formula": formula, "covariates": list(dict.fromkeys(covariates))}
+
+    return changes
+
+
+def as_numeric(column: str) -> Remedy:
+    def changes(call: Call) -> Changes:
+        yield {"numeric": [*as_texts("numeric", call.arguments.get("numeric")), column]}
 
     return changes
 

@@ -12,7 +12,7 @@ from scipy import special
 from errorstrata.arrays import Floats
 from errorstrata.data.table import Table
 from errorstrata.errors import InputError
-from errorstrata.formula.expressions import Expression, value_of
+from errorstrata.formula.expressions import Expression, number_in
 
 _INVERSES: dict[str, Callable[[Any, float], Any]] = {
     "log": lambda y, _: np.exp(y),
@@ -32,6 +32,8 @@ _CALLS: dict[str, list[tuple[str, float]]] = {
     "arcsin": [("asin", 0)],
     **{name: [(name, 0)] for name in ("log", "exp", "asin", "logit")},
 }
+# sinh of this is 1e130, and so many halvings leave nothing of the interval.
+_WIDEST, _HALVINGS = 300.0, 120
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,25 @@ class Scale:
             for name, number in self.steps:
                 values = self.inverse(values) if self.inverse else _INVERSES[name](values, number)
         return np.asarray(values)
+
+    @property
+    def is_falling(self) -> bool:
+        """Whether a larger value in the analysis is a smaller one in the data."""
+        return sum(name in ("times", "power") and number < 0 for name, number in self.steps) % 2 == 1
+
+    def forward(self, value: float) -> float:
+        """The value on the scale of the analysis that `back` takes to this one, by bisection; NaN if there is none."""
+        if not self.steps and not self.problem:
+            return value
+        low, high = -_WIDEST, _WIDEST
+        with np.errstate(all="ignore"):
+            # The search runs over asinh of the value, so that it finds large and small ones alike.
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                low, high = (middle, high) if (self.back(np.sinh(middle)) < value) != self.is_falling else (low, middle)
+            found = float(np.sinh(high))
+            is_inside = not np.isclose(self.back(np.sinh([-_WIDEST, _WIDEST])), value, rtol=1e-14, atol=0).any()
+            return found if is_inside and np.isclose(self.back(found), value, rtol=1e-9, atol=1e-12) else np.nan
 
     @property
     def ratio(self) -> tuple[str, float] | None:
@@ -112,10 +133,10 @@ def _outermost(node: ast.expr) -> tuple[list[tuple[str, float]], ast.expr] | Non
     if isinstance(node.op, ast.Sub) and left == right and left in ("log", "log2", "log10"):
         return _outermost(ast.Call(ast.Name(left), [ast.BinOp(top, ast.Div(), bottom)], []))
     steps: dict[type, list[tuple[str, float]]]
-    if (k := _number(node.right)) is not None:
+    if (k := number_in(node.right)) is not None:
         steps = {ast.Add: [("plus", k)], ast.Sub: [("plus", -k)], ast.Mult: [("times", k)], ast.Pow: [("power", k)]}
         return steps.get(type(node.op), [("times", 1 / k if k else 0)]), node.left
-    if (k := _number(node.left)) is not None:
+    if (k := number_in(node.left)) is not None:
         steps = {ast.Add: [("plus", k)], ast.Sub: [("plus", k), ("times", -1)], ast.Mult: [("times", k)]}
         steps |= {ast.Div: [("times", k), ("power", -1)], ast.Pow: [("exp", 0), ("times", np.log(k) if k > 0 else 0)]}
         return steps[type(node.op)], node.right
@@ -127,8 +148,3 @@ def _call(node: ast.expr) -> tuple[str, ast.expr]:
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in _CALLS:
         return node.func.id, node.args[0]
     return "", node
-
-
-def _number(node: ast.expr) -> float | None:
-    code = ast.unparse(node)
-    return None if re.search(r"\bx\d", code) else float(value_of(code, {}))

@@ -4,16 +4,17 @@
     product  = power { ("*" | "/") power }
     power    = dotted { ("^" | "**") integer }
     dotted   = atom { ("." | ":") atom }
-    atom     = name | "1" | "(" sum ")" | ("C" | "factor") "(" name ")" | "Error" "(" sum ")"
+    atom     = name | "1" | "(" sum ")" | ("C" | "factor") "(" name ")"
 
-While it is being expanded, a term is a set of factors held as the bits of an integer.
+`treatments.py` adds what only a treatment structure may hold. While it is being expanded, a term is a set of factors
+held as the bits of an integer.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import chain, pairwise
 from operator import or_
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from errorstrata import limits
 from errorstrata.errors import FormulaError
@@ -31,25 +32,24 @@ def factors_of(terms: Iterable[Term]) -> tuple[str, ...]:
 
 
 def parse_terms(text: str, names: Names) -> tuple[Term, ...]:
-    return Parser(text, tokenize(text, names)).parse()
+    parser = Parser(text, tokenize(text, names))
+    return parser.named(parser.parse())
 
 
 class Parser:
-    """Reads one structure. If `allow_error`, an `Error(...)` among its terms is left in `error`."""
+    """Reads one structure. `bits` has the bit of each factor, in the order in which they were first written."""
 
-    def __init__(self, text: str, tokens: list[Token], allow_error: bool = False) -> None:
+    def __init__(self, text: str, tokens: list[Token]) -> None:
         self.text, self.tokens, self.at = text, tokens, 0
-        self.allow_error = allow_error
-        self.error: tuple[Term, ...] | None = None
-        self.bits: dict[str, int] = {}
+        self.bits: dict[Any, int] = {}
 
-    def parse(self) -> tuple[Term, ...]:
+    def parse(self) -> list[int]:
         terms = self._sum(outermost=True)
         if self._next.kind != "end":
             raise self._unexpected()
-        return self._named(terms)
+        return terms
 
-    def _named(self, terms: list[int]) -> tuple[Term, ...]:
+    def named(self, terms: list[int]) -> tuple[tuple[Any, ...], ...]:
         ordered = sorted(filter(None, terms), key=int.bit_count)
         return tuple(tuple(name for name, bit in self.bits.items() if term & bit) for term in ordered)
 
@@ -71,6 +71,9 @@ class Parser:
         token = self._next
         if token.kind != "symbol":
             return self._fault("An operator such as +, * or / is missing before this.", token)
+        if token.is_symbol("|", "||"):
+            message = "Name random groupings in the block structure, as in blocks='Block/Plot', or add (1|Block/Plot)."
+            return self._fault(f"{token.value!r} does not belong here. {message}", token)
         if token.value == ")":
             return self._fault("This bracket was never opened. Remove it or add its partner.", token)
         return self._fault(f"{token.value!r} does not belong here. Join factors with +, *, / or a dot.", token)
@@ -83,7 +86,8 @@ class Parser:
                 continue
             gone = set(self._product())
             if 0 in gone:
-                raise self._fault("The grand mean is always fitted. Remove this.", operator)
+                self._drop_intercept(operator, outermost)
+                gone.remove(0)
             if operator.value == "-":
                 terms = [term for term in terms if term not in gone]
             else:
@@ -92,16 +96,13 @@ class Parser:
         return terms
 
     def _addend(self, outermost: bool) -> list[int]:
-        token = self._next
-        if (token.kind, token.value) != ("function", "Error") or not (outermost and self.allow_error):
-            return self._product()
-        if self.error is not None:
-            raise self._fault("There can be one Error(). Join its terms with + inside it.", token)
-        inner = Parser(self.text, self.tokens)
-        inner.at = self.at + 1
-        self.error = inner._named(inner._atom())
-        self.at = inner.at
-        return []
+        return self._product()
+
+    def _drop_intercept(self, token: Token, outermost: bool) -> None:
+        raise self._fault("Only the treatments as a whole can leave out the grand mean. Remove this.", token)
+
+    def _crossed_with_itself(self, term: int, start: int, power: int) -> None:
+        """Called for x^2 and x*x, whose text runs from `start` to the last token that was read."""
 
     def _product(self) -> list[int]:
         start = self._next.start
@@ -111,6 +112,8 @@ class Parser:
             right = self._power()
             if operator.value == "*":
                 star = operator
+                if len(terms) == 1 and terms == right:
+                    self._crossed_with_itself(terms[0], start, 2)
                 terms = self._distinct([*terms, *right, *self._dot(terms, right, operator)], operator)
             elif star:
                 raise self._two_readings(start, star, operator)
@@ -131,12 +134,14 @@ class Parser:
         )
 
     def _power(self) -> list[int]:
-        terms = self._dotted()
+        start, terms = self._next.start, self._dotted()
         while operator := self._take("^", "**"):
             order = self._next
             if order.kind != "number" or not order.value.isdigit() or not order.value.strip("0"):
                 raise self._fault("A whole number is needed here, as in (A + B + C)^2.", order)
             self.at += 1
+            if len(terms) == 1 and float(order.value) > 1:
+                self._crossed_with_itself(terms[0], start, int(min(float(order.value), limits.DEGREE)))
             base = newest = terms
             for _ in range(int(min(float(order.value), limits.FACTORS)) - 1):
                 known = set(terms)
@@ -145,9 +150,12 @@ class Parser:
         return terms
 
     def _dotted(self) -> list[int]:
-        terms = self._atom()
+        start, terms = self._next.start, self._atom()
         while operator := self._take(".", ":"):
-            terms = self._dot(terms, self._atom(), operator)
+            right = self._atom()
+            if len(terms) == 1 and terms == right:
+                self._crossed_with_itself(terms[0], start, 2)
+            terms = self._dot(terms, right, operator)
         return terms
 
     def _atom(self) -> list[int]:
@@ -161,22 +169,21 @@ class Parser:
             return terms
         self.at += 1
         if token.kind == "name":
-            if token.value not in self.bits and len(self.bits) == limits.FACTORS:
-                raise self._fault(f"A formula may name {limits.FACTORS} factors. Leave some out.", token)
-            return [self.bits.setdefault(token.value, 1 << len(self.bits))]
+            return [self._bit(token.value, token)]
         if token.kind == "number" and token.value == "1":
             return [0]
         if token.kind == "function" and token.value in ("C", "factor"):
             return self._atom()
         if token.kind == "function" and token.value == "Error":
             raise self._fault("Error() can only be added to the treatments: y ~ A + Error(Block).", token)
-        if token.kind == "function" and token.value == "offset":
-            raise self._fault(
-                "There is no offset(). For counts, give glmm the area or time itself as exposure=.", token
-            )
         if token.kind == "function":
-            raise self._fault(f"{token.value}() cannot stand among factors. A measurement goes in covariates.", token)
+            raise self._fault(f"{token.value}() cannot stand here. Name a column that labels the units.", token)
         raise self._fault("The name of a factor is needed here.", token)
+
+    def _bit(self, key: Any, token: Token) -> int:
+        if key not in self.bits and len(self.bits) == limits.FACTORS:
+            raise self._fault(f"A formula may name {limits.FACTORS} factors. Leave some out.", token)
+        return self.bits.setdefault(key, 1 << len(self.bits))
 
     def _dot(self, left: list[int], right: list[int], operator: Token) -> list[int]:
         if len(left) * len(right) > 64 * limits.TERMS:

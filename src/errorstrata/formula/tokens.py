@@ -14,7 +14,8 @@ from errorstrata import limits
 from errorstrata.errors import FormulaError, listing, suggestion
 
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_SYMBOL = re.compile(r"\*\*|-\*|-/|[-+*/.:^()~,]")
+_SYMBOL = re.compile(r"\*\*|-\*|-/|\|\||[-+*/.:^()~,|]")
+_OPTION = re.compile(r"(\w+)\s*=")
 _CALL = re.compile(r"((?:np\.|numpy\.)?[^\W\d]\w*)\s*\(")
 _PATSY_QUOTE = re.compile(r"""Q\(\s*(['"])(.*?)\1\s*\)""")
 
@@ -23,10 +24,13 @@ _PATSY_QUOTE = re.compile(r"""Q\(\s*(['"])(.*?)\1\s*\)""")
 class Token:
     """A name, number or symbol, and where it stands in the formula."""
 
-    kind: Literal["name", "number", "function", "symbol", "end"]
+    kind: Literal["name", "number", "function", "option", "symbol", "end"]
     value: str
     start: int
     end: int
+
+    def is_symbol(self, *symbols: str) -> bool:
+        return self.kind == "symbol" and self.value in symbols
 
 
 def fault(message: str, text: str, start: int, end: int) -> FormulaError:
@@ -112,6 +116,8 @@ def _next_token(text: str, at: int, names: Names, previous: Token | None) -> Tok
         if awkward := [name for name in names.names if "(" in name and text.startswith(name, at)]:
             raise fault(f"Put this name in backticks: `{awkward[0]}`.", text, at, at + len(awkward[0]))
         return Token("function", call[1], at, call.end(1))
+    if previous is not None and previous.is_symbol(",") and (option := _OPTION.match(text, at)):
+        return Token("option", option[1], at, option.end())
     ends = _possible_ends(text, at)
     number = _NUMBER.match(text, at)
     follows_value = previous is not None and (previous.kind == "name" or previous.value == ")")
@@ -128,10 +134,8 @@ def _next_token(text: str, at: int, names: Names, previous: Token | None) -> Tok
         return Token("name", names.find(text[at:end], text, at, end), at, end)
     if symbol := _SYMBOL.match(text, at):
         return Token("symbol", symbol[0], at, symbol.end())
-    remedy = "If it is part of a name, put the name in backticks."
-    if text[at] == "|":
-        remedy = "Name random groupings in the block structure, as in blocks='Block/Plot'."
-    raise fault(f"{text[at]!r} has no meaning in a formula. {remedy}", text, at, at + 1)
+    message = f"{text[at]!r} has no meaning in a formula. If it is part of a name, put the name in backticks."
+    raise fault(message, text, at, at + 1)
 
 
 def _possible_ends(text: str, at: int) -> list[int]:

@@ -1,22 +1,25 @@
 """What every fitted model supplies, so that means, comparisons and reports serve them all alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes, Floats, ratio
-from errorstrata.formula.model import Model, as_texts
+from errorstrata.formula.expressions import Expression
+from errorstrata.formula.model import Model, Structure, as_texts
 from errorstrata.formula.scales import Scale
 from errorstrata.formula.terms import Term, written_name
+from errorstrata.inference.components import Components
 from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
 from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
+from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
 from errorstrata.treatments.margins import Margin, Margins
 
 
@@ -25,7 +28,8 @@ class Origin:
     """Where an analysis came from: the call as plain data, the data's index, and the files that they were read from.
 
     `scale` leads back from the scale of the analysis to that of the data. `kept` is the rows that are not filler
-    plots, or None for all.
+    plots, or None for all. `covariates` are the model's, made ready for new rows, and `inside_covariates` has the kept
+    rows of the columns that those are computed from.
     """
 
     call: dict[str, object]
@@ -33,6 +37,8 @@ class Origin:
     files: tuple[str, ...]
     scale: Scale
     kept: Codes | None = None
+    covariates: tuple[Expression, ...] = ()
+    inside_covariates: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def accepted(self) -> list[str]:
@@ -50,8 +56,12 @@ class Analysis(ABC):
 
     @property
     @abstractmethod
-    def margins(self) -> Margins:
+    def effects(self) -> TreatmentEffects:
         """The fixed terms, on the layout that was analysed."""
+
+    @property
+    def margins(self) -> Margins:
+        return self.effects.margins
 
     @property
     @abstractmethod
@@ -73,8 +83,35 @@ class Analysis(ABC):
         """How a margin averages over other factors, unless the user says."""
 
     @abstractmethod
-    def estimate(self, margin: Margin, weighting: str) -> Estimates:
-        """The adjusted means of a margin."""
+    def estimate(self, margin: Margin, weighting: str, point: Point) -> Estimates:
+        """The adjusted means of a margin, at one setting of the numeric variables and the covariates."""
+
+    @abstractmethod
+    def estimate_of(self, weights: Weights) -> Estimates:
+        """Any linear functions of the effects. A covariate moves along its slope in the lowest stratum that holds
+        it."""
+
+    @property
+    @abstractmethod
+    def covariate_means(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def fitted_covariates(self) -> list[int]:
+        """Those that have a slope in some stratum."""
+
+    @abstractmethod
+    def parts_of_a_unit(self) -> Floats:
+        """The variance of a new unit, in new blocks, as multiples of the estimates' errors."""
+
+    @abstractmethod
+    def last_term_tests(self, layout: Layout, structure: Structure) -> pd.DataFrame:
+        """`stratum df den_df F p`: what the last of other fixed terms adds to the rest, on the same units."""
+
+    @property
+    @abstractmethod
+    def variance_estimates(self) -> Components:
+        """The variance components."""
 
     @abstractmethod
     def residuals(self) -> Iterator[Residuals]:

@@ -13,16 +13,21 @@ from errorstrata import tolerances
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import as_number
-from errorstrata.errors import DesignError, InputError, listing, require_choice, suggestion
+from errorstrata.errors import InputError, listing, require_choice, suggestion
 from errorstrata.formula.model import Texts, read_factors
-from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.scales import Scale
+from errorstrata.formula.terms import Term, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.inference.settings import observed, point_at, read_at, require_finite, table_at
 from errorstrata.notes import Note, WarningNote, announce, warn
+from errorstrata.treatments.effects import Point
 from errorstrata.treatments.margins import WEIGHTINGS, Margin
 
+# A table of means lists a numeric treatment at its own values only if it has so few.
+_MOST_OWN_VALUES = 30
 SCALES = (None, "link", "response")
 _STATISTICS = {"mean", "se", "df", "lower", "upper", "n", "unadjusted", "letters", "difference", "t", "p"}
 
@@ -80,12 +85,8 @@ class Means:
         table = self._as_analysed(alpha)
         if scale != "response":
             return table
-        back = self.analysis.origin.scale.back
-        ends, step = back(table[["lower", "upper"]].to_numpy()), tolerances.COARSE * table["se"]
-        with np.errstate(invalid="ignore"):
-            se = np.abs(back(table["mean"] + step) - back(table["mean"] - step)) / (2 * tolerances.COARSE)
-        carried = {"mean": back(table["mean"]), "se": se, "lower": ends.min(axis=1), "upper": ends.max(axis=1)}
-        return table.assign(**carried, unadjusted=back(table["unadjusted"]))
+        back = self.analysis.origin.scale
+        return carried_back(table, back).assign(unadjusted=back.back(table["unadjusted"]))
 
     def _as_analysed(self, alpha: float) -> pd.DataFrame:
         found, margin, response = self.singly, self.margin, self.analysis.response
@@ -108,29 +109,71 @@ class Means:
         return rows
 
 
-def means_of(analysis: Analysis, term: Texts, by: Texts = None, weights: str | None = None) -> Means:
-    """The means that a user names."""
+def carried_back(table: pd.DataFrame, scale: Scale) -> pd.DataFrame:
+    """With `mean se lower upper` on the scale of the data; `se` by the delta method."""
+    back = scale.back
+    ends, step = back(table[["lower", "upper"]].to_numpy()), tolerances.COARSE * table["se"]
+    with np.errstate(invalid="ignore"):
+        se = np.abs(back(table["mean"] + step) - back(table["mean"] - step)) / (2 * tolerances.COARSE)
+    return table.assign(mean=back(table["mean"]), se=se, lower=ends.min(axis=1), upper=ends.max(axis=1))
+
+
+def means_of(
+    analysis: Analysis, term: Texts, by: Texts = None, weights: str | None = None, point: Point | None = None
+) -> Means:
+    """The means that a user names. Without a `point`, numeric variables and covariates are at their means."""
     outer = treatment_factors(analysis, by, "by")
     inner = tuple(name for name in treatment_factors(analysis, term) if name not in outer)
     if not inner:
         raise InputError(f"by={by!r} leaves nothing of {term} to compare. Name a different factor in by.")
-    means = estimate_means(analysis, outer + inner, weights, len(outer))
+    means = estimate_means(analysis, outer + inner, weights, len(outer), point)
     if means.mixes:
         announce([means.mixture_note])
     return means
 
 
-def estimate_means(analysis: Analysis, factors: Term, weights: str | None = None, by: int = 0) -> Means:
+def means_table(
+    analysis: Analysis, term: Texts, at: Any, alpha: float, weights: str | None, scale: str | None
+) -> pd.DataFrame:
+    """A numeric treatment in `term` is taken at the values in `at`, or else at each of its own."""
+    setting, variables = read_at(analysis, at), analysis.model.structure.variables
+    named = read_factors("term", term, Names([*analysis.margins.factors, *variables], "fixed treatment factor"))
+    numeric = [name for name in named if name in variables and name not in analysis.margins.factors]
+    for name in numeric:
+        values = setting.get(name, np.unique(observed(analysis, name)).tolist())
+        if name not in setting and len(values) > _MOST_OWN_VALUES:
+            raise InputError(
+                f"{name} is numeric, with {len(values):,} values. Choose some, as in at={{{name!r}: [...]}}."
+            )
+        setting[name] = values if isinstance(values, list) else [values]
+    factors = tuple(name for name in named if name not in numeric) if named else treatment_factors(analysis, term)
+
+    def table_of(point: Point) -> pd.DataFrame:
+        means = estimate_means(analysis, factors, weights, point=point)
+        announce([means.mixture_note] if means.mixes else [])
+        table = means.table(alpha, scale)
+        means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
+        warn_of_gaps(table["mean"], f"means of {term}")
+        # Those columns describe all the units at the factors' levels, and so no one value of a numeric treatment.
+        return table.drop(columns=["n", "unadjusted"]) if numeric else table
+
+    return table_at(analysis, setting, table_of)
+
+
+def estimate_means(
+    analysis: Analysis, factors: Term, weights: str | None = None, by: int = 0, point: Point | None = None
+) -> Means:
     require_choice("The weighting of margins", weights, (None, *WEIGHTINGS))
     margin = analysis.margins.margin(factors)
     weighting, mixes = analysis.margins.resolve(margin, weights or analysis.weighting)
-    return Means(analysis, margin, analysis.estimate(margin, weighting), by, mixes)
+    point = point or require_finite(point_at(analysis, {}), {})
+    return Means(analysis, margin, analysis.estimate(margin, weighting, point), by, mixes)
 
 
 def grand_mean(analysis: Analysis) -> float:
     """The mean of the means. Where that needs an empty cell, cells are weighted by their replication."""
     for weighting in (analysis.weighting, "replication"):
-        with suppress(DesignError):
+        with suppress(InputError):
             estimates = estimate_means(analysis, (), weighting).estimates
             if estimates.unknown is None or estimates.unknown.diagonal()[0] <= tolerances.ROUNDING:
                 return float(estimates.values[0])
@@ -138,10 +181,15 @@ def grand_mean(analysis: Analysis) -> float:
 
 
 def treatment_factors(analysis: Analysis, term: Texts, option: str = "term") -> Term:
-    names = Names(factors_of(analysis.margins.terms), "fixed treatment factor")
-    factors = read_factors(option, term, names)
+    known, variables = analysis.margins.factors, analysis.model.structure.variables
+    factors = read_factors(option, term, Names([*known, *variables], "fixed treatment factor"))
+    for name in (name for name in factors if name not in known):
+        raise InputError(
+            f"{name} is numeric in this fit, so it has no levels. Choose its values with at, see its slopes with "
+            f"trends, or fit it as a factor."
+        )
     if not factors and option == "term":
-        raise InputError(f"Name a term. {suggestion('', names.names)}")
+        raise InputError(f"Name a term. {suggestion('', known)}")
     return factors
 
 

@@ -119,7 +119,7 @@ def term_contrasts(means: Means, among: Floats | None = None, as_line: bool = Tr
 def require_in_model(analysis: Analysis, factors: Term) -> None:
     """The fitted means hold no interaction that the model lacks, so there is none to split or test."""
     layout = analysis.layout
-    if not any(layout.nests(layout.mask(factors), layout.mask(term)) for term in analysis.margins.terms):
+    if not any(layout.nests(layout.mask(factors), layout.mask(term)) for term in analysis.margins.parts):
         raise InputError(
             f"The model has no interaction {term_name(factors)}, so its fitted means hold none. Add that term to the "
             "formula, or ask for one factor at a time."

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from errorstrata import limits, tolerances
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import Texts
+from errorstrata.formula.regressors import regressor_of
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
@@ -19,20 +19,30 @@ from errorstrata.inference.joint import JointTest, joint_test, withheld
 from errorstrata.inference.means import Means, means_of, treatment_factors, warn_of_gaps
 from errorstrata.inference.parts import estimable_means, require_in_model, warn_of_a_poor_curve, whitened
 from errorstrata.inference.split import require_degree
+from errorstrata.inference.surface import Surface, to_raw_powers
 from errorstrata.inference.variances import Doubts
+from errorstrata.notes import warn
 
 
 def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: float) -> pd.DataFrame:
-    if isinstance(x, str) and x in analysis.covariates:
+    variables = analysis.model.structure.variables
+    if isinstance(x, str) and (named := Names(variables).matches(x)):
+        if isinstance(degree, bool) or degree not in range(1, limits.DEGREE + 1):
+            raise InputError(f"degree must be a whole number from 1 to {limits.DEGREE}, not {degree!r}.")
+        surface = Surface(analysis, named[:1], by)
+        means, estimates, powers = surface.means, surface.polynomials(degree), list(range(degree + 1))
+        rows, outer = np.array(surface.families), means.margin.factors
+        _warn_of_shared_slopes(analysis, named[0], outer)
+    elif isinstance(x, str) and x in analysis.covariates:
         if degree != 1:
             raise InputError(f"A covariate has slopes only. For a curve, add I({x}**2) to the covariates.")
         means = slopes_of(analysis, analysis.covariates.index(x), treatment_factors(analysis, by, "by"))
         rows, powers, estimates = np.arange(len(means.margin.codes)), [1], means.estimates
         outer = means.margin.factors
     else:
-        if not isinstance(x, str) or not Names(factors_of(analysis.margins.terms)).matches(x):
-            choices = [*factors_of(analysis.margins.terms), *analysis.covariates]
-            raise InputError(f"{x!r} is neither a fixed factor nor a covariate. {suggestion(str(x), choices)}")
+        if not isinstance(x, str) or not Names(analysis.margins.factors).matches(x):
+            choices = [*analysis.margins.factors, *variables, *analysis.covariates]
+            raise InputError(f"{x!r} is neither a fixed treatment nor a covariate. {suggestion(str(x), choices)}")
         means = means_of(analysis, x, by)
         rows, powers = np.array([family[0] for family in means.families]), list(range(degree_of(means, degree) + 1))
         estimates, outer = fitted_polynomials(means, degree), means.outer
@@ -48,8 +58,30 @@ def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: floa
     return pd.DataFrame({**columns, "lower": found.value - half_width, "upper": found.value + half_width})
 
 
+def _warn_of_shared_slopes(analysis: Analysis, variable: str, by: Term) -> None:
+    crossed = factors_of(term.factors for term in analysis.effects.terms if variable in term.variables)
+    layout = analysis.layout
+    for name in (name for name in by if not layout.nests(layout.bits[name], layout.mask(crossed))):
+        warn(
+            "outside-the-model",
+            f"The model has no term {name}.{variable}, so its slopes on {variable} are the same at every level of "
+            f"{name}, whatever the data. To let them differ, add that term to the formula.",
+        )
+
+
+def is_crossed(analysis: Analysis, covariate: int) -> bool:
+    """Whether the model gives a covariate separate slopes."""
+    return regressor_of(analysis.model.covariates[covariate]).powers in analysis.model.structure.crossed_covariates
+
+
 def slopes_of(analysis: Analysis, covariate: int, factors: Term) -> Means:
     """A covariate's slope at each level of some factors, in the shape of a table of means."""
+    if is_crossed(analysis, covariate):
+        name = analysis.covariates[covariate]
+        raise InputError(
+            f"The model already has separate slopes on {name}. See them in coefficients; to test others, add their "
+            "term to the formula."
+        )
     margin = analysis.margins.margin(factors)
     if len(margin.codes) > limits.SLOPES or len(margin.codes) * analysis.layout.units > limits.DENSE_VALUES:
         raise InputError(f"{len(margin.codes):,} separate slopes are too many. Name a term with fewer levels.")
@@ -69,8 +101,7 @@ def fitted_polynomials(means: Means, degree: int) -> Estimates:
     centre, spread, count = scores.mean(), scores.std(), len(means.margin.codes)
     powers = np.arange(degree + 1)
     # Fit in a standardized x, whose powers keep their digits, and then expand (x - centre)^k.
-    gaps = np.maximum(powers - powers[:, None], 0)
-    to_raw = special.comb(powers, powers[:, None]) * (-centre) ** gaps / spread**powers
+    to_raw = to_raw_powers(centre, spread, degree)
     weights, lacking, estimable = [], [], estimable_means(means)
     for family in means.families:
         known = family[estimable[family]]

@@ -88,6 +88,17 @@ ANALYSIS_OPTIONS = [
         short="-b",
     ),
     Option("random", TEXTS, "Treatment factors whose levels are a sample, joined by +.", "FACTORS", tuple(FUNCTIONS)),
+    Option(
+        "numeric",
+        TEXTS,
+        "Treatments that are numbers, not factors, joined by +.",
+        "COLUMNS",
+        tuple(FUNCTIONS),
+        "columns",
+        "Fit a straight line in",
+        "none",
+        repeats=True,
+    ),
     Option("covariates", TEXTS, "Covariates, such as 'z + log(w)'.", "EXPRESSIONS", ANALYSES, short="-c", repeats=True),
     Option(
         "ss_type",

@@ -11,8 +11,10 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats, dense, indicator, ratio
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.terms import Term, factors_of, term_name
+from errorstrata.formula.model import Structure
+from errorstrata.formula.terms import Term, factors_of
 from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.components import Components
 from errorstrata.inference.distributions import t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import joint_test, withheld
@@ -21,13 +23,15 @@ from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fitting import Fitted, fit_reml
 from errorstrata.mixed.inference.hypotheses import Hypotheses
 from errorstrata.mixed.inference.moments import moments
-from errorstrata.mixed.inference.parameters import parameters_table, variance_components
-from errorstrata.mixed.model.fixed import Fixed
-from errorstrata.mixed.model.mixed_model import Options
+from errorstrata.mixed.inference.parameters import components_of, parameters_table, parts_of_a_unit, variance_components
+from errorstrata.mixed.model.fixed import DEVIATION, Fixed
+from errorstrata.mixed.model.mixed_model import MixedModel, Options
 from errorstrata.notes import Note, announce, collecting, warn
+from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.margins import Margin, Margins
+from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
+from errorstrata.treatments.margins import Margin
 
 # A prediction with less than this share of its effect's variance has a variance that is mostly rounding.
 _LEAST_RELIABILITY = 1e-4
@@ -44,8 +48,8 @@ class MixedAnalysis(Analysis):
     weights: Floats | None
 
     @property
-    def margins(self) -> Margins:
-        return self.fitted.model.treatments.margins
+    def effects(self) -> TreatmentEffects:
+        return self.fitted.model.treatments.effects
 
     @property
     def strata(self) -> Strata:
@@ -63,9 +67,9 @@ class MixedAnalysis(Analysis):
     def weighting(self) -> str:
         return "equal"
 
-    def refitted(self, fixed: Fixed) -> Fitted:
-        """The same model with other columns for the covariates."""
-        return fit_reml(self.fitted.model, fixed, self.response, self.weights, self.options.kenward_roger)
+    def refitted(self, fixed: Fixed, model: MixedModel | None = None) -> Fitted:
+        """The same response with other columns for the covariates, and perhaps other fixed terms."""
+        return fit_reml(model or self.fitted.model, fixed, self.response, self.weights, self.options.kenward_roger)
 
     def marked(self, estimates: Estimates) -> Estimates:
         """Estimates with whatever else this kind of model must say about them."""
@@ -74,9 +78,9 @@ class MixedAnalysis(Analysis):
     @cached_property
     def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[Note]]:
         rows, replaced, fragile = [], [], []
-        for term, found in zip(self.margins.terms, self.hypotheses.tests(self.fitted), strict=True):
+        for term, found in zip(self.effects.terms, self.hypotheses.tests(self.fitted), strict=True):
             if found:
-                (test, estimates), name = found, term_name(term)
+                (test, estimates), name = found, term.name
                 rows.append((name, test.df, test.den_df, test.statistic, withheld(test, self.marked(estimates))))
                 replaced += [name] if test.doubts.replaced[0] else []
                 fragile += [name] if test.doubts.fragile[0] else []
@@ -101,7 +105,7 @@ class MixedAnalysis(Analysis):
 
     @cached_property
     def components(self) -> pd.DataFrame:
-        return variance_components(self.fitted)
+        return variance_components(self.fitted).assign(**self.variance_estimates.limits())
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -121,7 +125,8 @@ class MixedAnalysis(Analysis):
         """A slope that several strata share has a row for each."""
         slopes = self.fitted.fixed.slopes
         found = self.fitted.estimates(self.fitted.fixed.slope_rows()).singly()
-        rows = sorted((stratum, at) for at, slope in enumerate(slopes) for stratum in slope.strata or [-1])
+        shown = (at for at, slope in enumerate(slopes) if slope.covariate != DEVIATION)
+        rows = sorted((stratum, at) for at in shown for stratum in slopes[at].strata or [-1])
         places = np.array([at for _, at in rows], np.intp)
         columns = {
             "stratum": ["common" if stratum < 0 else self.strata.names[stratum] for stratum, _ in rows],
@@ -152,12 +157,46 @@ class MixedAnalysis(Analysis):
                 rows.append((name, test.df, test.den_df, test.statistic, test.p))
         return pd.DataFrame(rows, columns=["covariate", "df", "den_df", "F", "p"])
 
-    def estimate(self, margin: Margin, weighting: str) -> Estimates:
-        fitted = self.fitted
-        functions, unknown = fitted.model.treatments.functions(margin, weighting)
-        estimable = np.ones(len(margin.codes), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
-        estimates = fitted.estimates(fitted.fixed.widened(functions), fitted.centre, estimable)
+    def estimate(self, margin: Margin, weighting: str, point: Point) -> Estimates:
+        return self._estimated(self.effects.of_margin(margin, weighting, point), are_compared=True)
+
+    def estimate_of(self, weights: Weights) -> Estimates:
+        return self._estimated(weights, are_compared=False)
+
+    def _estimated(self, weights: Weights, are_compared: bool) -> Estimates:
+        fitted, constant = self.fitted, weights.constant
+        functions, unknown = fitted.model.treatments.functions(weights)
+        estimable = np.ones(len(weights), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
+        rows = fitted.fixed.widened(functions, weights.shifts)
+        estimates = fitted.estimates(rows, constant * fitted.centre, estimable if are_compared else None)
         return self.marked(replace(estimates, unknown=unknown))
+
+    @property
+    def covariate_means(self) -> Floats:
+        return np.asarray(self.fitted.model.covariate_means)
+
+    @property
+    def fitted_covariates(self) -> list[int]:
+        return sorted(self.fitted.fixed.lowest_slopes)
+
+    def parts_of_a_unit(self) -> Floats:
+        if self.family != "normal":
+            raise InputError("A count's own variation has no interval on the link scale. Use interval='mean'.")
+        return parts_of_a_unit(self.fitted)
+
+    def last_term_tests(self, layout: Layout, structure: Structure) -> pd.DataFrame:
+        model = self.fitted.model.with_terms(layout, structure)
+        fixed = model.fixed(self.options.by_stratum)[0]
+        found = Hypotheses(model.treatments, fixed, 1).test(self.refitted(fixed, model), len(structure.terms) - 1)
+        rows = []
+        for test, estimates in [found] if found else []:
+            estimates.errors.warn_of(test.doubts, "tests")
+            rows.append(("combined", test.df, test.den_df, test.statistic, test.p))
+        return pd.DataFrame(rows, columns=["stratum", "df", "den_df", "F", "p"])
+
+    @cached_property
+    def variance_estimates(self) -> Components:
+        return components_of(self.fitted)
 
     def separate_slopes(self, covariate: int, margin: Margin) -> Estimates:
         fixed, multiples = self.fitted.model.with_separate_slopes(self.fitted.fixed, covariate, margin)

@@ -72,7 +72,7 @@ class Fitted:
         deviance = self.solution.deviance - self.fixed.log_determinant - 2 * np.log(equations.root_weights).sum()
         return -float(deviance + df * (np.log(2 * np.pi) + 2 * np.log(self.sample.scale))) / 2
 
-    def estimates(self, functions: Matrix, offset: float = 0.0, are_means: Flags | None = None) -> Estimates:
+    def estimates(self, functions: Matrix, offset: Floats | float = 0.0, are_means: Flags | None = None) -> Estimates:
         """Functions that depend on a block term which counts as fixed have no error. Means are judged by their
         differences from the mean of those marked."""
         estimates = self.sample.estimates(functions, offset)
@@ -80,7 +80,7 @@ class Fitted:
             return estimates
         shares = functions[:, : self.fixed.span.rank] @ self._absorbed
         if are_means is not None and are_means.any():
-            shares = shares - shares[are_means].mean(axis=0)
+            shares = shares - np.outer(are_means, shares[are_means].mean(axis=0))
         sizes = np.sqrt(np.asarray((functions * functions).sum(axis=1))).reshape(-1, 1)
         return replace(estimates, untestable=square(shares * (np.abs(shares) > tolerances.OVERLAP * sizes)))
 
@@ -162,11 +162,11 @@ class Fitted:
 def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats | None, kenward_roger: bool) -> Fitted:
     if fixed.matrix.shape[1] >= len(response):
         raise DesignError("The fixed terms leave no residual. Leave out the highest interaction.")
-    centre = response.mean()
+    centre = response.mean() if model.treatments.effects.has_constant else 0.0
     values = response - centre
     residuals = fixed.residuals(values)
     with np.errstate(over="ignore"):
-        noise = rounding_noise(centre, values @ values, len(values))
+        noise = rounding_noise(np.array(centre), values @ values, len(values))
     if residuals @ residuals <= noise:
         raise ConvergenceError(
             "The fixed terms fit the response exactly, so there is no variance to estimate. Check that the "

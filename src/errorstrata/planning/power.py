@@ -1,6 +1,6 @@
 """The probability that each F test rejects."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -99,7 +99,11 @@ def _expectations(plan: Plan, means: Any) -> Floats:
 
     total = np.zeros(layout.units)
     if isinstance(means, Mapping):
+        numeric = {term.name: at for at, term in enumerate(plan.terms) if term.powers}
         for term, effects in means.items():
+            if term in numeric:
+                total += _numeric_effects(plan, numeric[term], effects, numbers)
+                continue
             names = read_factors("means", term, Names(layout.factors, "factor"))
             classes, factors = layout.table(names), [layout.factors[name] for name in names]
             effects = by_label(
@@ -109,6 +113,19 @@ def _expectations(plan: Plan, means: Any) -> Floats:
     elif means is not None:
         total += numbers(means, layout.units, "unit")
     return np.asarray(total - total.mean())[:, None]
+
+
+def _numeric_effects(plan: Plan, place: int, given: Any, numbers: Callable[[Any, int, str], Floats]) -> Floats:
+    """`given` is a numeric term's coefficient, in the variables' own units, or one for each level of its factors."""
+    layout, term = plan.layout, plan.terms[place]
+    if term.width > 1:
+        raise InputError(f"{term.name} has several columns. Give means as each unit's expectation.")
+    classes, factors = layout.table(term.factors), [layout.factors[name] for name in term.factors]
+    if factors:
+        given = by_label(given, factors, np.array([f.at(classes.members) for f in factors]).T, f"means[{term.name!r}]")
+    slopes = numbers(np.atleast_1d(given), classes.size, f"coefficient of {term.name}")
+    columns = [layout.variables.columns_of(base, layout.variables.values)[:, 0] ** k for base, k in term.powers]
+    return np.asarray(term.multiple * slopes[classes.codes] * np.prod(columns, axis=0))
 
 
 class _TrueDistribution:

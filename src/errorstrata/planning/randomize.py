@@ -30,7 +30,7 @@ def randomized_plan(
     layout: Layout, structure: Structure, seed: int, keep: Collection[str] = (), relabel: bool = False
 ) -> pd.DataFrame:
     """The units in field order, with their factors."""
-    treatments = factors_of(structure.treatments + structure.random)
+    treatments = structure.treatment_factors
     steps = steps_of(layout, structure.blocks)
     # These factors only name places. The others move, and take their units with them.
     labels = [name for step in steps if not set(step.factors) & set(treatments) for name in step.factors]

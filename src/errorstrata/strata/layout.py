@@ -11,10 +11,12 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor
 from errorstrata.errors import DataError
+from errorstrata.formula.variables import Variables
 from errorstrata.strata.partition import Partition, count_combinations, cross
 
 MEAN = 0
@@ -32,13 +34,21 @@ class Layout:
     """The units, and the partition that any set of their factors makes. Answers are cached, and never change.
 
     Each set of factors in `likely_grids` is checked for complete and even crossing. Questions about a subset of
-    such a grid are then answered from counts of levels, with no pass over the data.
+    such a grid are then answered from counts of levels, with no pass over the data. `variables` are the
+    numeric treatments, which make no partitions.
     """
 
-    def __init__(self, factors: Mapping[str, Factor], units: int, likely_grids: Sequence[Sequence[str]] = ()) -> None:
+    def __init__(
+        self,
+        factors: Mapping[str, Factor],
+        units: int,
+        likely_grids: Sequence[Sequence[str]] = (),
+        variables: Variables | None = None,
+    ) -> None:
         if units < 2:
             raise DataError("An analysis needs at least two rows with data.")
         self.factors, self.units, self.likely_grids = dict(factors), units, likely_grids
+        self.variables = variables or Variables()
         self.bits = {name: 2 << place for place, name in enumerate(factors)}
         self._columns = {self.bits[name]: Partition(f.stored, len(f.levels)) for name, f in factors.items()}
         self._constant = sum(bit for bit, column in self._columns.items() if column.size == 1)
@@ -56,7 +66,19 @@ class Layout:
         return {**self.__dict__, "_recent": {}}
 
     def take(self, rows: Codes) -> "Layout":
-        return Layout({name: factor.take(rows) for name, factor in self.factors.items()}, len(rows), self.likely_grids)
+        factors = {name: factor.take(rows) for name, factor in self.factors.items()}
+        return Layout(factors, len(rows), self.likely_grids, self.variables.take(rows))
+
+    def with_factors(self, more: Mapping[str, Factor]) -> "Layout":
+        return Layout({**self.factors, **more}, self.units, self.likely_grids, self.variables) if more else self
+
+    def settings_of(self, variables: Iterable[str]) -> dict[str, Factor]:
+        """Numeric variables as factors, under names that no column has."""
+        found = {}
+        for name in variables:
+            codes, levels = pd.factorize(self.variables.values[name], sort=True)
+            found[f"\0{name}"] = Factor(name, codes, levels)
+        return found
 
     def mask(self, names: Iterable[str]) -> int:
         names = tuple(names)

@@ -105,7 +105,7 @@ class Partition(Coded):
             for rows in chunks(len(values)):
                 values[rows, column] -= of_column.take(self.at(rows))
 
-    def holds_constant(self, codes: Stored) -> bool:
+    def holds_constant(self, codes: Stored | Floats) -> bool:
         """Whether `codes` is the same throughout each class."""
         seen = np.empty(self.size, codes.dtype)
         # Most candidates fail within the first few thousand units.

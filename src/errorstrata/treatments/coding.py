@@ -3,74 +3,69 @@
 X = C T K: C puts each unit in its treatment cell, T puts each cell in its class of each term, and
 K turns a term's classes into contrasts that sum to zero over its marginal terms. That coding is
 what defines sums of squares of type 3; every other result is free of it.
+
+With numeric terms each unit is a cell of its own, and T holds their values.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from errorstrata import limits, tolerances
-from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, sparse
+from errorstrata import limits
+from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, ratio
 from errorstrata.errors import DesignError
-from errorstrata.formula.terms import Term, factors_of
-from errorstrata.strata.layout import Layout
+from errorstrata.strata.layout import UNITS
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.algebra import outer
-from errorstrata.treatments.margins import Margin, Margins
+from errorstrata.treatments.effects import TreatmentEffects, Weights
 
 
 class Coding:
     """`blocks[j]` is term j's columns. Each column has unit length; none is centred."""
 
-    def __init__(self, layout: Layout, terms: Sequence[Term]) -> None:
-        self.layout = layout
-        self.margins = Margins(layout, terms)
-        self.masks = [layout.mask(term) for term in terms]
-        sizes = [layout.size(mask) for mask in self.masks]
+    def __init__(self, effects: TreatmentEffects) -> None:
+        self.effects, self.layout, self.masks = effects, effects.layout, effects.masks
+        layout, sizes = self.layout, [place.stop - place.start for place in effects.places]
         if max(sizes, default=0) > limits.CELLS:
             raise _too_large(max(sizes))
-        self.cells = layout.partition(layout.mask(factors_of(terms)))
-        self._starts = np.cumsum([0, *sizes])
+        self.cells = layout.partition(UNITS if effects.numeric else layout.mask(effects.margins.factors))
         self._contrasts: list[Floats | None] = []
-        for place, term in enumerate(terms):
-            self._contrasts.append(self._contrasts_of(place, term))
-            widths = [n if k is None else k.shape[1] for n, k in zip(sizes, self._contrasts, strict=False)]
-            if sum(widths) > limits.CELLS or self._starts[place + 1] > 3 * limits.CELLS:
+        widths: list[int] = []
+        for term, size in enumerate(sizes):
+            self._contrasts.append(contrasts := effects.contrasts(term))
+            widths.append(size if contrasts is None else contrasts.shape[1])
+            if sum(widths) > limits.CELLS or effects.places[term].stop > 3 * limits.CELLS:
                 raise _too_large(sum(sizes))
-        ends = np.cumsum([0, *(widths if terms else [])])
-        self.blocks = [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        ends = np.cumsum([0, *widths])
+        self.blocks = [np.arange(start, end) for start, end in pairwise(ends)]
         self.width = int(ends[-1])
-        self.df = [len(block) - (k is None) for block, k in zip(self.blocks, self._contrasts, strict=True)]
+        # The columns of a factor that has no contrasts add up to the constant.
+        self.df = [n - (self._contrasts[at] is None and at not in effects.numeric) for at, n in enumerate(widths)]
+        self.classes = self._classes()
+        counts = self.cells.counts.astype(float)
+        squares = self._split(self.classes.power(2).T @ counts if effects.numeric else self.classes.T @ counts)
+        lengths = [c if k is None else c @ k**2 for c, k in zip(squares, self._contrasts, strict=True)]
+        self._scale = np.nan_to_num(ratio(1, np.sqrt(np.concatenate([np.empty(0), *lengths]))), nan=1)
+        self.column_means = self.reduce((self.classes.T @ counts)[:, None])[:, 0] / layout.units
 
-        members = self.cells.members
-        classes = np.array([layout.partition_of(mask, members).codes for mask in self.masks], dtype=np.intp)
-        columns = (classes.reshape(len(terms), len(members)) + self._starts[:-1, None]).ravel()
-        rows = np.tile(np.arange(len(members)), len(terms))
-        self.classes: Matrix = sparse(1.0, rows, columns, (len(members), int(self._starts[-1])))
-        counts = self.classes.T @ self.cells.counts
-        lengths = [c if k is None else c @ k**2 for c, k in zip(self._split(counts), self._contrasts, strict=True)]
-        self._scale = 1 / np.sqrt(np.concatenate([np.empty(0), *lengths]))
-        self.column_means = self.reduce(counts[:, None])[:, 0] / layout.units
+    def _classes(self) -> Matrix:
+        """T, of shape (cells, effects). Each row has the same number of entries."""
+        from scipy.sparse import csr_array
 
-    def _contrasts_of(self, place: int, term: Term) -> Floats | None:
-        """None stands for the identity, which serves where only the grand mean is marginal."""
-        from scipy.linalg import qr
-
-        layout, mask = self.layout, self.masks[place]
-        classes = layout.partition(mask)
-        if classes.size == 1 or any(layout.nests(mask, earlier) for earlier in self.masks[:place]):
-            return np.empty((classes.size, 0))
-        marginal = [earlier for earlier in self.masks[:place] if layout.nests(earlier, mask)]
-        if not marginal:
-            return None
-        finest = [m for m in marginal if not any(m != other and m & other == m for other in marginal)]
-        spanned = np.hstack([dense(layout.partition_of(m, classes.members).indicator()) for m in finest])
-        q, r, _ = qr(spanned * self.margins.equal_weights(term)[:, None], pivoting=True)
-        sizes = np.abs(r.diagonal())
-        return np.ascontiguousarray(q[:, np.count_nonzero(sizes > tolerances.NEGLIGIBLE * sizes[0]) :])
+        effects, layout, count = self.effects, self.layout, self.cells.size
+        width = sum(term.width for term in effects.terms)
+        columns, values, first = np.empty((count, width), np.int32), np.empty((count, width)), 0
+        for at, (term, mask) in enumerate(zip(effects.terms, self.masks, strict=True)):
+            classes = layout.partition(mask) if effects.numeric else layout.partition_of(mask, self.cells.members)
+            own = slice(first, first + term.width)
+            columns[:, own] = (effects.places[at].start + term.width * classes.codes)[:, None] + np.arange(term.width)
+            values[:, own], first = effects.columns_on_units(at), own.stop
+        starts = np.arange(count + 1, dtype=np.int32) * width
+        return csr_array((values.ravel(), columns.ravel(), starts), shape=(count, effects.count))
 
     def _split(self, by_class: Floats) -> list[Floats]:
-        return [by_class[start:end] for start, end in zip(self._starts, self._starts[1:], strict=False)]
+        return [by_class[place] for place in self.effects.places]
 
     def reduce(self, by_class: Floats) -> Floats:
         """K' times a matrix with a row for each class of each term."""
@@ -104,21 +99,20 @@ class Coding:
     def reduce_twice(self, gram: Floats) -> Floats:
         return self.reduce(self.reduce(gram).T).T
 
-    def functions(self, margin: Margin, weighting: str) -> tuple[Floats, Floats]:
-        """Each mean as a row of multiples of X's coefficients, and the marks of the empty cells that it needs."""
-        if len(margin.codes) * self._starts[-1] > limits.DENSE_VALUES:
+    def functions(self, weights: Weights) -> Floats:
+        """Linear functions as rows of multiples of X's coefficients."""
+        if len(weights) * weights.count > limits.DENSE_VALUES:
             raise DesignError(
-                f"A table of {len(margin.codes):,} means is too large for a design that is not orthogonal. "
+                f"A table of {len(weights):,} means is too large for a design that is not orthogonal. "
                 "Ask for fewer factors."
             )
-        weights, marks = self.margins.weights(margin, weighting)
-        return self.reduce(np.vstack([dense(matrix.T) for matrix in weights])).T, marks
+        return self.reduce(dense(weights.on_effects.T)).T
 
     def companions(self, term: int, ss_type: int | None) -> list[int]:
         """The terms that are already in the model when `term` is tested."""
         others = [other for other in range(len(self.masks)) if other != term]
         if ss_type == 2:
-            return [other for other in others if not self.layout.nests(self.masks[term], self.masks[other])]
+            return [other for other in others if not self.effects.holds(other, term)]
         return others if ss_type == 3 else others[:term]
 
     def columns(self, terms: Sequence[int]) -> Codes:

@@ -15,6 +15,8 @@ from errorstrata.strata.layout import Layout, bits_of
 from errorstrata.strata.partition import Partition, cross
 
 WEIGHTINGS = ("marginal", "replication", "equal")
+# So many random numbers stand in for the effect of an empty cell.
+MARKS = 3
 
 
 class _Cells(NamedTuple):
@@ -52,19 +54,26 @@ class Margin(NamedTuple):
 
 class Margins:
     """A factor is nested in another if the formula or the data never give it without that one.
-    Nested factors keep the combinations that occur; all others are crossed in full."""
+    Nested factors keep the combinations that occur; all others are crossed in full.
 
-    def __init__(self, layout: Layout, terms: Sequence[Term]) -> None:
-        self.layout, self.terms = layout, terms
+    `terms` are the fixed terms that hold only factors. `parts` has the factors of every fixed term, numeric or not.
+    """
+
+    def __init__(self, layout: Layout, terms: Sequence[Term], parts: Sequence[Term] | None = None) -> None:
+        self.layout, self.terms, self.parts = layout, terms, terms if parts is None else parts
+
+    @property
+    def factors(self) -> Term:
+        return factors_of(self.parts)
 
     @cached_property
     def _parents(self) -> dict[int, list[int]]:
         """Each factor's bit and those it is nested in, parents first."""
         layout = self.layout
-        everything = layout.mask(factors_of(self.terms))
-        masks = [layout.mask(term) for term in self.terms]
+        everything = layout.mask(self.factors)
+        masks = [layout.mask(term) for term in self.parts]
         holders = {}
-        for bit in (layout.bits[name] for name in factors_of(self.terms)):
+        for bit in (layout.bits[name] for name in self.factors):
             always = int(np.bitwise_and.reduce(np.array([m for m in masks if m & bit], dtype=object)))
             holders[bit] = layout.closure(always) & everything
         order = sorted(holders, key=lambda bit: holders[bit].bit_count())
@@ -156,7 +165,7 @@ class Margins:
         Overall shares cannot be used if they need an empty cell, and replication takes their place.
         """
         layout = self.layout
-        everything, mask = layout.mask(factors_of(self.terms)), layout.mask(margin.factors)
+        everything, mask = layout.mask(self.factors), layout.mask(margin.factors)
         if weighting == "equal" or layout.in_grid(everything) or not mask or layout.nests(self._linked(mask), mask):
             return weighting, False
         observed, absent = self.weights(margin, "replication")
@@ -181,9 +190,9 @@ class Margins:
         layout = self.layout
         bits = [layout.bits[name] for name in margin.factors]
         means = _Cells(dict(zip(bits, margin.codes.T, strict=True)), np.ones(len(margin.codes)))
-        marks, random = np.zeros((len(margin.codes), 3)), None
+        marks, random = np.zeros((len(margin.codes), MARKS)), None
         matrices = []
-        for term in map(layout.mask, self.terms):
+        for term in map(layout.mask, self.parts):
             given = sum(bits) & self._linked(term)
             if weighting == "marginal" and given and term & ~given:
                 cells = self._in_overall_shares(term | given, given)
@@ -197,8 +206,8 @@ class Margins:
             shares = cells.weights / totals[owners]
             if not (known.all() and totals[rows].all()):
                 random = random or np.random.default_rng(0)
-                needed = (totals == 0)[:, None] * (1 + random.random((len(totals), 3)))
-                stand_ins = 1 + random.random((keys.max() + 1, 3))
+                needed = (totals == 0)[:, None] * (1 + random.random((len(totals), MARKS)))
+                stand_ins = 1 + random.random((keys.max() + 1, MARKS))
                 np.add.at(needed, owners[~known], shares[~known, None] * stand_ins[keys[~known]])
                 marks += needed[rows]
             shape = (len(totals), layout.size(term))
@@ -207,7 +216,7 @@ class Margins:
 
     def _linked(self, mask: int) -> int:
         """The factors joined to these by a chain of interactions or nestings."""
-        links = [self.layout.mask(term) for term in self.terms]
+        links = [self.layout.mask(term) for term in self.parts]
         links += [bit | sum(parents) for bit, parents in self._parents.items()]
         while reached := [link for link in links if link & mask and link & ~mask]:
             for link in reached:

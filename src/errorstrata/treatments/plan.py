@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from errorstrata.arrays import Floats
+from errorstrata.errors import DesignError
 from errorstrata.formula.model import Structure
-from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.strata.lattice import NotOrthogonal
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.coding import Coding
+from errorstrata.treatments.effects import TreatmentEffects
 from errorstrata.treatments.information import Information
 from errorstrata.treatments.lines import Decomposition, Line
-from errorstrata.treatments.margins import Margins
 from errorstrata.treatments.sweeps import Sweeps
 
 
@@ -22,12 +22,13 @@ class Plan:
 
     def __init__(self, structure: Structure, layout: Layout, ss_type: int | None = None) -> None:
         self.structure, self.layout, self.ss_type = structure, layout, ss_type
-        self.terms = structure.treatments
+        self.effects = TreatmentEffects(layout, structure)
+        self.terms, self.margins = structure.terms, self.effects.margins
         self.strata = Strata(layout, structure.groupings)
-        self.margins = Margins(layout, self.terms)
-        self.is_equireplicate = layout.in_grid(layout.mask(factors_of(self.terms)))
+        self.is_equireplicate = layout.in_grid(layout.mask(structure.fixed_factors))
+        _require_strata_suffice(self.effects)
         try:
-            sweeps = Sweeps(self.strata, [layout.mask(term) for term in self.terms], ss_type)
+            sweeps = None if self.effects.numeric else Sweeps(self.strata, self.effects.masks, ss_type)
         except NotOrthogonal:
             sweeps = None
         self.is_orthogonal = sweeps is not None
@@ -42,10 +43,21 @@ class Plan:
 
     @cached_property
     def information(self) -> Information:
-        return Information(self.strata, Coding(self.layout, self.terms), self.ss_type)
+        return Information(self.strata, Coding(self.effects), self.ss_type)
 
     def source(self, line: Line) -> str:
-        return "Residual" if line.term is None else term_name(self.terms[line.term])
+        return "Residual" if line.term is None else self.terms[line.term].name
 
     def project(self, line: Line, values: Floats) -> Floats:
         return self.decomposition.spread(line.pieces, self.decomposition.effects(np.asarray(values, dtype=float)))
+
+
+def _require_strata_suffice(effects: TreatmentEffects) -> None:
+    if effects.structure.variance:
+        raise DesignError("An analysis by stratum has no random slopes. Use reml.", {"method": "reml"})
+    if not effects.has_constant and effects.constant_from_effects is None:
+        raise DesignError(
+            "The strata leave out the grand mean, so a model with no intercept needs terms that add up to a constant, "
+            "as a mixture's shares do. These do not. For a line through the origin, use reml.",
+            {"method": "reml"},
+        )

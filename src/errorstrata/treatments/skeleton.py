@@ -40,7 +40,8 @@ class PlannedAnalysis:
         fixed = np.zeros(len(lines))
         for at, line in enumerate(lines):
             if line.term is not None:
-                mask = plan.layout.mask(plan.terms[line.term])
+                mask = plan.effects.masks[line.term]
                 simple = plan.layout.is_uniform(mask) and line.efficiency > tolerances.FULL_EFFICIENCY
+                simple = simple and not plan.terms[line.term].powers
                 fixed[at] = plan.layout.units / plan.layout.size(mask) if simple else np.nan
         return pd.DataFrame({**columns, "fixed": fixed})

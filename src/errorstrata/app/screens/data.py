@@ -17,7 +17,7 @@ from errorstrata.data.table import as_number
 from errorstrata.errors import InputError, listing
 from errorstrata.files.delimited import as_utf8, find_delimiter
 from errorstrata.files.source import format_of, unpacked
-from errorstrata.formula.model import read_model
+from errorstrata.formula.model import read_covariates, read_model
 from errorstrata.formula.remedies import reading
 from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
@@ -162,7 +162,8 @@ def _roles_in_formulas(choices: Choices, columns: list[str]) -> list[Change]:
     typed = choices.typed
     try:
         formula = f"{typed['response']} ~ {typed['treatments']}"
-        model = read_model(formula, Names(columns), typed["blocks"], typed["covariates"], None)
+        covariates = read_covariates(typed["covariates"], Names(columns))
+        model = read_model(formula, Names(columns), typed["blocks"], covariates, None)
     except (InputError, KeyError):
         return []
     roles = dict.fromkeys(factors_of(model.structure.blocks), "group")

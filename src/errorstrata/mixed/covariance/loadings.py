@@ -112,7 +112,7 @@ class Slopes(Unstructured):
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
-        return other is cls
+        return not other.is_grouping
 
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.asarray(np.sqrt(variances.mean()) * np.array([1, 0, 0.5]))
@@ -139,6 +139,48 @@ class Slopes(Unstructured):
             "covariance[intercept, slope]",
         )
         return dict(zip(names, (matrix[0, 0], matrix[1, 1], matrix[0, 1]), strict=True))
+
+
+class SlopeAlone(Unstructured):
+    """A random slope through the origin of x, which stands beside any random intercept. Inside, x is scaled."""
+
+    keyword = "slope"
+    takes_in_margin, is_grouping, stands_beside = False, False, True
+
+    def __init__(self, factor: Factor, complete: Factor, scores: Floats) -> None:
+        """`scores` are those of the `complete` factor's levels."""
+        super().__init__(factor, 1)
+        values = scores[factor.places_in(complete)]
+        self._size = float(np.sqrt(np.mean(values[factor.codes] ** 2)))
+        if not np.ptp(values):
+            raise DesignError(f"{self.name} is constant, so there can be no slope on it. Leave out slope({self.name}).")
+        self._all_levels, self._all_values, self._values = complete.levels, scores / self._size, values / self._size
+        self.words = f"a random slope on {self.name}"
+
+    @classmethod
+    def build(cls, factor: Factor, setting: Setting) -> "SlopeAlone":
+        if (scores := setting.complete.scores()) is None:
+            raise DataError(f"slope({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
+        return cls(factor, setting.complete, scores)
+
+    @classmethod
+    def holds(cls, other: type[CovarianceStructure]) -> bool:
+        return other is cls
+
+    def start(self, variances: Floats, table: Floats) -> Floats:
+        return np.full(1, np.sqrt(variances.mean()))
+
+    def incidence(self) -> tuple[Codes, Floats]:
+        return np.zeros((len(self.codes), 1), np.intp), self._values[self.codes, None]
+
+    def predictors(self, average: Callable[[Any, Floats], float]) -> dict[str, Floats]:
+        return {"effect": np.array([average(self._all_levels, self._all_values)]), "slope": np.array([1 / self._size])}
+
+    def at_levels(self, parameters: Floats) -> Floats:
+        return np.asarray(np.outer(self._values, self._values) * self.matrix(parameters))
+
+    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
+        return {f"variance[slope on {self.name}]": scale * self.matrix(parameters)[0, 0] / self._size**2}
 
 
 class FactorAnalytic(CovarianceStructure):

@@ -74,6 +74,8 @@ class CovarianceStructure(ABC):
     takes_in_margin = False
     # Whether the factor's levels tell units apart, rather than measure them.
     is_grouping = True
+    # Whether its term is added beside the plain term of the same grouping, and does not replace it.
+    stands_beside = False
     # Whether the matrix has rows of its own for each series, so that the term needs no separate groups for them.
     joins_series = False
     # How many separate variances a model that lacks the structure holds at zero.

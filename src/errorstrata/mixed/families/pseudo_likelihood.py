@@ -178,8 +178,8 @@ class CountAnalysis(MixedAnalysis):
         solution = self.fitted.solution
         return float(solution.parameters[solution.equations.of_errors][0])
 
-    def refitted(self, fixed: Fixed) -> Fitted:
-        model = self.fitted.model
+    def refitted(self, fixed: Fixed, model: MixedModel | None = None) -> Fitted:
+        model = model or self.fitted.model
         counts, extremes = without_extremes(model, self.counts)
         return fit_glmm(model, fixed, counts, extremes, self.kind_of_dispersion, self.options.kenward_roger)
 

@@ -61,13 +61,13 @@ def _vanishing(fit: Fitted) -> int:
 
 
 def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
-    """Whether each term of one is a special case of a term of the other. Only us and fa can hold several."""
+    """Whether each term of one is a special case of a term of the other. Only us, fa and linear hold several."""
     layout, unused = larger.model.layout, list(larger.components)
     holders = [[other for other in unused if _holds(layout, other, term)] for term in smaller.components]
     for options in sorted(holders, key=len):
         if not (options := [other for other in options if other in unused]):
             return False
-        if not options[0].written.with_margin:
+        if not options[0].written.with_margin and not options[0].written.measured:
             unused.remove(options[0])
     return True
 
@@ -81,6 +81,8 @@ def _same_weights(first: Fitted, second: Fitted) -> bool:
 
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
     parts = {part.factor: part for part in larger.written.parts}
+    if larger.written.inside(lambda kind: kind.stands_beside) and not smaller.written.measured:
+        return False
     for factor, kind, order in smaller.written.parts:
         if kind is not None:
             _, other_kind, other_order = parts.get(factor, (factor, None, 0))

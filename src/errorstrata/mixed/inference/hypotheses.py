@@ -33,17 +33,19 @@ class Hypotheses:
 
     def __init__(self, treatments: Treatments, fixed: Fixed, ss_type: int) -> None:
         self.treatments, self.fixed, self.ss_type = treatments, fixed, ss_type
-        layout, margins = treatments.layout, treatments.margins
+        margins = treatments.margins
         self._tested: dict[Fitted, list[tuple[JointTest, Estimates] | None]] = {}
         self.coding: Coding | None = None
-        is_large = treatments.span.rank > CODED_CELLS
+        is_large = treatments.span.rank > CODED_CELLS and not treatments.numeric
         if is_large and len(margins.terms) > 1:
             # Only the coding defines the other types, and type 3 with empty cells.
             is_large = ss_type == 3 and not any(len(margins.empty_cells(term)) for term in margins.terms)
         if not is_large:
             try:
-                self.coding = Coding(layout, margins.terms)
+                self.coding = Coding(treatments.effects)
             except DesignError:
+                if treatments.numeric:
+                    raise
                 if ss_type != 3:
                     raise DesignError(
                         f"With more than {limits.CELLS:,} treatment effects, only tests of type 3 are given. "
@@ -61,8 +63,8 @@ class Hypotheses:
                 for at, m in enumerate(masks)
             ]
         found = list(nominal)
-        if sum(nominal) + 1 != rank:
-            for term in range(len(masks)):
+        if sum(nominal) + self.treatments.effects.has_constant != rank:
+            for term in range(len(nominal)):
                 if self.coding:
                     found[term] = len(self.rows(term))
                 elif self._is_highest(term):
@@ -78,7 +80,8 @@ class Hypotheses:
         """Of the mean, the coded columns and the covariates, all of unit length: with themselves, and with X."""
         coding, matrix, units = self.coding, self.fixed.matrix, self.treatments.layout.units
         assert coding is not None
-        plain = np.column_stack([np.ones(units), self.fixed.covariates]) / np.sqrt(units)
+        constant = np.ones((units, int(coding.effects.has_constant)))
+        plain = np.hstack([constant, self.fixed.covariates]) / np.sqrt(units)
         crossed = coding.totals(plain)
         coded = coding.reduce_twice(coding.gram(coding.layout.partition(UNITS)))
         gram = np.block([[coded, crossed], [crossed.T, plain.T @ plain]])
@@ -98,10 +101,10 @@ class Hypotheses:
         if fitted not in self._tested:
             equations = fitted.solution.equations
             with threads_for(max(equations.pattern.root_size, equations.fixed_count)):
-                self._tested[fitted] = [self._test(fitted, term) for term in range(len(self.treatments.masks))]
+                self._tested[fitted] = [self.test(fitted, term) for term in range(len(self.treatments.effects.terms))]
         return self._tested[fitted]
 
-    def _test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
+    def test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
         if self.coding is None and self._is_highest(term):
             return self._by_leaving_out(fitted, term)
         rows, unknown = (self.rows(term), None) if self.coding else self._contrasts_of_means(term)
@@ -122,9 +125,9 @@ class Hypotheses:
     def _contrasts_of_means(self, term: int) -> tuple[Matrix, Form | None]:
         from scipy.linalg import null_space
 
-        margins = self.treatments.margins
+        effects, margins = self.treatments.effects, self.treatments.margins
         margin = margins.margin(margins.terms[term])
-        functions, unknown = self.treatments.functions(margin, "equal")
+        functions, unknown = self.treatments.functions(effects.of_margin(margin, "equal", effects.at_means(0)))
         marginal, count = marginal_columns(margins, margin), len(margin.codes)
         if marginal.shape[1] == 1 or count > limits.CELLS:
             contrasts = indicator(np.arange(1, count), count) - indicator(np.zeros(count - 1, np.intp), count)

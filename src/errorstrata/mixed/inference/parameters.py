@@ -1,6 +1,7 @@
 """The estimated variances as tables: components, parameters, and covariances between a factor's levels."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from errorstrata import limits
 from errorstrata.arrays import Floats, ratio
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.tokens import Names
+from errorstrata.inference.components import Components
 from errorstrata.mixed.covariance.term import RandomTerm
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.model.random_part import Component
@@ -18,18 +20,23 @@ from errorstrata.mixed.model.random_part import Component
 _STEP = 1e-5
 
 
-def _with_errors(fitted: Fitted, report: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-    """Functions of the parameters, and their standard errors by the delta method. Those of no variance are NaN."""
+def _gradients(fitted: Fitted, report: Callable[[Floats], Floats]) -> Floats:
+    """(functions, parameters), by central differences. A parameter that is taken as known has zeros."""
     parameters, covariance = fitted.solution.parameters, fitted.sample.covariance_inside
-    values = report(parameters)
-    slopes = np.zeros((len(values), len(parameters)))
+    gradients = np.zeros((len(report(parameters)), len(parameters)))
     for at in np.flatnonzero(covariance.diagonal() > 0):
         step = np.zeros(len(parameters))
         step[at] = _STEP * min(np.sqrt(covariance[at, at]), max(abs(parameters[at]), 1))
-        slopes[:, at] = (report(parameters + step) - report(parameters - step)) / (2 * step[at])
-    sizes = np.abs(slopes).max(axis=1, keepdims=True)
-    slopes = slopes / np.where(sizes > 0, sizes, 1)
-    se = sizes[:, 0] * np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0))
+        gradients[:, at] = (report(parameters + step) - report(parameters - step)) / (2 * step[at])
+    return gradients
+
+
+def _with_errors(fitted: Fitted, report: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """Functions of the parameters, and their standard errors by the delta method. Those of no variance are NaN."""
+    values, gradients = report(fitted.solution.parameters), _gradients(fitted, report)
+    sizes = np.abs(gradients).max(axis=1, keepdims=True)
+    gradients = gradients / np.where(sizes > 0, sizes, 1)
+    se = sizes[:, 0] * np.sqrt(np.maximum(((gradients @ fitted.sample.covariance_inside) * gradients).sum(axis=1), 0))
     return values, np.where((se > 0) & (values != 0), se, np.nan)
 
 
@@ -52,14 +59,40 @@ def _mean_variance(term: RandomTerm, parts: list[Floats], but: int | None = None
     return float(np.prod(list(means)))
 
 
-def variance_components(fitted: Fitted) -> pd.DataFrame:
-    def report(parameters: Floats) -> Floats:
-        means = [np.mean([_mean_variance(*term) for term in terms]) for _, terms in _shown(fitted, parameters)]
-        return np.asarray(np.array(means, float) * fitted.sample.scale**2)
+def _mean_variances(fitted: Fitted, parameters: Floats) -> Floats:
+    """Of each component, in the units of the scaled response."""
+    return np.array([np.mean([_mean_variance(*term) for term in terms]) for _, terms in _shown(fitted, parameters)])
 
-    names = [component.label.name for component, _ in _shown(fitted, fitted.solution.parameters)]
-    variances, se = _with_errors(fitted, report)
-    return pd.DataFrame({"stratum": np.array(names, object), "variance": variances, "se": se})
+
+def _names(fitted: Fitted) -> list[str]:
+    return [component.label.name for component, _ in _shown(fitted, fitted.solution.parameters)]
+
+
+def variance_components(fitted: Fitted) -> pd.DataFrame:
+    variances, se = np.multiply(_with_errors(fitted, partial(_mean_variances, fitted)), fitted.sample.scale**2)
+    return pd.DataFrame({"stratum": np.array(_names(fitted), object), "variance": variances, "se": se})
+
+
+def components_of(fitted: Fitted) -> Components:
+    gradients = _gradients(fitted, partial(_mean_variances, fitted))
+    covariance = gradients @ fitted.sample.covariance_inside @ gradients.T
+    variances = _mean_variances(fitted, fitted.solution.parameters)
+    return Components.from_covariance(_names(fitted), variances, covariance, fitted.sample.scale**2)
+
+
+def parts_of_a_unit(fitted: Fitted) -> Floats:
+    """A multiple of each parameter. A unit of weight 1 has one of each variance, whatever the correlations."""
+    equations = fitted.solution.equations
+    parts = np.zeros(len(fitted.solution.parameters))
+    for component, places in zip(fitted.components, fitted.places, strict=True):
+        term = equations.terms[places[0]]
+        if len(places) > 1 or not all(structure.is_serial or not structure.name for structure in term.structures):
+            raise InputError(
+                f"The variance of a new unit depends on its place in {component.written.text}, so no one interval "
+                "holds. Use interval='mean'."
+            )
+        term.split(parts[equations.parameters[places[0]]])[term.carrier][:] = 1
+    return parts
 
 
 def parameters_table(fitted: Fitted) -> pd.DataFrame:

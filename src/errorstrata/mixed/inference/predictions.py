@@ -115,9 +115,10 @@ def _as_in_the_means(analysis: Analysis, fitted: Fitted, name: str, levels: Any,
     factor = analysis.layout.factors[name]
     values = values[pd.Index(levels).get_indexer(pd.Index(factor.levels))][factor.codes]
     treatments, margin = fitted.model.treatments, analysis.margins.margin(())
-    functions, unknown = treatments.functions(margin, analysis.weighting)
+    effects, point = analysis.effects, analysis.effects.at_means(0)
+    functions, unknown = treatments.functions(effects.of_margin(margin, analysis.weighting, point))
     if unknown is not None:
-        functions = treatments.functions(margin, "replication")[0]
+        functions = treatments.functions(effects.of_margin(margin, "replication", point))[0]
     return float((functions @ fitted.fixed.treatment_coefficients(values))[0])
 
 
@@ -157,7 +158,7 @@ def _coarser_effects(
 ) -> Floats:
     """The fixed mean of each level's own treatments, and the effects of the random terms that hold it."""
     structure, layout = analysis.model.structure, analysis.layout
-    fixed, treatments = factors_of(structure.treatments), factors_of(structure.treatments + structure.random)
+    fixed, treatments = structure.fixed_factors, structure.treatment_factors
     # A genotype belongs to its family, but only happens to lie in one block.
     related = treatments if set(levels) <= set(factors_of(structure.random)) else tuple(layout.factors)
     known = _with_implied(layout, levels, related)

@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from errorstrata import limits, tolerances
-from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator
 from errorstrata.inference.estimates import Estimates, without_cancelled
 from errorstrata.inference.variances import Errors
 from errorstrata.mixed.covariance.term import RandomTerm
@@ -102,7 +102,7 @@ class SmallSample:
         square = self.scale**2
         return Errors(symbols, square * self.derivatives.growth, square**2 * self.covariance, least_df=least_df)
 
-    def estimates(self, functions: Matrix, offset: float = 0.0) -> Estimates:
+    def estimates(self, functions: Matrix, offset: Floats | float = 0.0) -> Estimates:
         """Of linear functions of the fixed effects, a row each."""
         derivatives, count = self.derivatives, self.solution.equations.fixed_count
         pivot, growth = derivatives.pivot, derivatives.growth
@@ -146,6 +146,11 @@ class Functions:
         return Functions(self.sample, without_cancelled(weights, self.rows))
 
     def diagonals(self) -> list[Floats]:
+        count, width = self.rows.shape
+        if count > 2 * width and width**2 * (len(self.sample.derivatives.growth) + 1) <= _CHUNK_VALUES:
+            # Many predictions: solve once for each effect, and not for each row.
+            rows, whole = dense(self.rows), Functions(self.sample, indicator(np.arange(width), width))
+            return [np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in whole.matrices()]
         return self._diagonals(self.rows[chunk] for chunk in self.sample.chunks(self.rows.shape[0]))
 
     def of_differences(self, first: Codes, second: Codes) -> list[Floats]:

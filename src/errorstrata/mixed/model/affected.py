@@ -15,7 +15,7 @@ from errorstrata.inference.covariates import CovariateTest
 from errorstrata.inference.distributions import f_tail
 from errorstrata.mixed.model.fixed import Treatments
 from errorstrata.mixed.model.span import rank_of
-from errorstrata.mixed.model.splitting import Split, fitted_shares, noise_after_fitting
+from errorstrata.mixed.model.splitting import Split, fitted_shares, noise_after_fitting, numeric_terms_in
 from errorstrata.strata.strata import Strata
 
 
@@ -36,21 +36,23 @@ def covariate_tests(
         fitted = [z for z in covariates if not by_stratum or z not in split.left_out]
         above, own = [strata.lattice.masks[member] for member in split.above], strata.masks[stratum]
         terms = {
-            term: mask
+            term_name(term): mask
             for term, mask in zip(treatments.margins.terms, treatments.masks, strict=True)
             if layout.nests(mask, own) and not any(layout.nests(mask, holder) for holder in above)
         }
-        if not fitted or not terms:
+        numeric = numeric_terms_in(treatments, strata, stratum, split.above)
+        if not fitted or not (terms or numeric):
             continue
         units, masks = strata.partition(stratum).members, [*above, *terms.values()]
         columns = [layout.partition_of(mask, units).indicator() for mask in masks]
-        ends, values = range(len(above), len(masks) + 1), split.values[units]
-        ranks = [rank_of(layout, masks[:end]) for end in ends]
+        columns += [on_units[units] for on_units in numeric.values()]
+        ends, values = range(len(above), len(columns) + 1), split.values[units]
+        ranks = [rank_of(layout, masks[:end], list(numeric.values())[: max(end - len(masks), 0)]) for end in ends]
         left = [((values - np.sum(fitted_shares(columns[:end], values), axis=0)) ** 2).sum(axis=0) for end in ends]
         error_df, least = len(units) - ranks[-1], noise_after_fitting(splits[strata.lowest].values, noise)
-        for term, df, ss in zip(terms, np.diff(ranks).tolist(), -np.diff(left, axis=0), strict=True):
+        for term, df, ss in zip([*terms, *numeric], np.diff(ranks).tolist(), -np.diff(left, axis=0), strict=True):
             for z in fitted if df > 0 and error_df > 0 else ():
                 is_noise = ss[z] <= least[z] + tolerances.ACCUMULATED * left[0][z]
                 statistic = 0.0 if is_noise else ss[z] / df / (max(left[-1][z], least[z]) / error_df)
                 p = float(f_tail(statistic, df, error_df))
-                yield CovariateTest(strata.names[stratum], term_name(term), z, df, error_df, statistic, p)
+                yield CovariateTest(strata.names[stratum], term, z, df, error_df, statistic, p)

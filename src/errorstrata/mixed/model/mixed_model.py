@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Floats, dense
 from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import Structure
@@ -14,7 +14,7 @@ from errorstrata.formula.remedies import added_to_variance
 from errorstrata.inference.covariates import CovariateTest, affected_notes, covariate_notes, rounding_noise
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.model.affected import covariate_tests
-from errorstrata.mixed.model.fixed import Fixed, Slope, Treatments
+from errorstrata.mixed.model.fixed import DEVIATION, Fixed, Slope, Treatments
 from errorstrata.mixed.model.random_part import Context, random_part
 from errorstrata.mixed.model.slopes import Share, choose_slopes, error_sources, independent_columns, shares_by_stratum
 from errorstrata.mixed.model.splitting import Split, split_by_stratum
@@ -49,12 +49,17 @@ class MixedModel:
         names: list[str],
     ) -> None:
         self.layout, self.covariate_names = layout, names
-        self._groupings = structure.groupings
+        self._groupings, self._variance, self._context = structure.groupings, variance, context
         self._subjects = [
             tuple(name for name in term.grouping if name not in term.serial + term.with_margin) for term in variance
         ]
         self.strata = strata = Strata(layout, structure.groupings, must_commute=False)
-        self.treatments = treatments = Treatments(layout, structure.treatments, strata)
+        self.treatments = treatments = Treatments(layout, structure, strata)
+        if names and not treatments.effects.has_constant and treatments.effects.constant_from_effects is None:
+            raise InputError(
+                "Covariates are measured from their means, which needs an intercept. Leave out the 0 or the - 1, or "
+                "write them among the treatments and name them in numeric."
+            )
         upper = range(strata.lowest)
         self.absorbed = [s for s in upper if strata.declared[s] and treatments.spanned[s]]
         self._plain = [
@@ -62,9 +67,14 @@ class MixedModel:
         ]
         self._without_error = [s for s in upper if s not in self._plain + self.absorbed]
         self.random_part = random_part(treatments, strata, structure, self._plain, variance, context)
-        centres = covariates.mean(axis=0)
+        self.covariate_means = centres = covariates.mean(axis=0)
         self.covariates = covariates - centres
         self.noise = rounding_noise(centres, np.einsum("ij,ij->j", self.covariates, self.covariates), layout.units)
+
+    def with_terms(self, layout: Layout, structure: Structure) -> "MixedModel":
+        """The same random terms and covariates, with other fixed terms."""
+        covariates = self.covariates + self.covariate_means
+        return MixedModel(layout, structure, self._variance, self._context, covariates, self.covariate_names)
 
     @property
     def in_combined_errors(self) -> set[int]:
@@ -100,7 +110,22 @@ class MixedModel:
                 )
             )
         tests = self._covariate_tests(sorted({slope.covariate for slope in slopes}), by_stratum)
-        return Fixed(self.treatments.span, slopes), [*notes, *affected_notes(self.covariate_names, list(tests))]
+        fixed = self._with_crossed_covariates(Fixed(self.treatments.span, slopes))
+        return fixed, [*notes, *affected_notes(self.covariate_names, list(tests))]
+
+    def _with_crossed_covariates(self, fixed: Fixed) -> Fixed:
+        """Where a higher stratum has a slope of its own, it also has its own differences between the separate
+        slopes."""
+        treatments = self.treatments
+        for place in filter(treatments.effects.is_of_covariate, treatments.numeric):
+            for z, lowest in fixed.lowest_slopes.items():
+                higher = [slope.strata for slope in fixed.slopes[:lowest] if slope.covariate == z]
+                if higher and self.covariate_names[z] in treatments.effects.terms[place].variables:
+                    columns = dense(treatments.numeric[place]) * np.sqrt(np.mean(self.covariates[:, z] ** 2))
+                    found = self._higher_deviations(fixed, z, columns - columns.mean(axis=0), fixed.basis)
+                    added = [slope._replace(covariate=DEVIATION) for slope in found if slope.strata in higher]
+                    fixed = Fixed(fixed.span, [*fixed.slopes, *added])
+        return fixed
 
     def _covariate_tests(self, fitted: list[int], by_stratum: bool) -> Iterator[CovariateTest]:
         """Subjects that only the variance model names are units too, though they have no slope of their own."""

@@ -150,6 +150,8 @@ def _plain_terms(
 
 def _held_by(term: VarianceTerm) -> Iterator[VarianceTerm]:
     """The term itself, and each margin that it takes in."""
+    if term.inside(lambda structure: structure.stands_beside):
+        return
     for size in range(len(term.with_margin) + 1):
         for left_out in combinations(term.with_margin, size):
             yield replace(term, parts=tuple(part for part in term.parts if part.factor not in left_out))

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from errorstrata import limits
-from errorstrata.arrays import Codes, Floats, Matrix, components, dense, indicator
+from errorstrata.arrays import Codes, Floats, Matrix, components, dense, indicator, ratio
 from errorstrata.errors import DesignError
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.treatments.algebra import inverse_root, outer
@@ -26,20 +26,29 @@ def finest_of(layout: Layout, masks: Sequence[int]) -> list[int]:
 
 
 class Span:
-    """`matrix` is the indicators of the largest partition, then those of the `finest` others that add to it."""
+    """`matrix` is the indicators of the largest partition, then those of the `finest` others and the sparse `numeric`
+    columns that add to it. `kept` is their places among all of those.
 
-    def __init__(self, layout: Layout, masks: Sequence[int]) -> None:
-        from scipy.sparse import hstack
+    Without `has_constant` there are only the numeric columns.
+    """
 
-        masks = [*masks, MEAN]
+    def __init__(
+        self, layout: Layout, masks: Sequence[int], numeric: Sequence[Matrix] = (), has_constant: bool = True
+    ) -> None:
+        from scipy.sparse import csr_array, hstack
+
+        masks = [*masks, MEAN] if has_constant else masks
         self.finest = finest_of(layout, masks)
-        self.largest, *others = (layout.partition(masks[place]) for place in self.finest)
-        self.matrix, self.log_determinant = self.largest.indicator(), float(np.log(self.largest.counts).sum())
-        self.kept, self._others, self._inverse = np.arange(self.largest.size), None, np.empty((0, 0))
-        if others:
-            columns = hstack([classes.indicator() for classes in others], format="csc")
+        partitions = [layout.partition(masks[place]) for place in self.finest]
+        self.largest = partitions[0] if partitions else None
+        self._first = self.largest.indicator() if self.largest else csr_array((layout.units, 0))
+        self._counts = self.largest.counts if self.largest else np.empty(0, np.intp)
+        self.matrix, self.log_determinant = self._first, float(np.log(self._counts).sum())
+        self.kept, self._others, self._inverse = np.arange(len(self._counts)), None, np.empty((0, 0))
+        if others := [*(classes.indicator() for classes in partitions[1:]), *numeric]:
+            columns = hstack(others, format="csc")
             chosen = np.empty(0, np.intp)
-            for first, last in pairwise(np.cumsum([0, *(classes.size for classes in others)])):
+            for first, last in pairwise(np.cumsum([0, *(block.shape[1] for block in others)])):
                 # Many small terms overlap much, so there may be room once the spare columns are dropped.
                 if len(chosen) + last - first > limits.CELLS and len(chosen):
                     chosen = chosen[self._independent(columns[:, chosen])[0]]
@@ -53,24 +62,31 @@ class Span:
             pivots, self._inverse = self._independent(columns[:, chosen])
             self._others = columns[:, chosen[pivots]].tocsr()
             self.matrix = hstack([self.matrix, self._others], format="csr")
-            self.kept = np.concatenate([self.kept, self.largest.size + chosen[pivots]])
+            self.kept = np.concatenate([self.kept, len(self._counts) + chosen[pivots]])
             self.log_determinant -= 2 * float(np.log(self._inverse.diagonal()).sum())
         self.rank = len(self.kept)
 
     def _independent(self, columns: Matrix) -> tuple[Codes, Floats]:
         """The columns that add to the largest partition, and the inverse root of their products after it."""
-        largest, scales = self.largest, columns.sum(axis=0) ** -0.5
-        shared = columns.T @ indicator(largest.codes, largest.size, largest.counts[largest.codes] ** -0.5)
-        pivots, inverse = inverse_root((dense(columns.T @ columns) - outer(shared, shared)) * np.outer(scales, scales))
+        gram = dense(columns.T @ columns)
+        scales = np.nan_to_num(ratio(1, np.sqrt(gram.diagonal())))
+        if self.largest:
+            largest = self.largest
+            shared = columns.T @ indicator(largest.codes, largest.size, largest.counts[largest.codes] ** -0.5)
+            gram = gram - outer(shared, shared)
+        pivots, inverse = inverse_root(gram * np.outer(scales, scales))
         return pivots, inverse * scales[pivots]
+
+    def _means(self, values: Floats) -> Floats:
+        return self.largest.means(values) if self.largest else values[:0]
 
     def coefficients(self, values: Floats) -> Floats:
         """By ordinary least squares."""
-        means = self.largest.means(values)
+        means = self._means(values)
         if self._others is None:
             return means
-        added = self._inverse.T @ (self._inverse @ (self._others.T @ (values - means[self.largest.codes])))
-        return np.vstack([means - self.largest.means(self._others @ added), added])
+        added = self._inverse.T @ (self._inverse @ (self._others.T @ (values - self._first @ means)))
+        return np.vstack([means - self._means(self._others @ added), added])
 
     def residuals(self, values: Floats) -> Floats:
         """Taken twice, so that an exact fit leaves only rounding."""
@@ -79,8 +95,10 @@ class Span:
         return values
 
 
-def rank_of(layout: Layout, masks: Sequence[int]) -> int:
+def rank_of(layout: Layout, masks: Sequence[int], numeric: Sequence[Matrix] = ()) -> int:
     """The dimension of the span. Where more than one large term crosses the largest, it is an upper bound."""
+    if numeric:
+        return Span(layout, masks, numeric).rank
     masks = [*masks, MEAN]
     largest, *others = (masks[place] for place in finest_of(layout, masks))
     if len(others) > 1 and sum(map(layout.size, others)) <= limits.CELLS // 2:

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Floats, Matrix, components, indicator
+from errorstrata.arrays import Floats, Matrix, components, indicator, ratio
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.covariates import Reason, independent
 from errorstrata.mixed.model.fixed import Treatments
+from errorstrata.mixed.model.span import Span
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
 
@@ -48,12 +49,15 @@ def split_by_stratum(treatments: Treatments, strata: Strata, covariates: Floats,
     noise = noise_after_fitting(covariates, noise)
     passed = {len(strata): covariates}
     splits = {}
+    of_factors = Span(treatments.layout, treatments.masks).matrix if treatments.numeric else treatments.span.matrix
     for member in range(len(strata), 0, -1):
         coarser = np.flatnonzero(lattice.nests[:member, member])
         above = coarser[lattice.nests[coarser][:, coarser].sum(axis=1) == 1].tolist()
         holders, values = [lattice.partition(holder) for holder in above], passed.pop(member)
-        of_treatments, *of_units = fitted_shares([treatments.span.matrix, *(h.indicator() for h in holders)], values)
-        residuals = values - of_treatments - np.sum(of_units, axis=0)
+        blocks = [of_factors, *(holder.indicator() for holder in holders)]
+        numeric = numeric_terms_in(treatments, strata, member - 1, above).values()
+        shares = fitted_shares([*blocks, *numeric], values)
+        of_treatments, of_units, residuals = shares[0], shares[1 : len(blocks)], values - np.sum(shares, axis=0)
         effects = np.add(of_units, _constant_on(treatments, holders, of_treatments))
         effects -= effects.mean(axis=1, keepdims=True)
         left_out = independent(residuals.T @ residuals, noise)[1]
@@ -61,6 +65,18 @@ def split_by_stratum(treatments: Treatments, strata: Strata, covariates: Floats,
         for holder, effect in zip(above, effects, strict=True):
             passed[holder] = passed.get(holder, 0) + effect
     return dict(sorted(splits.items()))
+
+
+def numeric_terms_in(treatments: Treatments, strata: Strata, stratum: int, above: Sequence[int]) -> dict[str, Matrix]:
+    """By name, the columns of the numeric treatments that were applied to a stratum's units, and not to those above."""
+    effects, holders = treatments.effects, [strata.lattice.masks[member] for member in above]
+    return {
+        effects.terms[place].name: columns
+        for place, columns in treatments.numeric.items()
+        if not effects.is_of_covariate(place)
+        and effects.is_constant_on(place, strata.masks[stratum])
+        and not any(effects.is_constant_on(place, holder) for holder in holders)
+    }
 
 
 def noise_after_fitting(covariates: Floats, noise: Floats) -> Floats:
@@ -95,13 +111,13 @@ def _constant_on(treatments: Treatments, holders: Sequence[Partition], effects: 
 
 
 def fitted_shares(blocks: Sequence[Matrix], values: Floats) -> list[Floats]:
-    """Each block of indicators' share in their joint least-squares fit to the columns of `values`."""
+    """Each block's share in their joint least-squares fit to the columns of `values`. The first holds the constant."""
     from scipy.sparse import hstack
     from scipy.sparse.linalg import lsqr
 
     matrix = hstack(blocks, format="csr")
     width = matrix.shape[1]
-    scale = np.asarray(matrix.sum(axis=0)).ravel() ** -0.5
+    scale = np.nan_to_num(ratio(1, np.sqrt(np.asarray(matrix.power(2).sum(axis=0)).ravel())))
     matrix = matrix @ indicator(np.arange(width), width, scale)
     coefficients = np.zeros((width, values.shape[1]))
     for place, column in enumerate(values.T):

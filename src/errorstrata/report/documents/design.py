@@ -37,7 +37,7 @@ def layout_facts(layout: Layout, structure: Structure) -> list[tuple[str, str]]:
 
     levels = [f"{name} ({np.count_nonzero(pd.notna(f.levels))})" for name, f in layout.factors.items()]
     facts = [
-        ("Treatments", spelled(structure.treatments)),
+        ("Treatments", spelled([(term.name,) for term in structure.terms])),
         ("Blocks", spelled(structure.blocks)),
         ("Random", spelled(structure.random)),
         ("Levels", ", ".join(levels)),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.errors import listing
 from errorstrata.formula.model import Model
-from errorstrata.formula.terms import factors_of, term_name
+from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.version import __version__
 
@@ -97,8 +97,8 @@ _CREDIT = f"Calculations used errorstrata {__version__}."
 def _terms(model: Model) -> list[str]:
     structure = model.structure
     sentences = []
-    if structure.treatments:
-        sentences.append(f"The fixed terms were {listing(map(term_name, structure.treatments), 10)}.")
-    if chosen := [name for name in factors_of(structure.random) if name not in factors_of(structure.treatments)]:
+    if structure.terms:
+        sentences.append(f"The fixed terms were {listing((term.name for term in structure.terms), 10)}.")
+    if chosen := [name for name in factors_of(structure.random) if name not in structure.fixed_factors]:
         sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
     return sentences

@@ -1,0 +1,107 @@
+"""The fitted mean as a function of some numeric variables, at each level of some factors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from errorstrata.arrays import Floats
+from errorstrata.errors import InputError
+from errorstrata.formula.model import Texts
+from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.estimates import Estimates, LinearFunctions
+from errorstrata.inference.means import estimate_means, treatment_factors
+from errorstrata.inference.settings import observed, point_at, range_of, require_finite
+from errorstrata.notes import announce
+from errorstrata.treatments.effects import Point, Weights
+
+# The step of a derivative, as a share of a variable's range. It is exact for a quadratic, and otherwise balances the
+# errors of rounding and of curvature.
+_STEP = 1e-4
+# A polynomial is fitted to the surface at no more than so many of the observed values.
+_MOST_VALUES = 2_000
+
+
+class Surface:
+    """Other factors are averaged as in a table of means, and other numeric variables are at their means.
+
+    `means` has a row for each level of `by`. `ranges` is (2, variables).
+    """
+
+    def __init__(self, analysis: Analysis, over: Sequence[str], by: Texts) -> None:
+        self.analysis, self.over = analysis, list(over)
+        self.means = estimate_means(analysis, treatment_factors(analysis, by, "by"))
+        announce([self.means.mixture_note] if self.means.mixes else [])
+        weighting = analysis.margins.resolve(self.means.margin, analysis.weighting)[0]
+        self._by_class, self._marks = analysis.margins.weights(self.means.margin, weighting)
+        self.ranges = np.array([range_of(analysis, name) for name in over]).T
+        if len(flat := np.flatnonzero(self.ranges[0] == self.ranges[1])):
+            raise InputError(f"{self.over[flat[0]]} has only one value in the data, so nothing is known of its effect.")
+
+    @property
+    def families(self) -> range:
+        return range(len(self._marks))
+
+    def levels(self, families: Sequence[int]) -> dict[str, Any]:
+        return self.means.levels(self.means.margin.factors, np.array(families, np.intp))
+
+    def point(self, x: Floats) -> Point:
+        """`x` is (rows, variables)."""
+        return point_at(self.analysis, dict(zip(self.over, x.T, strict=True)))
+
+    def steps(self, x: Floats) -> Floats:
+        """For derivatives at each row of x. They shrink near zero, where logs and roots bend fast, and grow far
+        away."""
+        low, high = self.ranges
+        sizes = np.maximum(high - low, np.abs(x - low))
+        return np.asarray(_STEP * np.where(self._is_curved_at_zero & (x > 0), np.minimum(sizes, x), sizes))
+
+    @property
+    def _is_curved_at_zero(self) -> Any:
+        """Whether each variable stands in a function, and is never negative."""
+        inner = [base.columns for base in self.analysis.layout.variables.learnt if base.code]
+        inner += [z.columns for z in self.analysis.model.covariates if z.code]
+        return np.array([any(name in columns for columns in inner) for name in self.over]) & (self.ranges[0] >= 0)
+
+    def gradient(self, x: Floats, variable: int) -> Point:
+        """The derivative along one variable at each row of x."""
+        step = self.steps(x) * np.eye(len(self.over))[variable]
+        return self.point(x + step).less(self.point(x - step), 2 * step[:, variable])
+
+    def weights(self, family: int, point: Point) -> Weights:
+        by_class = [weights[[family]] for weights in self._by_class]
+        return self.analysis.effects.averaged(by_class, self._marks[[family] * len(point.constant)], point)
+
+    def estimates(self, family: int, point: Point) -> Estimates:
+        return self.analysis.estimate_of(self.weights(family, point))
+
+    def at(self, family: int, point: Point) -> LinearFunctions:
+        """NaN where the point is not finite."""
+        finite, found = point.is_finite, self.estimates(family, point.made_finite()).singly()
+        return found._replace(
+            value=np.where(finite, found.value, np.nan), variance=np.where(finite, found.variance, np.nan)
+        )
+
+    def polynomials(self, degree: int) -> Estimates:
+        """The coefficients from power 0 up, for each family in turn, of a least-squares fit to the curve at the
+        observed values. That is the model's own polynomial, if it has no higher degree."""
+        x = np.sort(observed(self.analysis, self.over[0]))
+        x = x[np.linspace(0, len(x) - 1, min(len(x), _MOST_VALUES)).astype(int)]
+        if len(np.unique(x)) <= degree:
+            raise InputError(f"{self.over[0]} has too few different values for degree {degree}. Lower the degree.")
+        standard = np.linalg.pinv(((x - x.mean()) / x.std())[:, None] ** np.arange(degree + 1))
+        point = require_finite(self.point(x[:, None]), {self.over[0]: x}).combined(standard).without_rounding()
+        point = point.combined(to_raw_powers(x.mean(), x.std(), degree))
+        rows = [self.analysis.effects.averaged(self._by_class, self._marks, point.row(at)) for at in range(degree + 1)]
+        stacked = Weights.stacked(rows)
+        order = np.arange(len(stacked)).reshape(degree + 1, -1).T.ravel()
+        return self.analysis.estimate_of(replace(stacked, matrix=stacked.matrix[order]))
+
+
+def to_raw_powers(centre: float, spread: float, degree: int) -> Floats:
+    """Takes the coefficients of powers of (x - centre) / spread to those of powers of x."""
+    powers = np.arange(degree + 1)
+    gaps = np.maximum(powers - powers[:, None], 0)
+    return np.asarray(special.comb(powers, powers[:, None]) * (-centre) ** gaps / spread**powers)
