@@ -8,8 +8,7 @@ import numpy as np
 from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import GUESSES, Table
 from errorstrata.diagnostics.covariate_values import baseline_among_responses, wild_values
-from errorstrata.diagnostics.summaries import find_summary, named_summary
-from errorstrata.diagnostics.suspects import Labels
+from errorstrata.diagnostics.summaries import Labels, find_summary, named_summary
 from errorstrata.errors import DataError, listing
 from errorstrata.formula.expressions import Expression
 from errorstrata.formula.remedies import reading

@@ -14,8 +14,7 @@ from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.data.table import DOUBTS, LABELLED, NUMBER, as_number, name_rows
 from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
-from errorstrata.diagnostics.summaries import find_summary
-from errorstrata.diagnostics.suspects import Labels
+from errorstrata.diagnostics.summaries import Labels, find_summary
 from errorstrata.errors import DataError, listing, suggestion
 from errorstrata.files.cells import Dated
 from errorstrata.formula.model import as_texts
@@ -152,9 +151,10 @@ def refuse_summaries(frame: pd.DataFrame, order: Any, stacked_columns: Sequence[
         if summary.label in stacked_columns:
             raise DataError(
                 f"Column {summary.label!r} holds totals or means: it is the {summary.statistic} of the other stacked "
-                "columns. Leave it out of stack (--stack)."
+                "columns. Leave it out of stack (--stack).",
+                code="summary-row",
             )
-        raise DataError(summary.message(name_rows(frame.index, summary.rows)))
+        raise DataError(summary.message(name_rows(frame.index, summary.rows)), code="summary-row")
 
 
 def is_square_matrix(frame: pd.DataFrame) -> bool:
