@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import os
 import secrets
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,14 +23,13 @@ from errorstrata.notes import warn
 from errorstrata.planning.positions import ORDERS
 from errorstrata.report.documents.document import Picture, Section
 from errorstrata.report.formats.book import BOOK_FORMATS, require_new, write_new
-from errorstrata.report.pictures.canvas import SIGNATURE, as_svg
+from errorstrata.report.pictures.canvas import as_file, as_svg
 from errorstrata.report.saving import refuse_input, write_whole
 
 if TYPE_CHECKING:
     from errorstrata.jobs.allocation import PlanJob
 
 _PICTURES = (".pdf", ".png", ".svg")
-_MOST_PIXELS = 8_000
 _PATH = click.Path(path_type=Path)
 
 
@@ -112,19 +109,13 @@ def send_plan(out: Output, job: PlanJob, picture: Path | None = None) -> None:
 
 
 def _drawn(job: PlanJob, kind: str) -> bytes:
-    if kind == "svg":
-        return as_svg(job.figure())
-    content, figure = io.BytesIO(), job.figure()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        dpi = min(200, _MOST_PIXELS / max(figure.get_size_inches()))
-        figure.savefig(content, format=kind, dpi=dpi, metadata={"Software" if kind == "png" else "Creator": SIGNATURE})
-    if any("Glyph" in str(warning.message) for warning in caught):
+    drawing = as_file(job.figure(), kind)
+    if drawing.lacks_characters:
         warn(
             "map-labels",
             "The map's font lacks some of the labels' characters. Draw it as .svg, which takes the viewer's fonts.",
         )
-    return content.getvalue()
+    return drawing.content
 
 
 def _arguments(data: str | None, treatments: dict[str, str], values: dict[str, Any]) -> dict[str, Any]:

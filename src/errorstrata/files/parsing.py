@@ -5,7 +5,6 @@ by the same rules as in a small file.
 """
 
 import io
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -22,6 +21,8 @@ from errorstrata.files.records import Records
 _UNTIDY = "'\r\u200b\ufeff"
 # pandas' quick conversion is exact up to this many characters.
 _EXACT_LENGTH = 16
+# Rows are parsed in runs of about so many cells, to bound the memory. Each run costs a call for each column.
+_RUN_CELLS, _LEAST_RUN_ROWS = 1 << 20, 10_000
 
 
 def plain_mark(
@@ -70,23 +71,26 @@ def parsed_columns(
         stream = io.BytesIO(content)
         stream.seek(records.bounds[0])
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                frame = pd.read_csv(
-                    stream,
-                    sep=r"\s+" if delimiter == " " else delimiter,
-                    names=range(len(samples)),
-                    index_col=False,
-                    nrows=len(records.lines),
-                    dtype=dict.fromkeys(texts, str),
-                    decimal=usual,
-                    keep_default_na=False,
-                    na_values=dict.fromkeys(as_numbers, [*blanks, "NaN"]),
-                    skip_blank_lines=False,
-                    skipinitialspace=True,
-                    engine="c",
-                    **precision,
-                )
+            # If pandas made the runs itself, it would warn wherever their types differ.
+            with pd.read_csv(
+                stream,
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(len(samples)),
+                index_col=False,
+                nrows=len(records.lines),
+                chunksize=max(_RUN_CELLS // len(samples), _LEAST_RUN_ROWS),
+                low_memory=False,
+                dtype=dict.fromkeys(texts, str),
+                decimal=usual,
+                keep_default_na=False,
+                na_values=dict.fromkeys(as_numbers, [*blanks, "NaN"]),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                engine="c",
+                **precision,
+            ) as reader:
+                runs = list(reader)
+            frame = runs[0] if len(runs) == 1 else pd.concat(runs, ignore_index=True)
         except (ValueError, OverflowError) as error:
             raise _unpaired_quotes(content, records, f" ({str(error).strip()})") from None
         if len(frame) != len(records.lines):

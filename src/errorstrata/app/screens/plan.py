@@ -1,9 +1,7 @@
 """The second page: treatments and units in, a map and a field book out."""
 
-import io
 import json
 import secrets
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -24,7 +22,7 @@ from errorstrata.jobs.spec import load_spec
 from errorstrata.notes import collecting
 from errorstrata.report.documents.document import Document, Picture, Section
 from errorstrata.report.formats.book import BOOK_FORMATS
-from errorstrata.report.pictures.canvas import as_svg
+from errorstrata.report.pictures.canvas import as_file, as_svg
 
 _SEEDS = 1_000_000
 
@@ -75,13 +73,10 @@ def download(choices: Choices) -> Iterator[Message]:
 
 
 def _as_pdf(job: PlanJob) -> bytes:
-    content = io.BytesIO()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        job.figure().savefig(content, format="pdf")
-    if any("Glyph" in str(warning.message) for warning in caught):
+    drawing = as_file(job.figure(), "pdf")
+    if drawing.lacks_characters:
         raise InputError("The PDF's font lacks some of the labels' characters. Save the map as .svg.")
-    return content.getvalue()
+    return drawing.content
 
 
 def _map(job: PlanJob) -> Section:
