@@ -16,6 +16,9 @@ from errorstrata.notes import warn
 
 _DIGITS = re.compile(r"([0-9]{1,300}(?:\.[0-9]{1,300}(?![0-9]*\.))?)")
 _COUNTER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+# A single-precision 0.2 that was widened takes at least so many characters to write, which no one types. It also fills
+# most of its 24 bits, unlike a dilution such as 1/1048576.
+_WIDENED_LENGTH, _LEAST_NUMERATOR, _MOST_NUMERATOR = 13, 2**10, 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +101,20 @@ class Factor(Coded):
 
 def label_text(level: Any) -> str:
     if isinstance(level, float | np.floating):
-        return str(level).removesuffix(".0")
+        return _as_typed(level).removesuffix(".0")
     if isinstance(level, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(level)).removesuffix(" 00:00:00")
     return str(level)
+
+
+def _as_typed(number: float | np.floating[Any]) -> str:
+    """pandas widens single precision whenever it hands out a value, which turns 0.2 into 0.20000000298023224."""
+    text = str(number)
+    if isinstance(number, float) and len(text) >= _WIDENED_LENGTH and np.finfo(np.float32).tiny.item() < abs(number):
+        numerator = abs(number.as_integer_ratio()[0]) if np.isfinite(number) else 0
+        if _LEAST_NUMERATOR < numerator < _MOST_NUMERATOR:
+            return str(float(str(np.float32(number))))
+    return text
 
 
 def read_factor(table: Table, name: str) -> Factor:
@@ -125,9 +138,27 @@ def read_factor(table: Table, name: str) -> Factor:
     levels = _plain(found)
     _require_labels(table, name, codes, levels)
     order = _sorting(levels)
+    _warn_of_mixed_precision(name, levels[order])
     rank = np.empty(len(order), np.intp)
     rank[order] = np.arange(len(order))
     return Factor(name, recoded(codes, rank, len(rank)), levels[order])
+
+
+def _warn_of_mixed_precision(name: str, levels: Any) -> None:
+    """Joining a table in single precision to one in double gives two levels that print alike. `levels` are sorted."""
+    if levels.dtype != np.float64:
+        return
+    with np.errstate(over="ignore"):
+        narrow = levels.astype(np.float32)
+    for place in np.flatnonzero(narrow[1:] == narrow[:-1]):
+        first, second = levels[place : place + 2].tolist()
+        if label_text(first) == label_text(second):
+            warn(
+                "similar-labels",
+                f"The levels {first!r} and {second!r} of {name} are one number in two precisions, but are taken as "
+                "different. Round the column.",
+            )
+            return
 
 
 def _sorting(levels: Any) -> Codes:
@@ -147,6 +178,8 @@ def _from_integers(name: str, values: Stored, low: int, high: int) -> Factor:
 
 
 def _plain(levels: Any) -> Any:
+    if levels.dtype.kind == "O" and pd.api.types.infer_dtype(levels) == "timedelta":
+        levels = pd.to_timedelta(levels)  # As text, "1 day" would come before "6:00:00".
     return pd.array(levels) if levels.dtype.kind in "Mm" else np.asarray(levels)
 
 
