@@ -85,4 +85,4 @@ def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Tab
         return table, None, []
     kept = np.delete(np.arange(len(table)), fillers)
     note = f"Rows with no response and an empty label ({len(fillers):,}) are left out: {table.rows(fillers)}."
-    return Table(table.frame.iloc[kept]), kept, [Note("rows-left-out", note)]
+    return table.take(kept), kept, [Note("rows-left-out", note)]

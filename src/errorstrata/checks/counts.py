@@ -84,8 +84,11 @@ def _out_of_totals(call: Call) -> Iterator[dict[str, Any]]:
     table, model = call.table, call.model
     response = model.response.evaluate(table)
     seen = ~np.isnan(response)
-    numeric = (name for name in unused_columns(table, model) if table.column(name).dtype.kind in "iuf")
-    columns = ((name, table.column(name).to_numpy(float, na_value=np.nan)[seen]) for name in numeric)
+    columns = (
+        (name, column.to_numpy(float, na_value=np.nan)[seen])
+        for name, column in table.usable(unused_columns(table, model))
+        if column.dtype.kind in "iuf"
+    )
     fitting = (
         name
         for name, totals in columns

@@ -38,8 +38,8 @@ def stacked_traits(screen: Screen, table: Table) -> Iterator[Note]:
         return
     cells, residuals = layout.partition(labelled).at(places), screen.residuals[places]
     rows = analysis.data_rows[places if screen.units is None else screen.units[places]]
-    for name in unused_columns(table, analysis.model):
-        if (column := table.column(name)).dtype.kind not in "Oiu":
+    for name, column in table.usable(unused_columns(table, analysis.model)):
+        if column.dtype.kind not in "Oiu":
             continue
         with suppress(TypeError):  # A column of lists has no levels.
             codes, levels = pd.factorize(column.iloc[rows], use_na_sentinel=False)

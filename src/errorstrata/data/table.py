@@ -2,20 +2,22 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Floats
+from errorstrata.arrays import Codes, Floats
+from errorstrata.data.doubts import DOUBTS as DOUBTS
+from errorstrata.data.doubts import standing_doubt
+from errorstrata.data.foreign import Foreign, arrow_values, converted, from_arrow, from_polars, whole_numbers
 from errorstrata.errors import DataError, listing
 
 # The key in a DataFrame's attrs for the file that it came from, so that no report overwrites that file.
 SOURCE = "errorstrata.source"
-# The key for what `read_table` left as text because it could not tell the numbers: a message for each column.
-DOUBTS = "errorstrata.doubts"
 UNCALCULATED = "holds a formula that was never calculated"
 TWO_MARKS = "its mark may be a decimal mark or may separate thousands"
 # The key for the columns whose decimal mark `read_table` took for granted: a note for each.
@@ -38,24 +40,35 @@ class Table:
     """Columns by name, and words for the rows that a message points at."""
 
     def __init__(self, data: Any) -> None:
-        self.frame = _as_frame(data)
-        if len(self.frame) == 0:
+        self._source = source = _as_source(data)
+        self.index, self.attrs = source.index, source.attrs
+        if len(self.index) == 0:
             raise DataError("The data have no rows. Give a table with one row for each unit.")
-        self.index = self.frame.index
-        self.sources = tuple(path for path in [self.frame.attrs.get(SOURCE)] if isinstance(path, str))
-        self._labels = {str(label): label for label in self.frame.columns.tolist()}
+        self.sources = tuple(path for path in [self.attrs.get(SOURCE)] if isinstance(path, str))
+        names = source.names if isinstance(source, Foreign) else list(map(str, source.columns.tolist()))
+        self._places = {name: place for place, name in enumerate(names)}
+        self._converted: dict[str, pd.Series] = {}
         self._repeated: set[str] = set()
-        if len(self._labels) < self.frame.shape[1]:
-            self._repeated = {name for name, n in Counter(map(str, self.frame.columns)).items() if n > 1}
+        if len(self._places) < len(names):
+            self._repeated = {name for name, n in Counter(names).items() if n > 1}
         # A name that a file had twice is still known, so that an analysis which uses it is told why it cannot.
-        renamed = self.frame.attrs.get(REPEATED, {})
-        shared = {name.partition(": ")[2] for name in renamed if name in self._labels} - self._labels.keys()
+        renamed = self.attrs.get(REPEATED, {})
+        shared = {name.partition(": ")[2] for name in renamed if name in self._places} - self._places.keys()
         self._repeated |= shared
         self._levels = [name for name in self.index.names if isinstance(name, str) and not isinstance(name, LineName)]
-        self.names = list(dict.fromkeys([*self._labels, *self._levels, *sorted(shared)]))
+        self.names = list(dict.fromkeys([*self._places, *self._levels, *sorted(shared)]))
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.index)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """Every column at once. Prefer `column`, which converts no more of a polars or Arrow table than it must."""
+        return self._source.frame() if isinstance(self._source, Foreign) else self._source
+
+    def take(self, rows: Codes) -> "Table":
+        """The rows at these positions."""
+        return Table(self._source.take(rows))
 
     @property
     def was_read(self) -> bool:
@@ -65,9 +78,28 @@ class Table:
     def column(self, name: str) -> pd.Series:
         if name in self._repeated:
             raise DataError(f"Several columns are called {name!r}. Give each its own name.")
-        if name in self._labels:
-            return _from_arrow_dictionary(self.frame[self._labels[name]])
-        return pd.Series(self.index.get_level_values(name))
+        if name not in self._places:
+            return pd.Series(self.index.get_level_values(name))
+        if name in self._converted:
+            return self._converted[name]
+        if isinstance(self._source, Foreign):
+            column = pd.Series(self._source.values(self._places[name]), self.index, name=name)
+        else:
+            column = self._source.iloc[:, self._places[name]]
+            if not isinstance(column.dtype, pd.ArrowDtype):
+                return column
+            values = converted(name, column.array.__arrow_array__(), arrow_values)
+            column = pd.Series(values, self.index, name=column.name)
+        return self._converted.setdefault(name, column)
+
+    def usable(self, names: Iterable[str]) -> Iterator[tuple[str, pd.Series]]:
+        """Those of these columns that can be had, for a guard that looks beyond the model."""
+        for name in names:
+            try:
+                column = self.column(name)
+            except DataError:
+                continue
+            yield name, column
 
     def is_repeated(self, name: str) -> bool:
         """Whether several columns have this name."""
@@ -75,7 +107,7 @@ class Table:
 
     def require_calculated(self, name: str) -> None:
         """A workbook's formulas with no result are kept as "=B5", which would pass for labels."""
-        if (doubt := self.frame.attrs.get(DOUBTS, {}).get(name)) and UNCALCULATED in doubt:
+        if (doubt := standing_doubt(self.attrs, name, self.column(name))) and UNCALCULATED in doubt:
             raise DataError(doubt)
 
     def rows(self, positions: Iterable[Any]) -> str:
@@ -101,9 +133,9 @@ class Table:
 
     def _parsed(self, name: str, column: pd.Series) -> Floats:
         cells = column.astype(object).tolist()
-        if doubt := self.frame.attrs.get(DOUBTS, {}).get(name):
+        if doubt := standing_doubt(self.attrs, name, column):
             raise unreadable_column(doubt)
-        if behind := self.frame.attrs.get(LABELLED, {}).get(name):
+        if behind := self.attrs.get(LABELLED, {}).get(name):
             cells = [behind.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
         parsed = [as_number(cell) for cell in cells]
         bad = [row for row, value in enumerate(parsed) if value is None]
@@ -129,10 +161,18 @@ class Table:
 
     def block_of_numbers(self, names: list[str]) -> Floats | None:
         """Many columns at once, unchecked, or None unless all are plain numeric columns."""
-        if self._repeated or not all(name in self._labels for name in names):
+        if self._repeated or not all(name in self._places for name in names):
             return None
-        part = self.frame.iloc[:, self.frame.columns.get_indexer([self._labels[name] for name in names])]
-        values = np.asarray(part.to_numpy())
+        if isinstance(self._source, Foreign):
+            try:
+                columns = [np.asarray(self._source.values(self._places[name])) for name in names]
+            except DataError:
+                return None
+            if any(column.dtype.kind not in "biuf" for column in columns):
+                return None
+            values = np.array(columns).T
+        else:
+            values = np.asarray(self._source.iloc[:, [self._places[name] for name in names]].to_numpy())
         return values.astype(float, copy=False) if values.dtype.kind in "biuf" else None
 
 
@@ -167,16 +207,16 @@ def name_rows(index: pd.Index, positions: Iterable[Any]) -> str:
     return f"{word}{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
+def _as_source(data: Any) -> pd.DataFrame | Foreign:
+    if isinstance(data, pd.DataFrame | Foreign):
         return data
     if hasattr(data, "to_pydict"):
         return from_arrow(data)
     if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+        return from_polars(data)
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
+            return pd.DataFrame({name: _with_every_digit(cells) for name, cells in data.items()})
         except (ValueError, TypeError) as error:
             raise DataError(f"The columns make no table ({error}). Give each the same length.") from None
     remedy = " To read a file, use errorstrata.read_table." if isinstance(data, str) else ""
@@ -185,36 +225,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _from_polars(column: Any) -> Any:
-    # polars' own to_pandas needs pyarrow, which its users may not have.
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if column.dtype.is_nested():
-        return _nested(len(column))
-    return column.to_numpy()
-
-
-def from_arrow(table: Any) -> pd.DataFrame:
-    """An Arrow table for pandas, which cannot convert every nested type."""
-    nested = [place for place, field in enumerate(table.schema) if field.type.num_fields]
-    if not nested:
-        return table.to_pandas()
-    plain = [place for place in range(table.num_columns) if place not in nested]
-    frame = table.select(plain).replace_schema_metadata().to_pandas()
-    for place in nested:
-        frame.insert(place, table.schema[place].name, _nested(table.num_rows), allow_duplicates=True)
-    return frame
-
-
-def _nested(rows: int) -> Any:
-    """Stands for a column of lists or records, which is refused only if an analysis uses it."""
-    cells = np.empty(rows, dtype=object)
-    cells.fill([...])
-    return cells
-
-
-def _from_arrow_dictionary(column: pd.Series) -> pd.Series:
-    """A Categorical in the dictionary's order. Any other column is returned as it is."""
-    if not hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
-        return column
-    return pd.Series(column.array.__arrow_array__().to_pandas().array, index=column.index, name=column.name)
+def _with_every_digit(cells: Any) -> Any:
+    """pandas would make floats of a list of whole numbers that has a None."""
+    is_gapped = isinstance(cells, list | tuple) and set(map(type, cells)) == {int, type(None)}
+    return whole_numbers(cells) if is_gapped else cells

@@ -11,7 +11,7 @@ from errorstrata import tolerances
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import Table
-from errorstrata.errors import DataError, listing
+from errorstrata.errors import listing
 from errorstrata.formula.remedies import without_covariate
 from errorstrata.notes import Note, WarningNote
 
@@ -59,11 +59,11 @@ def baseline_among_responses(table: Table, response: Floats, name: str, covariat
         return
     rows = rows[~np.isnan(response[rows] + covariate[rows])]
     y, z = response[rows], covariate[rows]
-    for time in table.names[:_MOST_COLUMNS] if len(rows) else ():
-        with suppress(TypeError, DataError):  # A column of lists, or a name that is repeated.
-            codes, levels = pd.factorize(table.column(time).iloc[rows], use_na_sentinel=False)
+    for time, column in table.usable(table.names[:_MOST_COLUMNS] if len(rows) else ()):
+        with suppress(TypeError):  # A column of lists has no levels.
+            codes, levels = pd.factorize(column.iloc[rows], use_na_sentinel=False)
             for level in _exactly_fitted(codes, y, z) if 1 < len(levels) <= len(rows) / 4 else ():
-                here, at_level = codes == level, (table.column(time) == levels[level]).to_numpy(bool, na_value=False)
+                here, at_level = codes == level, (column == levels[level]).to_numpy(bool, na_value=False)
                 if (
                     _is_baseline(y, here, len(levels))
                     and np.isin(z[~here], covariate[at_level]).mean() > _REPEATED_SHARE

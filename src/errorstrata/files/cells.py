@@ -25,6 +25,12 @@ class Dated(str):
     __slots__ = ()
 
 
+class Elapsed(str):
+    """A length of time that the workbook holds as one, in hours, minutes and seconds: "48:00:00"."""
+
+    __slots__ = ()
+
+
 class Uncalculated(str):
     """A formula that has no result. The text is "=" and the name of its cell."""
 

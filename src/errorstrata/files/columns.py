@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Codes
-from errorstrata.data.table import DOUBTS, GUESSES, REPEATED, TWO_MARKS, UNCALCULATED, LineName, unreadable_column
+from errorstrata.data.doubts import Doubt, as_attrs
+from errorstrata.data.foreign import LARGEST_EXACT, whole_numbers
+from errorstrata.data.table import GUESSES, REPEATED, TWO_MARKS, UNCALCULATED, LineName, unreadable_column
 from errorstrata.data.times import are_days_and_months
 from errorstrata.errors import DataError
-from errorstrata.files.cells import Cells, Dated, Grid, Parsed, Stored, Uncalculated, looks_numeric
+from errorstrata.files.cells import Cells, Dated, Elapsed, Grid, Parsed, Stored, Uncalculated, looks_numeric
 from errorstrata.files.marks import Evidence, Missing, plain_number
 
 _LABEL = re.compile(r"0[0-9]+|[0-9]{2,}[eE][0-9]+")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
+_CLOCK = re.compile(r"-?[0-9]+:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?")
 _MOSTLY = 0.8
 _SAMPLE = 2000
 
@@ -41,7 +44,7 @@ def typed_frame(
     measured = set(filter(None, shown))
     _refuse_repeated_names(grid, evidence)
     columns: dict[str, Any] = {}
-    doubts: dict[str, str] = {}
+    doubts: dict[str, Doubt] = {}
     guesses: dict[str, str] = {}
     for name, cells in grid.columns.items():
         if isinstance(cells, Parsed):
@@ -52,7 +55,7 @@ def typed_frame(
             if any(isinstance(text, Stored) for text in cells.texts) and not _has_another_measurement(
                 grid, evidence, name
             ):
-                raise DataError(doubt)
+                raise DataError(doubt.message)
             columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
         elif name not in evidence:
             columns[name] = _dates_or_text(cells, missing)
@@ -62,7 +65,7 @@ def typed_frame(
             if doubt := _doubt(name, cells, found, mark, grid.lines):
                 # With no other measurement in the file, this is the column that will be analysed.
                 if cells.empty.mean() < 0.5 and not _has_another_measurement(grid, evidence, name):
-                    raise unreadable_column(doubt)
+                    raise unreadable_column(doubt.message)
                 columns[name], doubts[name] = _text_column(cells.texts, cells.codes, missing), doubt
                 continue
             assert mark is not None
@@ -76,9 +79,8 @@ def typed_frame(
                 )
     frame = pd.DataFrame(columns, copy=len(grid.lines) < _SAMPLE or len(columns) > 50)
     frame.index = pd.Index(grid.lines, name=LineName("line"))
-    frame.attrs |= {
-        key: found for key, found in ((DOUBTS, doubts), (GUESSES, guesses), (REPEATED, grid.repeated)) if found
-    }
+    attrs = {**as_attrs(doubts), GUESSES: guesses, REPEATED: grid.repeated}
+    frame.attrs |= {key: found for key, found in attrs.items() if found}
     return frame
 
 
@@ -116,16 +118,17 @@ def _is_measured_in_whole_numbers(cells: Cells) -> bool:
     return bool(np.ptp(counts) > 0 if counts.max() > 1 else (np.diff(levels) == 1).mean() < 0.5)
 
 
-def _doubt(name: str, cells: Cells, evidence: Evidence, mark: str | None, lines: Codes) -> str | None:
+def _doubt(name: str, cells: Cells, evidence: Evidence, mark: str | None, lines: Codes) -> Doubt | None:
     """Why the column cannot be read as numbers with this mark."""
     if mark is None:
-        return _two_readings(name, cells, evidence, lines)
+        return Doubt(_two_readings(name, cells, evidence, lines), cells.texts, evidence.doubtful)
     if slip := evidence.slip(mark):
-        return (
+        message = (
             f"{slip!r} in column {name!r}, line {lines[cells.first_row(slip)]}, would be a thousand times the other "
             f"values, whose decimal mark is {mark!r}. Correct its mark, or write it with none if it is that large."
         )
-    return _shares_among_percentages(name, evidence.readings[mark])
+        return Doubt(message, cells.texts, [slip, *(text for text in evidence.doubtful if mark not in text)])
+    return _shares_among_percentages(name, cells, evidence.readings[mark])
 
 
 def are_labels(numbers: Collection[str]) -> bool:
@@ -162,12 +165,13 @@ def _two_readings(name: str, cells: Cells, evidence: Evidence, lines: Codes) -> 
     )
 
 
-def _uncalculated(cells: Cells) -> str | None:
+def _uncalculated(cells: Cells) -> Doubt | None:
     """The complaint about formulas with no result."""
     if Uncalculated not in set(map(type, cells.texts)):
         return None
-    formula = next(text for text in cells.texts if isinstance(text, Uncalculated))
-    return f"Cell {formula[1:]} {UNCALCULATED}. Open the workbook in a spreadsheet program, recalculate it and save it."
+    formulas = [text for text in cells.texts if isinstance(text, Uncalculated)]
+    remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
+    return Doubt(f"Cell {formulas[0][1:]} {UNCALCULATED}. {remedy}", cells.texts, formulas)
 
 
 def _text_column(texts: Sequence[str], codes: Codes, missing: Missing) -> Any:
@@ -187,6 +191,12 @@ def _dates_or_text(cells: Cells, missing: Missing) -> Any:
         with suppress(ValueError):  # A date may lie beyond pandas' range.
             dates = [str(text) if isinstance(text, Dated) else None for text in cells.texts]
             return pd.to_datetime(dates, format="ISO8601").array.take(cells.codes)
+    # A length of time that is under a day may arrive as a time of day.
+    if Elapsed in set(map(type, cells.texts)):
+        lengths = [None if missing.covers(text) else str(text) for text in cells.texts]
+        if all(text is None or _CLOCK.fullmatch(text) for text in lengths):
+            with suppress(ValueError, OverflowError):
+                return pd.to_timedelta(lengths).array.take(cells.codes)
     return _text_column(cells.texts, cells.codes, missing)
 
 
@@ -207,9 +217,16 @@ def _number_column(cells: Cells, readings: dict[str, str], missing: Missing) -> 
     if all(text in readings or missing.covers(text) for text in cells.texts) and not _merges_labels(plain):
         if len(plain) == len(cells.texts) and all(map(_WHOLE.fullmatch, plain.values())):
             return np.array([int(plain[text]) for text in cells.texts], dtype=np.int64)[cells.codes]
+        if _are_long_codes(plain.values()):
+            return whole_numbers([int(plain[text]) if text in plain else None for text in cells.texts])[cells.codes]
         return np.array([float(plain.get(text, "nan")) for text in cells.texts])[cells.codes]
     texts = [text if text.endswith("%") and "," not in text else readings.get(text, text) for text in cells.texts]
     return _text_column(texts, cells.codes, missing)
+
+
+def _are_long_codes(numbers: Collection[str]) -> bool:
+    """Whether they are whole numbers, of which some would lose their last digits as floats."""
+    return all(map(_WHOLE.fullmatch, numbers)) and any(abs(int(number)) > LARGEST_EXACT for number in numbers)
 
 
 def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
@@ -220,17 +237,18 @@ def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
     return bool(counts.min() == counts.max() > 1)
 
 
-def _shares_among_percentages(name: str, plain: dict[str, str]) -> str | None:
+def _shares_among_percentages(name: str, cells: Cells, plain: dict[str, str]) -> Doubt | None:
     percentages = [text for text in plain if text.endswith("%")]
     if not percentages:
         return None
     bare = {text: float(number) for text, number in plain.items() if not text.endswith("%") and float(number)}
     largest = max(float(plain[text]) for text in percentages)
     if bare and max(bare.values()) <= 1 and largest > min(1, 10 * max(map(abs, bare.values()))):
-        return (
+        message = (
             f"Column {name!r} has both {percentages[0]!r} and {next(iter(bare))!r}, which may be a share of 1 or "
             "a percentage. Write all its values in one way, or name it in labels (--labels)."
         )
+        return Doubt(message, cells.texts, bare)
     return None
 
 

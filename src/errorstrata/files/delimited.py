@@ -117,6 +117,11 @@ def _decoded(content: bytes, encoding: str | None) -> str:
     except (LookupError, ValueError, TypeError) as error:
         if encoding is not None:
             raise DataError(f"The file cannot be read as {encoding} ({error}). Give its encoding.") from None
+    return content.decode(guessed_code_page(content))
+
+
+def guessed_code_page(content: bytes) -> str:
+    """For text that is not UTF-8. The guess comes with a warning."""
     # No code page changes a digit or merges two labels, so a wrong guess can only misspell a label.
     guess: str | None = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content[:_SAMPLE_BYTES]):
@@ -127,12 +132,12 @@ def _decoded(content: bytes, encoding: str | None) -> str:
         guess = best.encoding if best else None
     with suppress(UnicodeError):
         if guess is not None:
-            text = content.decode(guess)
+            content.decode(guess)
             warn(
                 "guessed-encoding",
                 f"The file is not UTF-8, and was read as {guess}. If labels look wrong, give its encoding.",
             )
-            return text
+            return guess
     raise DataError("The file is not UTF-8, and its code page is unclear. Give its encoding, such as 'cp1251'.")
 
 

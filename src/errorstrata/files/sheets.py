@@ -2,35 +2,41 @@
 
 import datetime
 import io
+import re
 import zipfile
 from collections.abc import Callable
 from typing import Any
 
 from errorstrata import limits
 from errorstrata.errors import DataError, InputError, listing, suggestion
-from errorstrata.files.cells import Dated, Row, Stored, trimmed
+from errorstrata.files.cells import Dated, Elapsed, Row, Stored, trimmed
 from errorstrata.files.survey import Survey, survey_ods, survey_xls, survey_xlsx
 
 _OTHER_ARCHIVES = {"word/": "a Word document", "ppt/": "a presentation", "Index/": "a Numbers document"}
+# How an ods file's length of time arrives, if it is no time of day.
+_ISO_DURATION = re.compile(r"(-?)PT([0-9]{1,9})H([0-9]{1,2})M([0-9]{1,2}(?:\.[0-9]+)?)S")
 
 
 def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:
-    """The rows that are not empty."""
-    from python_calamine import CalamineWorkbook
+    """The rows that are not empty. Hidden sheets are read only if one is chosen, or if no other holds a table."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:
         survey = _surveyor(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if sheet is None else [_chosen(book.sheet_names, sheet)]
-        sheets = {}
-        for name in names:
-            found = survey(book.sheet_names.index(name), name)
-            sheets[name] = _rows(book.get_sheet_by_name(name).to_python(skip_empty_area=False), found)
+        hidden = {about.name for about in book.sheets_metadata if about.visible != SheetVisibleEnum.Visible}
+        sheets: dict[str, list[Row]] = {}
+        for group in ([name for name in names if name not in hidden], [name for name in names if name in hidden]):
+            for name in group:
+                found = survey(book.sheet_names.index(name), name)
+                sheets[name] = _rows(book.get_sheet_by_name(name).to_python(skip_empty_area=False), found)
+            if tables := [name for name, rows in sheets.items() if sum(row.filled > 1 for row in rows) > 2]:
+                break
     except (InputError, KeyboardInterrupt, ImportError):
         raise
     except BaseException as error:  # A damaged file can make the compiled reader panic, which is no Exception.
         raise DataError(f"The workbook cannot be read ({error}). Save it again as xlsx, with no password.") from None
-    tables = [name for name, rows in sheets.items() if sum(row.filled > 1 for row in rows) > 2]
     if len(tables) > 1:
         raise DataError(f"The sheets {listing(map(repr, tables))} all hold tables. Choose one with sheet (--sheet).")
     return sheets[tables[0]] if tables else next(filter(None, sheets.values()), [])
@@ -88,4 +94,16 @@ def _text(cell: Any) -> str:
         return Stored(repr(cell).removesuffix(".0"))
     if isinstance(cell, datetime.date):
         return Dated(str(cell).removesuffix(" 00:00:00"))
+    if isinstance(cell, datetime.timedelta):
+        return _elapsed(cell.total_seconds())
+    if isinstance(cell, str) and (parts := _ISO_DURATION.fullmatch(cell)):
+        sign, hours, minutes, seconds = parts.groups()
+        return _elapsed((-1 if sign else 1) * (3600 * int(hours) + 60 * int(minutes) + float(seconds)))
     return trimmed(str(cell))
+
+
+def _elapsed(seconds: float) -> Elapsed:
+    """To the millisecond, which is all that a spreadsheet keeps."""
+    minutes, milliseconds = divmod(round(1000 * abs(seconds)), 60_000)
+    text = f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}".removesuffix(".000")
+    return Elapsed(f"-{text}" if seconds < 0 else text)

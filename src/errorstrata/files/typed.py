@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib import import_module
@@ -14,14 +15,18 @@ import pandas as pd
 
 from errorstrata import limits
 from errorstrata.data.factor import label_text
-from errorstrata.data.table import LABELLED, from_arrow
+from errorstrata.data.foreign import from_arrow
+from errorstrata.data.table import LABELLED
 from errorstrata.errors import DataError, InputError
+from errorstrata.files.delimited import guessed_code_page
 from errorstrata.files.marks import Missing
 from errorstrata.notes import warn
 
 # For each column, the label of each value.
 ValueLabels: TypeAlias = Mapping[str, Mapping[Any, str]]
 _BYTES_A_VALUE = 8
+# Before Stata 14, whose format is 118, a file was in its writer's code page, and did not say which.
+_UNICODE_STATA = re.compile(rb"<stata_dta><header><release>(?:11[89]|1[2-9][0-9])")
 
 
 def read_typed(content: bytes, kind: str, encoding: str | None, path: str | None) -> tuple[pd.DataFrame, ValueLabels]:
@@ -31,7 +36,7 @@ def read_typed(content: bytes, kind: str, encoding: str | None, path: str | None
         if kind == "Parquet":
             frame, labels = _parquet(content), {}
         elif kind == "Stata":
-            frame, labels = _stata(content)
+            frame, labels = _stata(content, encoding)
         elif kind == "SAS" and find_spec("pyreadstat") is None:
             frame, labels = _sas_by_pandas(content, encoding, path), {}
         else:
@@ -64,7 +69,8 @@ def tidied(
             column = column.map(named).astype(pd.CategoricalDtype(list(named.values())))
             behind[name] = {label: value for value, label in named.items()}
         elif name in labels and not isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.map(label_text, na_action="ignore")
+            # As objects, since pandas maps whole numbers beside an empty cell as floats.
+            column = column.astype(np.dtype(object)).map(label_text, na_action="ignore")
         columns[name] = column
     result = pd.DataFrame(columns)
     if behind:
@@ -130,24 +136,56 @@ def _parquet(content: bytes) -> pd.DataFrame:
     about = file.metadata
     unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
     _require_modest_size("Parquet", max(unpacked, about.num_rows * about.num_columns * _BYTES_A_VALUE))
-    frame = from_arrow(file.read())
+    frame = from_arrow(file.read()).frame()
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named) if named else frame
 
 
-def _stata(content: bytes) -> tuple[pd.DataFrame, ValueLabels]:
+def _stata(content: bytes, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         # Columns may share a set of labels, and pandas has no public name for which set each one uses.
         used = getattr(reader, "_lbllist", frame.columns)
-    return frame, {name: sets[key] for name, key in zip(frame.columns, used, strict=True) if key in sets}
+    labels = {name: sets[key] for name, key in zip(frame.columns, used, strict=True) if key in sets}
+    return (frame, labels) if _UNICODE_STATA.match(content) else _decoded_again(frame, labels, encoding)
+
+
+def _decoded_again(frame: pd.DataFrame, labels: ValueLabels, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
+    """pandas reads an old Stata file as Latin-1, which keeps every byte. The names and labels are decoded too."""
+    worded = [name for name in frame.columns if frame[name].dtype.kind == "O"]
+    texts = [*frame.columns, *(text for name in worded for text in frame[name].unique())]
+    texts += [text for named in labels.values() for text in named.values()]
+    stored = {text: text.encode("latin-1") for text in texts if isinstance(text, str) and not text.isascii()}
+    encoding = encoding or _likely_encoding(b" ".join(stored.values()))
+    try:
+        right = {text: content.decode(encoding) for text, content in stored.items()}
+    except (LookupError, ValueError) as error:
+        raise DataError(f"The file cannot be read as {encoding} ({error}). Give its encoding.") from None
+
+    def decoded(text: Any) -> Any:
+        return right.get(text, text)
+
+    for name in worded if right else ():
+        frame[name] = frame[name].map(decoded)
+    labels = {decoded(name): {value: decoded(text) for value, text in named.items()} for name, named in labels.items()}
+    return frame.rename(columns=decoded), labels
+
+
+def _likely_encoding(content: bytes) -> str:
+    try:
+        content.decode()
+    except UnicodeError:
+        return guessed_code_page(content)
+    return "utf-8"
 
 
 def _by_readstat(content: bytes, kind: str, encoding: str | None, path: str | None) -> tuple[pd.DataFrame, ValueLabels]:
     readstat = _library("pyreadstat", kind)
     ending = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}[kind]
     read = getattr(readstat, f"read_{ending}")
-    options = {"encoding": encoding} if encoding and ending != "por" else {}
+    if encoding and ending == "por":
+        raise DataError(f"A file in {kind} format cannot be read in another encoding. Leave it out, or save as sav.")
+    options = {"encoding": encoding} if encoding else {}
     about = read(io.BytesIO(content), metadataonly=True, **options)[1]
     _require_modest_size(kind, (about.number_rows or 0) * about.number_columns * _BYTES_A_VALUE)
     frame, about = read(io.BytesIO(content), **options)

@@ -129,10 +129,12 @@ def _stray_marks(frame: pd.DataFrame, choices: Choices) -> Iterator[Shown]:
 
 
 def _sheets(workbook: bytes) -> list[str]:
-    from python_calamine import CalamineWorkbook
+    """Those that a spreadsheet program can show."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:
-        return list(CalamineWorkbook.from_filelike(io.BytesIO(workbook)).sheet_names)
+        sheets = CalamineWorkbook.from_filelike(io.BytesIO(workbook)).sheets_metadata
+        return [sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.VeryHidden]
     except BaseException:  # The reader says what is wrong. A panic of its compiled part is no Exception.
         return []
 
