@@ -113,7 +113,7 @@ def slopes_table(ancova: Ancova, covariates: list[str]) -> pd.DataFrame:
     ]
     rows = sorted([*_shared_slopes(ancova, covariates), *rows], key=lambda row: ancova.plan.strata.names.index(row[0]))
     table = pd.DataFrame(rows, columns=["stratum", "covariate", "estimate", "se", "df"])
-    table = table.astype({"estimate": float, "se": float, "df": int})
+    table = table.astype({"estimate": np.dtype(float), "se": np.dtype(float), "df": np.dtype(int)})
     t = ratio(table["estimate"].to_numpy(), table["se"].to_numpy())
     return table.assign(t=t, p=t_tails(t, table["df"].to_numpy(float)))
 

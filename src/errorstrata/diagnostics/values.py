@@ -35,7 +35,7 @@ def value_notes(
             numbers |= {name: table.numbers(name) for name in expression.columns}
     notes = list(_summary_rows(table, numbers, layout)) if seeks_summaries else []
     for name, values in numbers.items():
-        if guess := table.frame.attrs.get(GUESSES, {}).get(name):
+        if guess := table.attrs.get(GUESSES, {}).get(name):
             notes.append(Note("decimal-mark", guess, reading(decimal=",")))
         notes += missing_codes(table, name, values)
         notes += _written_once(table, name, values)

@@ -40,6 +40,8 @@ def _plain(value: Any) -> str | float | bool | None:
 
 
 def _cells(column: pd.Series) -> list[Any]:
+    if column.dtype == np.float32:  # Levels, which must read as they were typed.
+        column = pd.Series(column.to_numpy().astype(str).astype(float))
     if column.dtype == np.float64:
         values = column.to_numpy()
         return list(np.where(np.isfinite(values), values.astype(object), np.array(None)))
