@@ -36,7 +36,10 @@ GUARDS = (
 
 
 class Design(NamedTuple):
-    """B is applied to the smallest units, and A to those or to larger ones. `strata` have random effects."""
+    """B is applied to the smallest units, and A to those or to larger ones. `strata` have random effects.
+
+    With a `signal` in B, only the limits in `WITH_SIGNAL` are counted.
+    """
 
     sizes: dict[str, int]
     blocks: str
@@ -44,6 +47,17 @@ class Design(NamedTuple):
     options: dict[str, Any] = {}
     methods: tuple[str, ...] = ("anova", "reml")
     correlation: float = 0.0
+    formula: str = "y ~ A*B"
+    signal: Callable[[Any], Any] | None = None
+
+
+def parabola(x: Any) -> Any:
+    """Its top is 0 at x = 3, and it is -4 at x = 1 and x = 5."""
+    return -((x - 3.0) ** 2)
+
+
+def plateau(x: Any) -> Any:
+    return parabola(np.minimum(x, 3))
 
 
 DESIGNS = {
@@ -56,6 +70,11 @@ DESIGNS = {
         {"Site": 6, "Block": 2, "A": 2, "B": 3}, "Site/Block + Site.A.B", ["Site", "Site.Block", "Site.A.B"]
     ),
     "serial errors": Design({"Unit": 12, "A": 2, "B": 5}, "A.Unit", ["A.Unit"], {"ar1": "B"}, ("reml",), 0.5),
+    "lines in a split plot": Design({"Block": 4, "A": 3, "B": 4}, "Block/A", ["Block", "Block.A"], {"numeric": "B"}),
+    "doses in a split plot": Design(
+        {"Block": 5, "A": 2, "B": 5}, "Block/A", ["Block", "Block.A"], formula="y ~ A*B + I(B**2)", signal=parabola
+    ),
+    "a plateau": Design({"Block": 5, "A": 2, "B": 6}, "Block", ["Block"], signal=plateau),
     "counts": Design({"Block": 4, "A": 3, "B": 4}, "Block/A", ["Block", "Block.A"], {"family": "poisson"}, ("glmm",)),
 }
 # Each gives the chance that a row is lost.
@@ -74,11 +93,12 @@ COVARIATES = {
 
 
 class Run(NamedTuple):
-    """A fit, the slope within the smallest units, and the true mean if the model defines one."""
+    """A fit, the slope within the smallest units, the true mean if the model defines one, and a new unit's error."""
 
     fit: Any
     slope: float
     mean: float
+    new_unit: float
 
 
 def p_of(table: pd.DataFrame, source: str | None = None, column: str = "p") -> float:
@@ -143,6 +163,46 @@ QUANTITIES = {
 }
 
 
+def holds(table: pd.DataFrame, truth: float) -> float:
+    """As a p-value: 1 if the limits of the table's last row hold the truth, 0 if they miss it."""
+    lower, upper = table["lower"].iloc[-1], table["upper"].iloc[-1]
+    return np.nan if np.isnan(lower + upper + truth) else float(lower <= truth <= upper)
+
+
+def predicted(run: Run, interval: str) -> float:
+    new = pd.DataFrame({"A": [0], "B": [1], "z": [run.mean]})
+    return holds(
+        run.fit.predict(new, interval=interval), parabola(1) + run.mean + (run.new_unit if interval == "unit" else 0)
+    )
+
+
+def plateau_of(run: Run) -> Any:
+    return run.fit.curve("B", "quadratic-plateau")
+
+
+DOSES, PLATEAU = ("doses",), ("plateau",)
+WITH_SIGNAL = {
+    "limits of a coefficient": Quantity(lambda run: holds(run.fit.coefficients.query("source == 'B'"), 6), only=DOSES),
+    "limits of a prediction": Quantity(partial(predicted, interval="mean"), only=DOSES),
+    "limits of a new unit": Quantity(partial(predicted, interval="unit"), only=DOSES),
+    "limits of an optimum": Quantity(lambda run: holds(run.fit.optimum("B", slope=1), 2.5), only=DOSES),
+    "limits of an effective dose": Quantity(
+        lambda run: holds(run.fit.effective_dose("B", np.nan_to_num(run.mean) - 4)[:1], 1 + 0 * run.mean), only=DOSES
+    ),
+    "lack_of_fit": Quantity(lambda run: p_of(es.lack_of_fit(run.fit)), only=DOSES),
+    "limits of a component": Quantity(lambda run: holds(run.fit.components[1:2], 1), only=DOSES),
+    "limits of a sum of components": Quantity(
+        lambda run: holds(run.fit.derived({"sum": "V[Block.A] + V[Units]"}), 2), only=DOSES
+    ),
+    "limits of a ratio of components": Quantity(
+        lambda run: holds(run.fit.derived({"share": "V[Block.A] / (V[Block.A] + V[Units])"}), 0.5), only=DOSES
+    ),
+    "limits of a curve's join": Quantity(lambda run: holds(plateau_of(run).parameters, 3), only=PLATEAU),
+    "a curve's lack of fit": Quantity(lambda run: p_of(plateau_of(run).lack_of_fit), only=PLATEAU),
+}
+QUANTITIES |= WITH_SIGNAL
+
+
 class Cell(NamedTuple):
     design: str
     method: str
@@ -176,11 +236,13 @@ def simulated(cell: Cell, rng: Random) -> Run:
         data["z"] = above + covariate[0] * data.B + rng.standard_normal(len(data))
         y = y + data.z + covariate[1] * above
         mean, options["covariates"] = np.nan if covariate[1] else data.z[kept].mean(), "z"
-    scale = 1.0
+    scale, y = 1.0, y + design.signal(data.B) if design.signal else y
     if cell.method == "glmm":
         scale, y, mean = 0.25, rng.poisson(np.exp(3 + 0.25 * y)), 3 + 0.25 * mean
-    fit = getattr(es, cell.method)("y ~ A*B", data.assign(y=np.where(kept, y, np.nan)), blocks=design.blocks, **options)
-    return Run(fit, scale, mean)
+    fit = getattr(es, cell.method)(
+        design.formula, data.assign(y=np.where(kept, y, np.nan)), blocks=design.blocks, **options
+    )
+    return Run(fit, scale, mean, rng.normal(0, np.sqrt(1 + len(design.strata))) if design.signal else 0)
 
 
 def with_warnings(work: Callable[[], Any]) -> tuple[Any, set[str]]:
@@ -198,6 +260,7 @@ def counted(cell: Cell, runs: int, names: tuple[str, ...] = tuple(QUANTITIES)) -
     """For each quantity: the `runs` that gave it, how many were `wrong`, and how many of those were `silent`."""
     rng, counts = np.random.default_rng(zlib.crc32(cell.name.encode())), Counter()
     asked = {name: QUANTITIES[name] for name in names if any(word in cell.name for word in QUANTITIES[name].only)}
+    asked = {name: one for name, one in asked.items() if (name in WITH_SIGNAL) == bool(DESIGNS[cell.design].signal)}
     real = {"covariate-affected"} if (COVARIATES[cell.covariate] or [0])[0] else set()
     for _ in range(runs):
         run, of_fit = with_warnings(partial(simulated, cell, rng))

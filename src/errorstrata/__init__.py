@@ -28,7 +28,15 @@ if TYPE_CHECKING:
     from errorstrata.api.power import power
     from errorstrata.api.reml import RemlFit, compare_fits, reml
     from errorstrata.api.reporting import assumptions, effect_sizes, permutation_test
-    from errorstrata.api.reports import plot_means, plot_residuals, plot_strata, write_report
+    from errorstrata.api.reports import (
+        plot_curves,
+        plot_effects,
+        plot_means,
+        plot_residuals,
+        plot_strata,
+        plot_surface,
+        write_report,
+    )
     from errorstrata.errors import (
         AnalysisWarning,
         ConvergenceError,
@@ -65,10 +73,13 @@ __all__ = [
     "manova",
     "manuscript_table",
     "permutation_test",
+    "plot_curves",
+    "plot_effects",
     "plot_field",
     "plot_means",
     "plot_residuals",
     "plot_strata",
+    "plot_surface",
     "power",
     "randomize",
     "read_table",
@@ -91,7 +102,7 @@ _HOMES = {
     "api.power": "power",
     "api.reml": "RemlFit compare_fits reml",
     "api.reporting": "assumptions effect_sizes permutation_test",
-    "api.reports": "plot_means plot_residuals plot_strata write_report",
+    "api.reports": "plot_curves plot_effects plot_means plot_residuals plot_strata plot_surface write_report",
     "errors": "AnalysisWarning ConvergenceError DataError DesignError FormulaError InputError",
     "files.tables": "load_example read_table",
     "jobs.spec": "run_spec",

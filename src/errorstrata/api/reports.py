@@ -6,18 +6,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from errorstrata.api.anova import Fit
 from errorstrata.api.calls import raising_notes
+from errorstrata.api.checks import lenth_test
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference, analysis_of
 from errorstrata.api.manuscript import ManuscriptTable
+from errorstrata.api.regression import Curve, surface_of
 from errorstrata.api.results import record_of
 from errorstrata.errors import InputError, require_alpha, require_choice
-from errorstrata.formula.model import as_texts
+from errorstrata.formula.model import Texts, as_texts
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import means_of
+from errorstrata.inference.doses import ModelCurves
+from errorstrata.inference.means import SCALES, means_of
+from errorstrata.inference.settings import numeric_column
+from errorstrata.inference.surface import Surface
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.pictures.hasse import strata_figure
 from errorstrata.report.pictures.plots import means_figure, residuals_figure
+from errorstrata.report.pictures.regression import curves_figure, effects_figure, surface_figure
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered_in_pieces
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -74,6 +81,95 @@ def plot_means(
     means = means_of(analysis, term)
     table = fit.letters(term, adjust=adjust, alpha=alpha, scale=scale) if letters else means.table(alpha, scale)
     return means_figure(means, table, "limits" if scale == "response" else bars, alpha, degree)
+
+
+@raising_notes
+def plot_curves(
+    fit: Inference[Analysis] | Curve,
+    x: str | None = None,
+    *,
+    by: Texts = None,
+    alpha: float = 0.05,
+    scale: str | None = None,
+) -> "Figure":
+    """Fitted lines or curves with their confidence bands, over the data.
+
+    Parameters
+    ----------
+    fit : Fit, RemlFit or Curve
+        A fit with a numeric treatment or a covariate, or the result of its `curve`.
+    x : str
+        The numeric variable. Others are at their means. A `Curve` needs neither this nor `by`.
+    by : str or list of str, optional
+        The factors whose levels get a line each. Others are averaged.
+    alpha : float
+        The bands have confidence 1 - alpha at each x.
+    scale : {"response", "link"}, optional
+        As for `means`; but counts and proportions are drawn on the scale of the data by default.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> es.plot_curves(dose, "nitrogen", by="variety").savefig("curves.png")
+    """
+    require_alpha(alpha)
+    require_choice("scale", scale, SCALES)
+    if isinstance(fit, Curve):
+        if by is not None or x not in (None, record_of(fit).variable):
+            raise InputError("A curve has its own x and by. Leave them out here.")
+        return curves_figure(record_of(fit), alpha, scale)
+    analysis = analysis_of(fit, "plot_curves")
+    return curves_figure(ModelCurves(Surface(analysis, [numeric_column(analysis, x, "plot_curves")], by)), alpha, scale)
+
+
+@raising_notes
+def plot_surface(fit: Inference[Analysis], over: Texts, *, by: Texts = None, alpha: float = 0.05) -> "Figure":
+    """A contour plot of the fitted response, with the settings that were tried and the stationary point.
+
+    Parameters
+    ----------
+    fit : Fit or RemlFit
+        The analysis.
+    over, by, alpha
+        As for `fit.optimum`. `over` names two variables, and each level of `by` gets a panel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> baked = es.reml("volume ~ temp*time + I(temp**2) + I(time**2)", es.load_example("baking"), blocks="oven")
+    >>> es.plot_surface(baked, ["temp", "time"]).savefig("surface.png")
+    """
+    require_alpha(alpha)
+    return surface_figure(surface_of(analysis_of(fit, "plot_surface"), over, by, "plot_surface"), alpha)
+
+
+@raising_notes
+def plot_effects(fit: Fit, *, alpha: float = 0.05) -> "Figure":
+    """A half-normal plot of the effects of two-level factors, for each stratum.
+
+    Parameters
+    ----------
+    fit : Fit
+        As for `lenth_test`.
+    alpha : float
+        Effects that Lenth's test finds at this level are named, and lie above the dashed line.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> es.plot_effects(es.anova("yield ~ N*P*K", es.load_example("npk"))).savefig("effects.png")
+    """
+    require_alpha(alpha)
+    return effects_figure(lenth_test(fit), alpha)
 
 
 def plot_residuals(fit: Inference[Analysis], *, strata: Sequence[str] | None = None) -> "Figure":

@@ -62,10 +62,12 @@ def _table_flags(spec: Mapping[str, Any]) -> list[str] | None:
             return None
         if not kind.options:
             words += ["--check", name.replace("_", "-")]
-        elif kind.help or name == "contrast":
+        elif (kind.help or name == "contrast") and isinstance(options[kind.required[0]], str):
             words += [flag_of(name) if kind.help else "--poly", options[kind.required[0]]]
         else:
             return None
+    if ("means" in spec and any("at" in options for _, options in requests)) or words.count("--predict") > 1:
+        return None
     for flag, (_, users) in shared.items():
         values = [
             options.get(option.name)
@@ -73,7 +75,7 @@ def _table_flags(spec: Mapping[str, Any]) -> list[str] | None:
             for option in TABLES[name].options
             if name in users and option.flag_name == flag
         ]
-        if any(value != values[0] or isinstance(value, list) for value in values):
+        if any(value != values[0] or isinstance(value, list | dict) for value in values):
             return None
         if values and values[0] is not None:
             words += flags_of({flag: values[0]})
@@ -92,12 +94,15 @@ def as_python(spec: Mapping[str, Any]) -> str:
     lines.append("print(fit)")
     lines += [f"print(fit.means({term!r}))" for term in as_texts("means", spec.get("means"))]
     for name, given in requests:
-        kind, options = TABLES[name], {**TABLES[name].defaults, **given}
+        kind, options = TABLES[name], TABLES[name].arguments(given)
+        later = {key: options.pop(key) for key in list(options) if kind.by_name[key].then}
         if kind.of_design or name == "compare_fits":
             lines.append(f"# The table {name} comes with the spec: errorstrata run {stem_of(spec)}.toml")
         else:
             first = [repr(options.pop(key)) for key in kind.required] if kind.is_member else ["fit"]
-            lines.append(f"print({_call(kind.python, first, options)})")
+            call = _call(kind.python, first, options) if first else kind.python
+            lines.append(f"print({call})")
+            lines += [f"print({call}.{kind.by_name[key].then}({key}={value!r}))" for key, value in later.items()]
     if "manuscript" in spec:
         lines.append(f"# The table manuscript comes with the spec: errorstrata run {stem_of(spec)}.toml")
     return "\n".join(lines) + "\n"

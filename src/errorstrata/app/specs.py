@@ -19,7 +19,6 @@ from errorstrata.app.source import source_of
 from errorstrata.errors import InputError, require_choice
 from errorstrata.formula.model import as_texts, read_structure
 from errorstrata.formula.remedies import formula_sides
-from errorstrata.formula.terms import factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import check_keys
@@ -53,7 +52,7 @@ def formulas_of(choices: Choices) -> Formulas:
         # The questions are about the treatments that will be analysed, whether or not they are marked.
         with suppress(InputError):
             written = read_structure(typed["treatments"].strip() or "1", Names(columns), None, None)
-            treatments = [name for name in factors_of(written.treatments) if name not in groups]
+            treatments = [name for name in (*written.fixed_factors, *written.variables) if name not in groups]
             if written.blocks and blocks is None:
                 blocks = ""
     interview = Interview(relations, groups, treatments, choices.answers, choices.offered)

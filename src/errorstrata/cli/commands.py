@@ -78,7 +78,8 @@ def analysis_command(method: str) -> click.Command:
             frame = read_by_line(data, **read_options(values))
             if not has_many:
                 fit = partial(options.method_of(method, values, frame), formula)
-                out.send_job(Job(fit(), frame, requests, list(values["means"]) or None, refit=fit))
+                means = None if not values["means"] else [] if values["at"] else list(values["means"])
+                out.send_job(Job(fit(), frame, requests, means, refit=fit))
             elif requests or values["means"]:
                 raise InputError("--responses gives the table of tests alone. Ask for more one response at a time.")
             else:

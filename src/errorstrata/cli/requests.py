@@ -54,10 +54,15 @@ def requests_of(method: str, values: dict[str, Any]) -> list[Request]:
         (kind.name, {kind.required[0]: text}) for kind in tables_of(method) if kind.help for text in values[kind.name]
     ]
     asked += [*_with_own_flags(values), *((name.replace("-", "_"), {}) for name in values["check"])]
+    if values["predict"]:  # Each --predict adds columns to the same rows.
+        asked = [*(one for one in asked if one[0] != "predict"), ("predict", {"new": "; ".join(values["predict"])})]
     chosen = given(values, shared_options(method))
     for flag, (_, users) in shared_options(method).items():
         if flag in chosen and not any(name in users for name, _ in asked):
-            raise InputError(f"{flag_of(flag)} does nothing alone. Add {' or '.join(map(flag_of, users))}, and a term.")
+            raise InputError(
+                f"{flag_of(flag)} does nothing alone. Add "
+                f"{' or '.join(flag_of(TABLES[name].function) for name in users)}, and a term."
+            )
     requests = []
     for name, options in asked:
         for declared in (declared for declared in TABLES[name].options[1:] if declared.flag_name in chosen):
@@ -74,6 +79,8 @@ def _with_own_flags(values: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any
         if "seed" not in drawing:
             raise InputError("--permutations needs --seed, such as --seed 1, so that the result can be repeated.")
         yield "permutation_test", drawing
+    if values["at"]:
+        yield from (("means_at", {"term": term}) for term in values["means"])
     yield from (("contrast", {"term": term}) for term in values["poly"])
     written: dict[str, dict[str, list[float]]] = {}
     for label, weights in assignments("--contrast", values["contrast"], "'nitrogen:some=-3,1,1,1'").items():

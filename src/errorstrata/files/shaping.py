@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Floats
+from errorstrata.data.doubts import DOUBTS
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
-from errorstrata.data.table import DOUBTS, LABELLED, NUMBER, as_number, name_rows
+from errorstrata.data.table import LABELLED, NUMBER, as_number, name_rows
 from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
 from errorstrata.diagnostics.summaries import Labels, find_summary
 from errorstrata.errors import DataError, listing, suggestion

@@ -194,8 +194,10 @@ def load_example(name: str) -> pd.DataFrame:
     name : str
         "oats" (a split plot in blocks), "npk" (a confounded factorial), "federer_split_plot" (a split plot with a
         covariate), "winer_subjects" (subjects with a covariate), "repeated_measures" (two groups at three times),
-        "orthodont" (growth of children), "reading" (one-way, with a pre-test) or "cabbages" (a factorial with a
-        covariate). The manual's page on data gives their sources.
+        "orthodont" (growth of children), "reading" (one-way, with a pre-test), "cabbages" (a factorial with a
+        covariate), "field_trial" (a field with correlated errors), "series" (genotypes in five environments), "aphids"
+        (counts and proportions), "nitrogen" (a dose response in blocks) or "baking" (a response surface in a split
+        plot). The manual's page on data gives their sources.
 
     Returns
     -------

@@ -181,6 +181,11 @@ class Analysis(ABC):
     def covariates(self) -> list[str]:
         return [covariate.name for covariate in self.model.covariates]
 
+    @property
+    def as_observed(self) -> Floats:
+        """Each unit's own value on the scale of the analysis, for a picture."""
+        return self.response
+
     def response_at(self, units: Codes) -> Floats:
         return self.response[units]
 

@@ -120,6 +120,10 @@ class FittedCurves:
     def slope(self, family: int, x: float) -> float:
         return float(self.model.slope(np.array([x]), self.fits[family].parameters)[0])
 
+    def on_units(self) -> tuple[Floats, Codes]:
+        families, rows = self.means.families, self.means.margin.rows
+        return self.x[rows], np.repeat(np.arange(len(families)), list(map(len, families)))[rows]
+
     def parameters(self) -> pd.DataFrame:
         rows, names = [], self.model.parameters
         picking = np.array([[float(name == other) for other in self.free] for name in names])

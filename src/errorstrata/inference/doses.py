@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.arrays import Floats, ratio
+from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.data.names import free_name
 from errorstrata.data.table import as_number
 from errorstrata.errors import InputError, listing
@@ -16,7 +16,7 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.estimates import LinearFunctions
 from errorstrata.inference.inverse import solutions
-from errorstrata.inference.settings import warn_of_extrapolation
+from errorstrata.inference.settings import on_units, warn_of_extrapolation
 from errorstrata.inference.surface import Surface
 from errorstrata.notes import warn
 from errorstrata.treatments.effects import Point
@@ -45,6 +45,9 @@ class Curves(Protocol):
     def values(self, family: int, x: Floats) -> LinearFunctions: ...
 
     def slope(self, family: int, x: float) -> float: ...
+
+    def on_units(self) -> tuple[Floats, Codes]:
+        """Each unit's value of the variable, and its family."""
 
 
 class ModelCurves(NamedTuple):
@@ -79,6 +82,9 @@ class ModelCurves(NamedTuple):
 
     def slope(self, family: int, x: float) -> float:
         return float(self.slopes(family, np.array([x])).value[0])
+
+    def on_units(self) -> tuple[Floats, Codes]:
+        return on_units(self.analysis, self.variable), self.surface.means.margin.rows
 
 
 def with_levels(source: Curves | Surface, rows: list[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 To add an option, give the function its argument and add a line to `ANALYSIS_OPTIONS`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,8 @@ class Option:
     its own, and is empty if it has none. One that `repeats` may be given several times.
     On the page it has a control if it has a `label`. `choices` maps each value to its words there, or names a list that
     depends on the data: "columns", "factors", "terms" or "groupings". `unset` describes leaving it out.
+    If the argument is a mapping or a list, `from_text` makes it from what was typed. An option with `then` is no
+    argument of its table, but of that method of the table's result.
     """
 
     name: str
@@ -39,6 +41,8 @@ class Option:
     short: str = ""
     flag: str | None = None
     repeats: bool = False
+    from_text: Callable[[str], Any] | None = None
+    then: str = ""
 
     @property
     def flag_name(self) -> str:
@@ -94,9 +98,8 @@ ANALYSIS_OPTIONS = [
         "Treatments that are numbers, not factors, joined by +.",
         "COLUMNS",
         tuple(FUNCTIONS),
-        "columns",
-        "Fit a straight line in",
-        "none",
+        label="Treatments that are numbers, with a slope",
+        unset="none",
         repeats=True,
     ),
     Option("covariates", TEXTS, "Covariates, such as 'z + log(w)'.", "EXPRESSIONS", ANALYSES, short="-c", repeats=True),

@@ -77,25 +77,29 @@ def _asked(
         raise InputError(
             f"{kind.name} needs {lacking}. Ask for it with {' or '.join(analyses)}.", {"method": analyses[0]}
         )
-    options = {**kind.defaults, **given}
+    options = kind.arguments(given)
     target = subject.design if kind.of_design and method != "design" else subject
 
     def compute(**others: Any) -> Any:
-        arguments = options | others
+        arguments = {name: value for name, value in options.items() if not kind.by_name[name].then} | others
         if not kind.is_member:
-            return getattr(import_module("errorstrata"), kind.name)(target, **arguments)
-        member, first = getattr(target, kind.name), [arguments.pop(name) for name in kind.required]
+            return getattr(import_module("errorstrata"), kind.function)(target, **arguments)
+        member, first = getattr(target, kind.function), [arguments.pop(name) for name in kind.required]
         return member(*first, **arguments) if callable(member) else member
 
     title, first = kind.title.format_map(options), next((options[name] for name in kind.required), None)
-    listed = {
-        name: value for name, value in given.items() if name not in (*kind.required, *kind.defaults) or name == "by"
-    }
+    listed = {name: options[name] for name in given if name not in (*kind.required, *kind.defaults) or name == "by"}
     if kind.lists_options and listed:
-        details = (f"{name} {listing(value) if isinstance(value, list) else value}" for name, value in listed.items())
+        details = (f"{name} {_in_words(value)}" for name, value in listed.items())
         title += f" ({', '.join(details)})"
     key = f"{kind.name} {first}" if kind.is_member and isinstance(first, str) else kind.name
     return Asked(subject, data, refit, options, compute, title, key)
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name} = {_in_words(given)}" for name, given in value.items())
+    return listing(value) if isinstance(value, list) else str(value)
 
 
 def _without_data(section: Section, keys: set[str]) -> Section:

@@ -1,7 +1,7 @@
 """How each further table is set out in a report, where the plain layout will not do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference
 from errorstrata.api.results import record_of
+from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.data.table import Table
 from errorstrata.formula.tokens import Names
@@ -19,14 +20,16 @@ from errorstrata.inference.contrasts import contrast_weights
 from errorstrata.inference.means import means_of
 from errorstrata.notes import collecting, hand_on
 from errorstrata.report.documents.anova import informative_columns
-from errorstrata.report.documents.document import Grid, Section
+from errorstrata.report.documents.document import Drawable, Grid, Section, without_empty_columns
 from errorstrata.report.documents.means import labelled
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
+from errorstrata.report.documents.regression import coefficients_section, curve_sections
+from errorstrata.report.pictures.regression import effects_figure
 from errorstrata.report.write import assumptions_section
 
 # A table longer than the first is shown only as far as the second.
 _LONG, _HEAD = 5_000, 100
-_FIRST_STATISTICS = ("mean", "difference", "ratio", "power", "covariance", "df")
+_FIRST_STATISTICS = ("mean", "difference", "ratio", "power", "covariance", "estimate", "df")
 _AMONG_WITHIN_PARTS = (
     "covariate among_slope among_se within_slope within_se",
     "ss_among ss_difference F_difference p_difference",
@@ -84,7 +87,7 @@ def sed(asked: Asked) -> list[Section]:
 
 def contrast(asked: Asked) -> list[Section]:
     table, weights = asked.compute(), asked.options["weights"]
-    shown = table[["contrast", "estimate", "se", "ss", "num_df", "df", "F", "p"]].dropna(axis=1, how="all")
+    shown = table[["contrast", "estimate", "se", "ss", "num_df", "df", "F", "p"]].pipe(without_empty_columns)
     used = [_weights_by_level(asked.subject, asked.options["term"], weights)] if isinstance(weights, Mapping) else []
     return [Section(asked.title, [Grid(asked.key, table, shown), *used])]
 
@@ -107,9 +110,40 @@ def split(asked: Asked) -> list[Section]:
     return [Section(asked.title, [Grid(asked.key, table, informative_columns(table), by="stratum")])]
 
 
+def coefficients(asked: Asked) -> list[Section]:
+    return [coefficients_section(asked.compute())]
+
+
+def with_index(asked: Asked) -> list[Section]:
+    table = pd.DataFrame(asked.compute())
+    table.insert(0, free_name("row", table.columns), [label_text(label) for label in table.index])
+    return _section(asked, table.reset_index(drop=True))
+
+
+def curve(asked: Asked) -> list[Section]:
+    found, options = asked.compute(), asked.options
+    sections = curve_sections(record_of(found), f" {options['x']}")
+    if "slope" in options:
+        follow = replace(asked, title=f"Optimum of the curve in {options['x']}", key=f"curve_optimum {options['x']}")
+        sections += _section(follow, found.optimum(slope=options["slope"]))
+    if "responses" in options:
+        follow = replace(asked, title=f"Effective doses of {options['x']}", key=f"curve_effective_dose {options['x']}")
+        sections += _section(follow, found.effective_dose(responses=options["responses"]))
+    hand_on(found.notes)
+    return sections
+
+
+def lenth_test(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    picture = Drawable(
+        "The sizes of the effects against their expected sizes, in each stratum.", lambda: effects_figure(table, 0.05)
+    )
+    return [replace(_section(asked, table)[0], picture=picture)]
+
+
 def effect_sizes(asked: Asked) -> list[Section]:
     table = asked.compute()
-    return [Section(asked.title, [Grid(asked.key, table, table.drop(columns="stratum").dropna(axis=1, how="all"))])]
+    return [Section(asked.title, [Grid(asked.key, table, table.drop(columns="stratum").pipe(without_empty_columns))])]
 
 
 def assumptions(asked: Asked) -> list[Section]:

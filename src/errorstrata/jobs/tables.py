@@ -9,10 +9,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from errorstrata.inference.adjust import ADJUSTMENTS, ALTERNATIVES, LETTER_ADJUSTMENTS
+from errorstrata.inference.curve_models import CURVES
 from errorstrata.jobs import sections
 from errorstrata.jobs.keys import TEXTS
 from errorstrata.jobs.options import ANALYSES, MIXED, Option, named
 from errorstrata.jobs.sections import Asked
+from errorstrata.jobs.typed import crossed_rows, named_texts, named_values, values_in
 from errorstrata.report.documents.document import Section
 from errorstrata.treatments.margins import WEIGHTINGS
 
@@ -37,10 +39,25 @@ class TableKind:
     lists_options: bool = False
     named_alone: bool = False
     of_design: bool = False
+    called: str = ""
+
+    @property
+    def function(self) -> str:
+        return self.python.partition(".")[2]
 
     @property
     def name(self) -> str:
-        return self.python.partition(".")[2]
+        """Its key in a spec: that of its function, unless it is `called` otherwise."""
+        return self.called or self.function
+
+    def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options as its function takes them, with the defaults. What was typed as text is read."""
+        options = {**self.defaults, **given}
+        for name, value in options.items():
+            texts = value if isinstance(value, list) else [value]
+            if (read := self.by_name[name].from_text) and texts and all(isinstance(text, str) for text in texts):
+                options[name] = read(";".join(texts) if read is not values_in else ",".join(texts))
+        return options
 
     @property
     def is_member(self) -> bool:
@@ -106,6 +123,37 @@ _LSD_METHOD = Option(
     "df_method", (str,), "How --sed finds its t.", choices=named(["satterthwaite", "cochran-cox"]), flag="lsd_method"
 )
 _DEGREE = Option("degree", (int,), "Of the polynomial of --trends.  [default: 1]", label="Degree", unset="1")
+_AT = Option(
+    "at",
+    (dict, str, list),
+    "Values of a numeric treatment or a covariate, in place of its mean.",
+    "X=V,V,...",
+    label="At these values of a number",
+    unset="its mean; or x=0,50",
+    repeats=True,
+    from_text=named_values,
+)
+_SLOPE = Option(
+    "slope",
+    (int, float, list, dict, str),
+    "For an economic optimum: the price of a unit of x over that of a unit of the response.",
+    "RATIO",
+    label="Price ratio",
+    unset="0",
+    flag="price_ratio",
+    from_text=values_in,
+)
+_REACHING = Option(
+    "responses",
+    (int, float, list, str),
+    "The responses whose effective doses are wanted.",
+    "Y,Y,...",
+    label="The dose for these responses",
+    unset="such as 0.5, 0.9",
+    flag="reaching",
+    from_text=values_in,
+)
+_X = Option("x", (str,), metavar="X", choices="numbers", label="Along")
 _SEED = Option("seed", (int,), label="Seed")
 _PLANNED = ("design", "anova")
 
@@ -113,7 +161,7 @@ _KINDS = [
     TableKind(
         "fit.compare",
         "Comparisons of {term}",
-        (_TERM, _BY, _ADJUST, _ALTERNATIVE, _CONTROL, _SCALE, _ALPHA, _WEIGHTS),
+        (_TERM, _BY, _ADJUST, _ALTERNATIVE, _CONTROL, _SCALE, _ALPHA, _WEIGHTS, _AT),
         help="Compare the term's means in pairs.",
         form="Comparisons in pairs",
         lists_options=True,
@@ -121,7 +169,7 @@ _KINDS = [
     TableKind(
         "fit.letters",
         "Letters of {term}",
-        (_TERM, _BY, replace(_ADJUST, choices=named(LETTER_ADJUSTMENTS)), _SCALE, _ALPHA, _WEIGHTS),
+        (_TERM, _BY, replace(_ADJUST, choices=named(LETTER_ADJUSTMENTS)), _SCALE, _ALPHA, _WEIGHTS, _AT),
         help="Give the term's means letters.",
         form="Letters",
         layout=sections.letters,
@@ -130,7 +178,7 @@ _KINDS = [
     TableKind(
         "fit.sed",
         "Errors of differences of {term}",
-        (_TERM, _ALPHA, _WEIGHTS, _LSD_METHOD),
+        (_TERM, _ALPHA, _WEIGHTS, _LSD_METHOD, _AT),
         help="Each kind of s.e.d., with its formula.",
         layout=sections.sed,
         lists_options=True,
@@ -142,6 +190,7 @@ _KINDS = [
             replace(_TERM, label="Test", choices="factors"),
             replace(_BY, label="At each level of", unset="choose"),
             _WEIGHTS,
+            _AT,
         ),
         help="Test the term at each level of --by.",
         form="Simple effects",
@@ -152,7 +201,7 @@ _KINDS = [
         "fit.trends",
         "Trends in {x}",
         (Option("x", (str,), metavar="X", choices="columns", label="Factor or covariate"), _BY, _DEGREE, _ALPHA),
-        help="The polynomial in a numeric factor, or slopes on a covariate.",
+        help="The polynomial in a numeric treatment or factor, or slopes on a covariate.",
         form="Fitted polynomials and slopes",
         lists_options=True,
     ),
@@ -163,12 +212,115 @@ _KINDS = [
             replace(_TERM, label="Along the levels of"),
             Option("weights", (str, dict), flag=""),
             replace(_WEIGHTS, name="margins", flag="weights"),
+            _AT,
         ),
         form="Linear and curved trends",
         layout=sections.contrast,
         defaults={"weights": "poly"},
         lists_options=True,
     ),
+    TableKind(
+        "fit.means",
+        "Means of {term}",
+        (_TERM, _AT, _SCALE, _ALPHA, _WEIGHTS),
+        form="Means at chosen values",
+        lists_options=True,
+        called="means_at",
+    ),
+    TableKind(
+        "fit.predict",
+        "Predictions",
+        (
+            Option(
+                "new",
+                (dict, str, list),
+                metavar="X=V,V;A=a,b",
+                label="For each combination of",
+                unset="x=0,50; A=a",
+                from_text=crossed_rows,
+            ),
+            Option(
+                "interval",
+                (str,),
+                "Limits for the mean (default), or for a new unit.",
+                choices={"mean": "the mean", "unit": "a new unit"},
+                label="Limits for",
+            ),
+            _SCALE,
+            _ALPHA,
+        ),
+        help="Predict at every combination of these values.",
+        form="Predictions at new values",
+        lists_options=True,
+    ),
+    TableKind(
+        "fit.optimum",
+        "Optimum over {over}",
+        (
+            Option("over", TEXTS, metavar="X,X,...", label="Over the numeric treatments", unset="x, z"),
+            _BY,
+            _SLOPE,
+            _ALPHA,
+        ),
+        help="Where the fitted response is highest, lowest or level.",
+        form="Optimum",
+        lists_options=True,
+    ),
+    TableKind(
+        "fit.effective_dose",
+        "Effective doses of {x}",
+        (_X, _REACHING, _BY, _ALPHA),
+        help="The values of X that give the responses in --reaching.",
+        form="Effective doses",
+        defaults={"responses": None},
+    ),
+    TableKind(
+        "fit.curve",
+        "Curve in {x}",
+        (
+            replace(_X, choices="factors"),
+            Option("model", (str,), "The curve of --curve.", choices=named(CURVES), label="Curve", unset="choose"),
+            _BY,
+            Option(
+                "fixed",
+                (dict, str, list),
+                "A known parameter of --curve.",
+                "NAME=VALUE",
+                label="Known parameters",
+                unset="none; or bottom=0",
+                repeats=True,
+                from_text=named_values,
+            ),
+            replace(_SLOPE, then="optimum", unset="no optimum"),
+            replace(_REACHING, then="effective_dose"),
+        ),
+        help="A nonlinear curve through a factor's means; see --model.",
+        form="Nonlinear curves",
+        layout=sections.curve,
+        defaults={"model": None},
+    ),
+    TableKind(
+        "fit.derived",
+        "Functions of the variance components",
+        (
+            Option(
+                "functions",
+                (dict, str, list),
+                metavar="NAME=EXPRESSION",
+                label="Function",
+                unset="total=V[Block] + V[Units]",
+                from_text=named_texts,
+            ),
+            _ALPHA,
+        ),
+        help="A function of the variance components, such as 'total=V[Block] + V[Units]'.",
+        form="Functions of variance components",
+    ),
+    TableKind("fit.coefficients", "Coefficients", form="Add the coefficients", layout=sections.coefficients),
+    TableKind("fit.vcov", "Covariances of the coefficients", form="Add their covariances", layout=sections.with_index),
+    TableKind("fit.fitted", "Fitted values", form="Add the fitted values", layout=sections.with_index),
+    TableKind("es.lack_of_fit", "Lack of fit", form="Test the lack of fit"),
+    TableKind("es.lenth_test", "Lenth's test", methods=("anova",), form="Lenth's test", layout=sections.lenth_test),
     TableKind("fit.split", "Lines and their parts", (Option("factors", (dict,)),), layout=sections.split),
     TableKind(
         "fit.blups",

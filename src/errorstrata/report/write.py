@@ -13,7 +13,8 @@ from errorstrata.errors import InputError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.means import means_of
-from errorstrata.report.documents.document import Document, Grid, Picture, Section
+from errorstrata.notes import collecting
+from errorstrata.report.documents.document import Document, Grid, Picture, Section, without_empty_columns
 from errorstrata.report.documents.methods import methods_paragraph
 from errorstrata.report.formats.exports import as_markdown, as_workbook, json_pieces
 from errorstrata.report.formats.html import as_page
@@ -69,7 +70,7 @@ def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str)
         diagram = Picture("The strata, each under the units that hold it.", as_svg(strata_figure(subject)))
         sections.insert(0, Section("Design", [diagram]))
     if kind == "html" and isinstance(subject, Analysis):
-        sections = _with_means_pictures(sections, subject)
+        sections = list(map(_with_own_picture, _with_means_pictures(sections, subject)))
         with suppress(InputError):
             picture = Picture("Residuals in each stratum.", as_svg(residuals_figure(subject)))
             closing.append(Section("Residuals", [picture]))
@@ -100,8 +101,16 @@ def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
 def assumptions_section(table: pd.DataFrame) -> Section:
     return Section(
         "Assumptions",
-        [Grid("assumptions", table, table.dropna(axis=1, how="all") if len(table) else None, by="stratum")],
+        [Grid("assumptions", table, without_empty_columns(table) if len(table) else None, by="stratum")],
     )
+
+
+def _with_own_picture(section: Section) -> Section:
+    if section.picture:
+        with suppress(InputError), collecting():
+            picture = Picture(section.picture.caption, as_svg(section.picture.draw()))
+            return Section(section.title, [*section.parts, picture])
+    return section
 
 
 def _with_means_pictures(sections: list[Section], analysis: Analysis) -> list[Section]:

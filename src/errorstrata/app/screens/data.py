@@ -169,7 +169,7 @@ def _roles_in_formulas(choices: Choices, columns: list[str]) -> list[Change]:
     except (InputError, KeyError):
         return []
     roles = dict.fromkeys(factors_of(model.structure.blocks), "group")
-    roles |= dict.fromkeys(factors_of(model.structure.treatments), "treatment")
+    roles |= dict.fromkeys((*model.structure.fixed_factors, *model.structure.variables), "treatment")
     roles |= {name: "covariate" for covariate in model.covariates for name in covariate.columns}
     roles |= dict.fromkeys(model.response.columns, "response")
     return [(["roles"], roles)]

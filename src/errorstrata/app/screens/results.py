@@ -11,7 +11,8 @@ from errorstrata.app.remedies import Button, with_remedies
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.model import Structure, read_structure
+from errorstrata.formula.expressions import Expression
+from errorstrata.formula.model import Structure, read_covariates, read_structure
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.adjust import LETTER_ADJUSTMENTS
@@ -61,16 +62,21 @@ def _report(document: Document, choices: Choices, formulas: Formulas) -> str:
 
 def _options(choices: Choices, formulas: Formulas) -> str:
     columns = formulas.interview.relations.names
-    structure, random = Structure((), ()), choices.options.get("random")
+    structure, random, covariates = Structure((), ()), choices.options.get("random"), tuple[Expression, ...]()
     with suppress(InputError):
-        structure = read_structure(formulas.treatments or "1", Names(columns), formulas.blocks, random)
+        covariates = read_covariates(formulas.covariates, Names(columns))
+        numeric = choices.options.get("numeric")
+        structure = read_structure(
+            formulas.treatments or "1", Names(columns), formulas.blocks, random, numeric, covariates
+        )
     marked = [quoted(name, columns) for name in choices.marked("response", columns)]
     responses = [form.format(name) for name in marked for form in ("{}", "log({})", "sqrt({})")]
     groupings = structure.groupings[:_MOST_TERMS]
     lists = {
         "columns": columns[:_MOST_COLUMNS],
         "terms": [term_name(term) for term in structure.treatments[:_MOST_TERMS]],
-        "factors": factors_of(structure.treatments),
+        "factors": structure.fixed_factors,
+        "numbers": factors_of([structure.variables, *(covariate.columns for covariate in covariates)]),
         "groupings": [term_name(term) for term in groupings],
     }
     family = FAMILIES.get(choices.options.get("family", ""))

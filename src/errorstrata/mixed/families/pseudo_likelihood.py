@@ -183,6 +183,10 @@ class CountAnalysis(MixedAnalysis):
         counts, extremes = without_extremes(model, self.counts)
         return fit_glmm(model, fixed, counts, extremes, self.kind_of_dispersion, self.options.kenward_roger)
 
+    @property
+    def as_observed(self) -> Floats:
+        return self.counts.linked(self.counts.values / self.counts.sizes)
+
     def plain_means(self, margin: Margin) -> Floats:
         found, total = (
             np.bincount(margin.rows, column, len(margin.codes)) for column in (self.counts.values, self.counts.sizes)

@@ -38,6 +38,8 @@ def layout_facts(layout: Layout, structure: Structure) -> list[tuple[str, str]]:
     levels = [f"{name} ({np.count_nonzero(pd.notna(f.levels))})" for name, f in layout.factors.items()]
     facts = [
         ("Treatments", spelled([(term.name,) for term in structure.terms])),
+        ("Intercept", "" if structure.has_intercept else "none"),
+        ("Numeric", ", ".join(structure.variables)),
         ("Blocks", spelled(structure.blocks)),
         ("Random", spelled(structure.random)),
         ("Levels", ", ".join(levels)),

@@ -1,8 +1,9 @@
 """What every output format is drawn from."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -33,11 +34,20 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class Drawable:
+    """A picture that is drawn only if the format can show it. `draw` gives a matplotlib figure."""
+
+    caption: str
+    draw: Callable[[], Any]
+
+
+@dataclass(frozen=True)
 class Section:
     """Tables, pictures and paragraphs under a heading."""
 
     title: str
     parts: Sequence[Grid | Picture | str]
+    picture: Drawable | None = None
 
 
 @dataclass(frozen=True)
@@ -64,3 +74,8 @@ class Document:
 
 def is_visible(section: Section) -> bool:
     return any(not isinstance(part, Grid) or part.shown is not None for part in section.parts)
+
+
+def without_empty_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """pandas' own `dropna` changes the warning filters for a moment, which other threads would see."""
+    return table[[name for name in table.columns if table[name].notna().to_numpy().any()]]

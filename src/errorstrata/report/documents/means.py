@@ -44,10 +44,11 @@ def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -
     if asked is not None:
         return sections
     mean = grand_mean(analysis)
-    parts = [f"The grand mean is {number(mean, 5)}."]
+    subject = "At the means of the numeric variables, the fitted mean" if analysis.effects.numeric else "The grand mean"
+    parts = [f"{subject} is {number(mean, 5)}."]
     if analysis.origin.scale.is_curved:
         parts = [
-            f"The grand mean is {number(mean, 5)}, or {number(float(analysis.origin.scale.back(mean)), 5)} on "
+            f"{subject} is {number(mean, 5)}, or {number(float(analysis.origin.scale.back(mean)), 5)} on "
             "the scale of the data."
         ]
     if left:

@@ -9,12 +9,14 @@ from errorstrata.checks.repeated import Sphericity
 from errorstrata.data.table import name_rows
 from errorstrata.formula.terms import Term
 from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.curves import FittedCurves
 from errorstrata.report.documents.anova import anova_sections, anova_title
 from errorstrata.report.documents.design import design_document, layout_facts
 from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.report.documents.manuscript import manuscript_document
 from errorstrata.report.documents.manuscript_parts import Manuscript
 from errorstrata.report.documents.means import means_sections
+from errorstrata.report.documents.regression import curve_sections, regression_sections
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 # The most means in a table that is given unasked: on a screen, and in a file.
@@ -32,6 +34,8 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
         return manuscript_document(record)
     if isinstance(record, Sphericity):
         return sphericity_document(record)
+    if isinstance(record, FittedCurves):
+        return Document(f"A curve for {record.analysis.model.response.name}", [], curve_sections(record), record.notes)
     if isinstance(record, StratumAnalysis):
         title, sections, facts, notes = anova_title(record), anova_sections(record), [], record.notes
     else:
@@ -44,7 +48,7 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
     model = record.model
     facts = [("Response", model.response.name), ("Covariates", ", ".join(record.covariates)), *facts]
     facts = [fact for fact in facts if fact[1]] + layout_facts(record.layout, model.structure)
-    sections += [_large_residuals(record), *means_sections(record, means, most)]
+    sections += [*regression_sections(record, most), _large_residuals(record), *means_sections(record, means, most)]
     return Document(f"{title} of {model.response.name}", facts, sections, notes, record.origin.call)
 
 

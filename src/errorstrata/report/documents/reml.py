@@ -71,7 +71,8 @@ def reml_sections(analysis: MixedAnalysis, most: int) -> list[Section]:
     on_link = " on the link scale" if analysis.family != "normal" else ""
     return [
         Section(
-            f"Variance components{on_link}", [Grid("components", components, components if len(components) else None)]
+            f"Variance components{on_link}",
+            [Grid("components", components, components[["stratum", "variance", "se"]] if len(components) else None)],
         ),
         Section("Autocorrelation", [Grid("rho", rho, rho)]),
         _variance_model(analysis),
@@ -86,7 +87,10 @@ def reml_sections(analysis: MixedAnalysis, most: int) -> list[Section]:
 
 
 def _variance_model(analysis: MixedAnalysis) -> Section:
-    parameters, is_written = analysis.parameters, "variance" in analysis.origin.call
+    parameters, is_written = (
+        analysis.parameters,
+        "variance" in analysis.origin.call or bool(analysis.model.structure.variance),
+    )
     summary = (
         {"dispersion": analysis.dispersion}
         if isinstance(analysis, CountAnalysis)

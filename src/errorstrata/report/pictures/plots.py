@@ -38,7 +38,8 @@ def means_figure(means: Means, table: pd.DataFrame, bars: str, alpha: float, deg
     """
     margin, known = means.margin, means.analysis.layout.factors
     factors, term = margin.factors, term_name(margin.factors)
-    kinds = merged_kinds(*sed_table(means, alpha, "satterthwaite")[:2]).dropna(subset="sed")
+    kinds = merged_kinds(*sed_table(means, alpha, "satterthwaite")[:2])
+    kinds = kinds[kinds["sed"].notna()]
     kinds = kinds[:0] if bars == "limits" else kinds
     along = max(reversed(factors), key=lambda name: 0 if known[name].scores() is None else len(known[name].levels))
     others = tuple(name for name in factors if name != along)
