@@ -42,6 +42,16 @@ def _square(rng):
     return data.assign(Xa=cells % 2, Xb=cells // 2)
 
 
+def _doses(rng):
+    data = grid(Xblock=4, Xa=2, Xb=3, Xplot=2)
+    return data.assign(Xdose=(data.Xb + 3 * data.Xplot + data.Xa) % 5 + rng.choice([0, 0.5]) * rng.random(len(data)))
+
+
+def _doses_on_whole_plots(rng):
+    data = grid(Xblock=12, Xa=2, Xb=3)
+    return data.assign(Xdose=data.Xblock % 4)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Its treatments are Xa and Xb. Each variance model is a list of terms."""
@@ -56,6 +66,7 @@ class Layout:
 
 SERIAL = (["Xsubject.ar1(Xtime)"], ["Xsubject.linear(Xtime)"], ["diag(Xa).Xsubject.ar1(Xtime)"])
 FIELD = (["ar1(Xrow).ar1(Xcol)"], ["ar1(Xrow).ar1(Xcol)", "known(Xa)"], ["ar1(Xrow)", "ar1(Xcol)"])
+CURVES = (("Xa", "Xb", "Xa.Xb", "Xdose", "I(Xdose**2)", "Xa.Xdose"), ("Xa", "Xb", "poly(Xdose, 2)", "Xb.Xz"))
 LAYOUTS = {
     "no blocks": Layout(lambda rng: grid(Xa=3, Xb=3, Xunit=4), None, (["diag(Xa)"],)),
     "complete blocks": Layout(lambda rng: grid(Xblock=5, Xa=3, Xb=3), "Xblock", (["diag(Xb)"],), (None, "Xa")),
@@ -68,6 +79,8 @@ LAYOUTS = {
     "own days": Layout(_own_days, "Xsubject", SERIAL, methods=("reml",)),
     "field": Layout(_field, "Xrep", FIELD, ("Xa",), (("Xa", "Xb"),), ("reml",)),
     "single plots": Layout(lambda rng: _field(rng, 1), None, FIELD[:2], ("Xa",), (("Xa", "Xb"),), ("reml",)),
+    "doses": Layout(_doses, "Xblock/Xa", (["diag(Xa)"],), treatments=CURVES),
+    "doses on whole plots": Layout(_doses_on_whole_plots, "Xblock", treatments=CURVES),
 }
 
 
@@ -113,7 +126,9 @@ def draw(seed):
 
     layout = list(LAYOUTS.values())[seed % len(LAYOUTS)]
     data, method = layout.rows(rng), pick(layout.methods)
-    groupings = [[name] for name in data if name not in ("Xtime", "Xunit", "Xplot")] + [[data.columns[0], "Xa"]]
+    groupings = [[name] for name in data if name not in ("Xtime", "Xunit", "Xplot", "Xdose")] + [
+        [data.columns[0], "Xa"]
+    ]
     for name in ("Xz", "Xy"):
         effects = (rng.normal(size=len(data))[classes(data, dict.fromkeys(term))] for term in groupings)
         data[name] = 10 + rng.normal(size=len(data)) + sum(effects) + data.get("Xz", 0) / 2
@@ -131,7 +146,8 @@ def draw(seed):
         options["known"] = {"Xa": pd.DataFrame(markers @ markers.T / 60)}
     lost = rng.choice(len(data), pick([0, 1, 3]), replace=False)
     data.loc[lost, "Xy"] = np.nan
-    return Model(method, data.drop(index=lost) if pick([0, 1]) else data, pick(layout.treatments), variance, options)
+    data, treatments = data.drop(index=lost) if pick([0, 1]) else data, pick(layout.treatments)
+    return Model(method, data, treatments, variance, options | ({"covariates": "Xz"} if "Xb.Xz" in treatments else {}))
 
 
 def _shuffled_levels(model, rng):
@@ -144,6 +160,8 @@ def _other_units(model, rng):
     response, covariate = 10.0 ** rng.integers(-6, 7, 2)
     response, origin = (1.0, 0.0) if model.method == "glmm" else (response, 1000 * response)
     data = model.data.assign(Xy=model.data.Xy * response + origin, Xz=(model.data.Xz - 2000) * covariate)
+    if "Xdose" in data:
+        data["Xdose"] = (data.Xdose + 2000) * 10.0 ** rng.integers(-6, 7)
     return replace(model, data=data, units=(response, covariate, origin))
 
 
@@ -156,6 +174,8 @@ def _other_positions(convert):
 
 
 def _copied_covariate(model, rng):
+    if "Xb.Xz" in model.treatments:  # Only one of the two could have the separate slopes.
+        return model
     covariates = model.options["covariates"] and "Xz + Xcopy"
     return replace(
         model, data=model.data.assign(Xcopy=model.data.Xz), options=model.options | {"covariates": covariates}
@@ -196,11 +216,18 @@ def _slopes(table):
     return table.drop(columns=["lower", "upper"], errors="ignore").rename(columns={"estimate": "b", "se": "b_se"})
 
 
+def _along_the_doses(fit, table, columns):
+    """With doses as shares of their range."""
+    low, high = fit._record.layout.variables.ranges["Xdose"]
+    shares = {f"dose_{name}": (table[name] - low * (name != "se")) / (high - low) for name in columns}
+    return table.drop(columns=[*columns, "variable", "kind"]).assign(**shares).rename(columns={"response": "mean"})
+
+
 # Each takes a fit, and a function that writes names as that fit has them.
 TABLES = {
     "table": lambda fit, n: fit.table,
     "components": lambda fit, n: fit.components.drop(columns="cv", errors="ignore").rename(
-        columns={"se": "variance_se"} if isinstance(fit, es.RemlFit) else {}
+        columns={"se": "variance_se", "lower": "variance_lower", "upper": "variance_upper"}
     ),
     "slopes": lambda fit, n: _slopes(fit.slopes),
     "slope_test": lambda fit, n: fit.slope_test,
@@ -218,6 +245,17 @@ TABLES = {
     "trends": lambda fit, n: fit.trends(n("Xb")).query("power == 1").drop(columns=["lower", "upper"]),
     "separate slopes": lambda fit, n: _slopes(fit.trends(n("Xz"), by=n("Xb"))),
     "simple_effects": lambda fit, n: fit.simple_effects(n("Xb"), by=n("Xa")),
+    "fitted": lambda fit, n: fit.fitted.rename("mean").reset_index(),
+    "effects of levels": lambda fit, n: (
+        fit.coefficients.query(f"source == {n('Xa.Xb')!r} or source == {n('Xb.Xa')!r}")
+        .assign(source="", level=lambda table: [str(sorted(map(float, cell.split(", ")))) for cell in table.level])
+        .groupby("level", as_index=False)[["estimate", "se", "df"]]
+        .sum()
+    ),
+    "lack_of_fit": lambda fit, n: es.lack_of_fit(fit),
+    "optimum": lambda fit, n: _along_the_doses(
+        fit, fit.optimum("Xdose", by=n("Xa")), ["estimate", "se", "lower", "upper"]
+    ),
     "effect_sizes": lambda fit, n: es.effect_sizes(fit),
     "assumptions": lambda fit, n: es.assumptions(fit).query("test != 'equal variances'"),
     "slope_homogeneity": lambda fit, n: es.slope_homogeneity(fit),
@@ -230,14 +268,27 @@ TABLES = {
     "blups of subjects": lambda fit, n: fit.blups("Xsubject").drop(columns=["slope", "slope_se"], errors="ignore"),
     "heritability": lambda fit, n: pd.DataFrame({"term": ["Xa"], "share": fit.heritability(n("Xa"))}),
 }
-_KEYS = {"stratum", "source", "covariate", "same", "contrast", "test", "parameter", "term", "index", "low", "high"}
+_KEYS = {
+    "stratum",
+    "source",
+    "covariate",
+    "same",
+    "contrast",
+    "test",
+    "parameter",
+    "term",
+    "index",
+    "low",
+    "high",
+    "level",
+}
 _LOCATIONS = {"mean", "lower", "upper", "unadjusted", "predicted"}
 # The powers of the response's unit and of the covariate's. Other columns have no unit.
 _POWERS = {
     **dict.fromkeys(
         [*_LOCATIONS, "difference", "se", "sed", "sed_min", "sed_max", "lsd", "effect", "estimate", "sd"], (1, 0)
     ),
-    **dict.fromkeys(["ss", "ms", "variance", "variance_se"], (2, 0)),
+    **dict.fromkeys(["ss", "ms", "variance", "variance_se", "variance_lower", "variance_upper"], (2, 0)),
     **dict.fromkeys(["b", "b_se"], (1, -1)),
 }
 

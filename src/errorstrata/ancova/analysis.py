@@ -77,7 +77,17 @@ class StratumAnalysis(Analysis):
 
     @property
     def covariate_means(self) -> Floats:
-        return self.ancova.data.centres[1:]
+        return self.ancova.data.centres[1:] + self._moved_means
+
+    @cached_property
+    def _moved_means(self) -> Floats:
+        """A covariate of whole plots is known on their missing plots too, so means are at its mean over all the
+        plots."""
+        ancova, moved = self.ancova, np.zeros(len(self.covariates))
+        if len(missing := ancova.arrangement.missing):
+            moved = ancova.data.values[missing, 1:].sum(axis=0) / len(ancova.data.values)
+            moved[ancova.regressions[-1].kept] = 0
+        return moved
 
     @property
     def fitted_covariates(self) -> list[int]:
@@ -132,7 +142,8 @@ class StratumAnalysis(Analysis):
         return reanalysed(self.ancova, columns, self.ancova.data.values[:, 1:]).regressions[stratum].ss
 
     def covariate_at(self, covariate: int, units: Codes | None) -> Floats:
-        return self.ancova.data.values[slice(None) if units is None else units, 1 + covariate]
+        values = self.ancova.data.values[slice(None) if units is None else units, 1 + covariate]
+        return values - self._moved_means[covariate] if self._moved_means[covariate] else values
 
     def missing_table(self) -> pd.DataFrame:
         """The estimated plots, at their own covariates where those are known."""

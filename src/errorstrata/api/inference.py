@@ -341,7 +341,7 @@ class Inference(Regression[AnyAnalysis], ABC):
     ) -> pd.DataFrame:
         analysis = self._record
         return table_at(
-            analysis, read_at(analysis, at), lambda point: table_of(means_of(analysis, term, by, weights, point))
+            analysis, read_at(analysis, at), lambda setting: table_of(means_of(analysis, term, by, weights, setting))
         )
 
 

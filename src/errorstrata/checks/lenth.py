@@ -17,8 +17,8 @@ from errorstrata.formula.regressors import FixedTerm
 from errorstrata.inference.distributions import t_tails
 from errorstrata.notes import warn
 
-_HIGH = {"+", "high", "hi", "h", "yes", "on", "with", "present"}
-_LOW = {"-", "−", "–", "low", "lo", "l", "no", "off", "without", "absent"}
+_HIGH = {"+", "high", "hi", "h", "yes", "on", "with", "present", "fast", "long", "large", "hot"}
+_LOW = {"-", "−", "–", "low", "lo", "l", "no", "off", "without", "absent", "slow", "short", "small", "cold"}
 # The median of fewer effects says almost nothing, and with fewer than the second number the test is weak.
 _LEAST_EFFECTS, _FEW_EFFECTS = 3, 7
 
@@ -80,4 +80,14 @@ def _signs(analysis: StratumAnalysis, term: FixedTerm) -> Floats:
 def _high_level(factor: Factor) -> int:
     """The second, unless the labels say otherwise."""
     first, second = (label_text(level).casefold() for level in factor.levels)
-    return 0 if first in _HIGH and second in _LOW else 1
+    if first in _HIGH and second in _LOW:
+        return 0
+    is_plain = factor.scores() is not None or factor.is_numbered or (first in _LOW and second in _HIGH)
+    if factor.is_alphabetical and not is_plain:
+        warn(
+            "order-of-values",
+            f"The high level of {factor.name} is taken to be {factor.levels[1]}, which comes second in the alphabet. "
+            f"That decides only the signs of its effects. A Categorical, or order= when the file is read, sets "
+            f"another.",
+        )
+    return 1

@@ -48,10 +48,9 @@ def informative_places(screen: Screen) -> Codes:
     if len(np.unique(sets)) < len(sets):
         # The factors' precedence comes from their sizes and the data, so that the order of the terms cannot matter.
         response = np.nan_to_num(screen.response[places] - np.nanmean(screen.response[places]))
-        factors = sorted(
-            layout.factors.values(), key=lambda f: (len(f.levels), (np.bincount(f.at(places), response) ** 2).sum())
-        )
-        order = np.lexsort([factor.label_ranks()[factor.at(places)] for factor in factors])
+        own = (factor for name, factor in layout.factors.items() if layout.nests(layout.bits[name], screen.mask))
+        factors = sorted(own, key=lambda f: (len(f.levels), (np.bincount(f.at(places), response) ** 2).sum()))
+        order = np.lexsort([order, *(factor.label_ranks()[factor.at(places)] for factor in factors)])
     order = order[~alone[order]]
     return np.asarray(places[np.sort(order[np.unique(sets[order], return_index=True)[1]])])
 

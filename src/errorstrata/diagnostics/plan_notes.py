@@ -136,6 +136,10 @@ def term_notes(effects: TreatmentEffects, df: Sequence[int], lost_df: Sequence[i
 def _types_differ(plan: Plan) -> bool:
     if plan.decomposition.order_matters():
         return True
+    if plan.effects.numeric:
+        return any(
+            plan.information.overlapping(line.stratum, line.term) for line in plan.lines if line.term is not None
+        )
     return not plan.is_equireplicate and (not plan.is_orthogonal or _has_uneven_margins(plan))
 
 

@@ -11,7 +11,7 @@ from errorstrata.arrays import Flags, Floats
 from errorstrata.data.table import Table
 from errorstrata.errors import DataError, FormulaError, listing, suggestion
 from errorstrata.formula.expressions import Expression, parse_covariates, parse_expression
-from errorstrata.formula.regressors import FixedTerm, Powers, divides, regressor_of, variables_of
+from errorstrata.formula.regressors import FixedTerm, Powers, Regressor, divides, regressor_of, variables_of
 from errorstrata.formula.terms import Term, factors_of, parse_terms, term_name, written_name, written_term
 from errorstrata.formula.tokens import Names, Token, fault, tokenize
 from errorstrata.formula.treatments import TreatmentParser, columns_in_functions
@@ -24,8 +24,8 @@ Texts: TypeAlias = str | Sequence[str] | None
 class Structure:
     """`treatments` are the fixed terms that hold only factors; `random` are those that `random=` made into block terms.
 
-    `written` is all the fixed terms in order, if any is numeric. `crossed_covariates` have different slopes among
-    those.
+    `written` is all the fixed terms in order, if any is numeric. `crossed` has each covariate, by its place, that has
+    different slopes among those.
     `variance` is what lme4's notation adds to the variance model.
     """
 
@@ -33,7 +33,7 @@ class Structure:
     blocks: tuple[Term, ...]
     random: tuple[Term, ...] = ()
     written: tuple[FixedTerm, ...] = ()
-    crossed_covariates: tuple[Powers, ...] = ()
+    crossed: tuple[tuple[int, Regressor], ...] = ()
     has_intercept: bool = True
     variance: tuple[str, ...] = ()
     notes: tuple[Note, ...] = field(default=(), compare=False)
@@ -41,6 +41,10 @@ class Structure:
     @property
     def groupings(self) -> tuple[Term, ...]:
         return self.blocks + self.random
+
+    @cached_property
+    def crossed_covariates(self) -> tuple[Powers, ...]:
+        return tuple(regressor.powers for _, regressor in self.crossed)
 
     @cached_property
     def terms(self) -> tuple[FixedTerm, ...]:
@@ -222,9 +226,17 @@ def _structure(
         if any(term.name == word for term in terms):
             raise FormulaError(f"{word!r} names a line of the analysis. Give the factor another name.")
     # A covariate's own slope is fitted on each error line, so only the terms that change it stay among the treatments.
-    measured = [regressor_of(z).powers for z in covariates if z.level is None] if parser.numeric else []
-    terms = [term for term in terms if term not in moved and (term.factors or term.powers not in measured)]
-    crossed = tuple(powers for powers in measured if any(divides(powers, term.powers) for term in terms))
+    measured = {at: regressor_of(z) for at, z in enumerate(covariates) if z.level is None and parser.numeric}
+    own_slopes = [regressor.powers for regressor in measured.values()]
+    terms = [term for term in terms if term not in moved and (term.factors or term.powers not in own_slopes)]
+    crossed = tuple((at, z) for at, z in measured.items() if any(divides(z.powers, term.powers) for term in terms))
+    for name in (z.columns[0] for z in covariates if z.level is not None):
+        if any(name in term.factors for term in terms):
+            others = [z.name if z.level is None else z.columns[0] for z in covariates if z.columns != (name,)]
+            raise FormulaError(
+                f"{name} holds labels, and is already a factor among the treatments. Leave it out of covariates.",
+                {"covariates": list(dict.fromkeys(others)) or None},
+            )
     if not terms and not parser.has_intercept:
         raise FormulaError("The model has no fixed term at all. Leave out the 0 or the - 1.")
     structure = Structure(

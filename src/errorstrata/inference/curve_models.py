@@ -46,12 +46,17 @@ class CurveModel(NamedTuple):
             return sum(parameters[name] * column for name, column in zip(self.linear, columns, strict=True))
 
     def slope(self, x: Floats, parameters: Mapping[str, float]) -> Floats:
-        return np.asarray(self.value(x + 1j * _IMAGINARY_STEP, parameters).imag / _IMAGINARY_STEP)
+        return _derivative(self.value(x + 1j * _IMAGINARY_STEP, parameters))
 
     def jacobian(self, x: Floats, parameters: Mapping[str, float], free: list[str]) -> Floats:
         """(x, free parameters)."""
         moved = ({**parameters, name: parameters[name] + 1j * _IMAGINARY_STEP} for name in free)
-        return np.reshape([self.value(x, values).imag / _IMAGINARY_STEP for values in moved], (len(free), len(x))).T
+        return np.reshape([_derivative(self.value(x, values)) for values in moved], (len(free), len(x))).T
+
+
+def _derivative(values: Any) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.asarray(values.imag / _IMAGINARY_STEP)
 
 
 def _short_of(join: Any, x: Any) -> Any:

@@ -35,7 +35,8 @@ from errorstrata.notes import Note, WarningNote, warn
 _REACHED = 0.9
 # Lack of fit gets a warning at this level.
 _CLEAR = 0.01
-_HALVINGS, _STEP = 80, 1e-6
+# Halvings that leave nothing of an interval, the relative step of a derivative, and the largest usable number.
+_HALVINGS, _STEP, _HUGE = 80, 1e-6, 1e60
 
 
 class _Fitted(NamedTuple):
@@ -99,13 +100,15 @@ class FittedCurves:
 
     def _linearized(self, family: int, values: Floats, gradients: Floats) -> LinearFunctions:
         """Functions of a family's parameters, with their (functions, free parameters) derivatives."""
-        fit, gradients = self.fits[family], np.nan_to_num(gradients, posinf=0, neginf=0)
+        # Far outside the data a curve can grow past what can be squared.
+        is_modest = (np.abs(gradients) < _HUGE).all(axis=1) & (np.abs(values) < _HUGE)
+        fit, gradients = self.fits[family], np.where(is_modest[:, None], gradients, 0)
         found = self.means.estimates.combined(gradients @ fit.gain).singly()
         is_known = (
             np.abs(gradients @ fit.unidentified.T)
             <= tolerances.COARSE * (np.abs(gradients) @ np.abs(fit.unidentified.T))
         ).all(axis=1)
-        is_known &= np.isfinite(values)
+        is_known &= is_modest
         df = np.where(gradients.any(axis=1), found.df, np.inf)
         return found._replace(
             value=np.where(is_known, values, np.nan),

@@ -113,7 +113,10 @@ def effective_doses(curves: Curves, responses: Any, alpha: float) -> pd.DataFram
                 se = ratio(curves.values(family, np.array([x])).se[0], abs(curves.slope(family, x)))
                 rows.append((family, response, x, float(se), lower, upper))
             if not found:
-                warn("no-solution", f"A fitted curve never reaches {response:g}, so its effective dose is NaN.")
+                warn(
+                    "no-solution",
+                    f"A fitted curve never reaches {response:g}, or cannot be estimated, so its effective dose is NaN.",
+                )
                 rows.append((family, response, *[np.nan] * 4))
             if len(found) > 1:
                 warn("several-solutions", f"A fitted curve passes {response:g} more than once. Each has a row.")
@@ -145,7 +148,7 @@ def optimum_table(surface: Surface, slope: Any, alpha: float) -> pd.DataFrame:
             f"in {surface.over[0]} + I({surface.over[0]}**2)."
         )
     if table["estimate"].isna().any():
-        warn("no-solution", "Some of the fitted curves have no optimum, so theirs is NaN.")
+        warn("no-solution", "Some of the fitted curves have no optimum, or cannot be estimated, so theirs is NaN.")
     for name, ends in zip(surface.over, surface.ranges.T, strict=True):
         warn_of_limits(table[table["variable"] == name], name, *ends)
     if (table["kind"] == "saddle").any():

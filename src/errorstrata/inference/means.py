@@ -21,9 +21,9 @@ from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.estimates import Estimates, LinearFunctions
-from errorstrata.inference.settings import observed, point_at, read_at, require_finite, table_at
+from errorstrata.inference.settings import Setting, observed, point_at, read_at, require_finite, table_at
 from errorstrata.notes import Note, WarningNote, announce, warn
-from errorstrata.treatments.effects import Point
+from errorstrata.treatments.effects import Weights
 from errorstrata.treatments.margins import WEIGHTINGS, Margin
 
 # A table of means lists a numeric treatment at its own values only if it has so few.
@@ -119,14 +119,14 @@ def carried_back(table: pd.DataFrame, scale: Scale) -> pd.DataFrame:
 
 
 def means_of(
-    analysis: Analysis, term: Texts, by: Texts = None, weights: str | None = None, point: Point | None = None
+    analysis: Analysis, term: Texts, by: Texts = None, weights: str | None = None, setting: Setting | None = None
 ) -> Means:
-    """The means that a user names. Without a `point`, numeric variables and covariates are at their means."""
+    """The means that a user names. Without a `setting`, numeric variables and covariates are at their means."""
     outer = treatment_factors(analysis, by, "by")
     inner = tuple(name for name in treatment_factors(analysis, term) if name not in outer)
     if not inner:
         raise InputError(f"by={by!r} leaves nothing of {term} to compare. Name a different factor in by.")
-    means = estimate_means(analysis, outer + inner, weights, len(outer), point)
+    means = estimate_means(analysis, outer + inner, weights, len(outer), setting)
     if means.mixes:
         announce([means.mixture_note])
     return means
@@ -148,8 +148,8 @@ def means_table(
         setting[name] = values if isinstance(values, list) else [values]
     factors = tuple(name for name in named if name not in numeric) if named else treatment_factors(analysis, term)
 
-    def table_of(point: Point) -> pd.DataFrame:
-        means = estimate_means(analysis, factors, weights, point=point)
+    def table_of(values: Setting) -> pd.DataFrame:
+        means = estimate_means(analysis, factors, weights, setting=values)
         announce([means.mixture_note] if means.mixes else [])
         table = means.table(alpha, scale)
         means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
@@ -161,13 +161,27 @@ def means_table(
 
 
 def estimate_means(
-    analysis: Analysis, factors: Term, weights: str | None = None, by: int = 0, point: Point | None = None
+    analysis: Analysis, factors: Term, weights: str | None = None, by: int = 0, setting: Setting | None = None
 ) -> Means:
+    """`setting` has one value for each of some numeric variables and covariates. The others are at their means."""
     require_choice("The weighting of margins", weights, (None, *WEIGHTINGS))
-    margin = analysis.margins.margin(factors)
+    margin, setting = analysis.margins.margin(factors), setting or {}
     weighting, mixes = analysis.margins.resolve(margin, weights or analysis.weighting)
-    point = point or require_finite(point_at(analysis, {}), {})
+    if set(factors) & set(analysis.model.structure.variables):
+        return Means(analysis, margin, _at_own_levels(analysis, margin, weighting, setting), by, mixes)
+    point = require_finite(point_at(analysis, setting), setting)
     return Means(analysis, margin, analysis.estimate(margin, weighting, point), by, mixes)
+
+
+def _at_own_levels(analysis: Analysis, margin: Margin, weighting: str, setting: Setting) -> Estimates:
+    """In x + C(x), the mean at a level of the factor is at that value of the number."""
+    (by_class, marks), rows, values = analysis.margins.weights(margin, weighting), [], analysis.layout.variables.values
+    members = {name: analysis.layout.partition(analysis.layout.bits[name]).members for name in margin.factors}
+    for row, codes in enumerate(margin.codes):
+        own = {n: values[n][members[n][[code]]] for n, code in zip(margin.factors, codes, strict=True) if n in values}
+        point = point_at(analysis, {**setting, **own})
+        rows.append(analysis.effects.averaged([weights[[row]] for weights in by_class], marks[[row]], point))
+    return analysis.estimate_of(Weights.stacked(rows))
 
 
 def grand_mean(analysis: Analysis) -> float:

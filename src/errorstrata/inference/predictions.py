@@ -20,6 +20,7 @@ from errorstrata.inference.settings import (
     numeric_columns,
     point_at,
     range_of,
+    warn_of_broken_ties,
     warn_of_extrapolation,
 )
 from errorstrata.inference.variances import Doubts, Errors
@@ -61,6 +62,7 @@ def prediction_table(analysis: Analysis, new: Any, interval: str, alpha: float, 
     is_empty = np.isnan([np.zeros(len(table)), *setting.values()]).any(axis=0)
     for name, values in setting.items():
         warn_of_extrapolation(name, values, *range_of(analysis, name))
+    warn_of_broken_ties(analysis, setting)
     setting |= {name: table.column(name).to_numpy(object) for name in labelled_columns(analysis)}
     is_empty |= np.any([is_empty, *(pd.isna(setting[name]) for name in labelled_columns(analysis))], axis=0)
     added = analysis.parts_of_a_unit() if interval == "unit" else None

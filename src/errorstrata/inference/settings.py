@@ -20,6 +20,8 @@ from errorstrata.treatments.effects import Point
 
 # By column: a value for each of some rows. They are numbers, but labels for a covariate that holds labels.
 Setting: TypeAlias = Mapping[str, Any]
+# The variance of a tie. It allows for shares that were rounded to two decimals.
+_TIED = 1e-3
 
 
 def numeric_columns(analysis: Analysis) -> list[str]:
@@ -30,7 +32,8 @@ def numeric_columns(analysis: Analysis) -> list[str]:
 
 
 def labelled_columns(analysis: Analysis) -> list[str]:
-    return list(dict.fromkeys(z.columns[0] for z in analysis.model.covariates if z.level is not None))
+    fitted = (analysis.model.covariates[z] for z in analysis.fitted_covariates)
+    return list(dict.fromkeys(z.columns[0] for z in fitted if z.level is not None))
 
 
 def numeric_column(analysis: Analysis, name: object, option: str) -> str:
@@ -109,6 +112,34 @@ def warn_of_extrapolation(name: str, values: Floats, low: float, high: float) ->
         )
 
 
+def warn_of_broken_ties(analysis: Analysis, setting: Setting) -> None:
+    """Some variables may move only together in the data, as the shares of a mixture do.
+
+    Such a tie is a direction in which the standardized variables hardly vary.
+    """
+    names = numeric_columns(analysis)
+    if len(names) < 2 or not set(names) & set(setting):
+        return
+    data = np.column_stack([observed(analysis, name) for name in names])
+    centres, sizes = data.mean(axis=0), np.where(data.std(axis=0) > 0, data.std(axis=0), np.inf)
+    standard = (data - centres) / sizes
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(data))
+    ties = axes[:, variances < _TIED]
+    rows = max(map(len, setting.values()))
+    new = np.column_stack(
+        [setting.get(name, np.full(rows, centre)) for name, centre in zip(names, centres, strict=True)]
+    )
+    allowed = 2 * np.abs(standard @ ties).max(axis=0, initial=0) + np.sqrt(_TIED)
+    if (broken := (np.abs((new - centres) / sizes @ ties) > allowed).any(axis=0)).any():
+        tied = listing(name for name, row in zip(names, ties[:, broken], strict=True) if np.abs(row).max() > 0.1)
+        warn(
+            "extrapolation",
+            f"In the data {tied} vary only together, as the shares of a mixture do. These results change one without "
+            f"the others, and so describe settings that may be impossible. Use predict, with rows like those of the "
+            f"data.",
+        )
+
+
 def read_at(analysis: Analysis, at: Any) -> dict[str, Any]:
     """By column, one value or a list of them."""
     if at is None:
@@ -128,7 +159,7 @@ def read_at(analysis: Analysis, at: Any) -> dict[str, Any]:
     return found
 
 
-def table_at(analysis: Analysis, at: Mapping[str, Any], table_of: Callable[[Point], pd.DataFrame]) -> pd.DataFrame:
+def table_at(analysis: Analysis, at: Mapping[str, Any], table_of: Callable[[Setting], pd.DataFrame]) -> pd.DataFrame:
     """A table for each combination of the values in `at`, stacked. A list of values gets a column, at the front."""
     lists = [given if isinstance(given, list) else [given] for given in at.values()]
     if np.prod([float(len(values)) for values in lists]) > limits.SETTINGS:
@@ -136,7 +167,8 @@ def table_at(analysis: Analysis, at: Mapping[str, Any], table_of: Callable[[Poin
     tables = []
     for values in product(*lists):
         setting = {name: np.array([value]) for name, value in zip(at, values, strict=True)}
-        table = table_of(require_finite(point_at(analysis, setting), setting))
+        warn_of_broken_ties(analysis, setting)
+        table = table_of(setting)
         for place, name in enumerate(name for name, given in at.items() if isinstance(given, list)):
             table.insert(place, free_name(name, table.columns), setting[name].item())
         tables.append(table)

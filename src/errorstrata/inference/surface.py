@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from errorstrata import limits
 from errorstrata.arrays import Floats
 from errorstrata.errors import InputError
 from errorstrata.formula.model import Texts
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.estimates import Estimates, LinearFunctions
 from errorstrata.inference.means import estimate_means, treatment_factors
-from errorstrata.inference.settings import observed, point_at, range_of, require_finite
+from errorstrata.inference.settings import observed, point_at, range_of, require_finite, warn_of_broken_ties
 from errorstrata.notes import announce
 from errorstrata.treatments.effects import Point, Weights
 
@@ -39,6 +40,13 @@ class Surface:
         self.ranges = np.array([range_of(analysis, name) for name in over]).T
         if len(flat := np.flatnonzero(self.ranges[0] == self.ranges[1])):
             raise InputError(f"{self.over[flat[0]]} has only one value in the data, so nothing is known of its effect.")
+        warn_of_broken_ties(analysis, self._each_at_its_ends)
+
+    @property
+    def _each_at_its_ends(self) -> dict[str, Floats]:
+        """Each variable in turn at its least and its greatest value, with the others in the middle."""
+        middle, halves = self.ranges.mean(axis=0), np.diag(self.ranges[1] - self.ranges[0]) / 2
+        return dict(zip(self.over, np.vstack([middle - halves, middle + halves]).T, strict=True))
 
     @property
     def families(self) -> range:
@@ -78,15 +86,17 @@ class Surface:
         return self.analysis.estimate_of(self.weights(family, point))
 
     def at(self, family: int, point: Point) -> LinearFunctions:
-        """NaN where the point is not finite."""
-        finite, found = point.is_finite, self.estimates(family, point.made_finite()).singly()
-        return found._replace(
-            value=np.where(finite, found.value, np.nan), variance=np.where(finite, found.variance, np.nan)
-        )
+        """NaN where the point is not finite. Each row is estimated at a size of 1, for which the tolerances are
+        made."""
+        sizes, found = point.sizes, self.estimates(family, point.made_finite().at_unit_size()).singly()
+        sizes = np.where(point.is_finite, sizes, np.nan)
+        return found._replace(value=sizes * found.value, variance=sizes**2 * found.variance)
 
     def polynomials(self, degree: int) -> Estimates:
         """The coefficients from power 0 up, for each family in turn, of a least-squares fit to the curve at the
         observed values. That is the model's own polynomial, if it has no higher degree."""
+        if (len(self.families) * (degree + 1)) ** 2 > limits.DENSE_VALUES:
+            raise InputError(f"{len(self.families):,} separate curves are too many. Name a term with fewer levels.")
         x = np.sort(observed(self.analysis, self.over[0]))
         x = x[np.linspace(0, len(x) - 1, min(len(x), _MOST_VALUES)).astype(int)]
         if len(np.unique(x)) <= degree:
@@ -94,10 +104,12 @@ class Surface:
         standard = np.linalg.pinv(((x - x.mean()) / x.std())[:, None] ** np.arange(degree + 1))
         point = require_finite(self.point(x[:, None]), {self.over[0]: x}).combined(standard).without_rounding()
         point = point.combined(to_raw_powers(x.mean(), x.std(), degree))
+        sizes, point = point.sizes, point.at_unit_size()
         rows = [self.analysis.effects.averaged(self._by_class, self._marks, point.row(at)) for at in range(degree + 1)]
         stacked = Weights.stacked(rows)
         order = np.arange(len(stacked)).reshape(degree + 1, -1).T.ravel()
-        return self.analysis.estimate_of(replace(stacked, matrix=stacked.matrix[order]))
+        found = self.analysis.estimate_of(replace(stacked, matrix=stacked.matrix[order]))
+        return found.combined(np.diag(np.tile(sizes, len(self.families))))
 
 
 def to_raw_powers(centre: float, spread: float, degree: int) -> Floats:

@@ -32,6 +32,8 @@ def trends_table(analysis: Analysis, x: str, by: Texts, degree: int, alpha: floa
         surface = Surface(analysis, named[:1], by)
         means, estimates, powers = surface.means, surface.polynomials(degree), list(range(degree + 1))
         rows, outer = np.array(surface.families), means.margin.factors
+        if named[0] in analysis.covariates and degree == 1:
+            estimates, powers = estimates.combined(np.eye(2 * len(rows))[1::2]), [1]
         _warn_of_shared_slopes(analysis, named[0], outer)
     elif isinstance(x, str) and x in analysis.covariates:
         if degree != 1:

@@ -4,7 +4,7 @@ X = C T K: C puts each unit in its treatment cell, T puts each cell in its class
 K turns a term's classes into contrasts that sum to zero over its marginal terms. That coding is
 what defines sums of squares of type 3; every other result is free of it.
 
-With numeric terms each unit is a cell of its own, and T holds their values.
+With numeric terms, C has a column for each of their columns in each cell (`cells.py`).
 """
 
 from collections.abc import Sequence
@@ -13,23 +13,23 @@ from itertools import pairwise
 import numpy as np
 
 from errorstrata import limits
-from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, ratio
+from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, ratio, sparse
 from errorstrata.errors import DesignError
-from errorstrata.strata.layout import UNITS
+from errorstrata.formula.regressors import divides
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.algebra import outer
+from errorstrata.treatments.cells import Cells
 from errorstrata.treatments.effects import TreatmentEffects, Weights
 
 
 class Coding:
-    """`blocks[j]` is term j's columns. Each column has unit length; none is centred."""
+    """`blocks[j]` is term j's columns. Each column has about unit length; none is centred."""
 
     def __init__(self, effects: TreatmentEffects) -> None:
         self.effects, self.layout, self.masks = effects, effects.layout, effects.masks
         layout, sizes = self.layout, [place.stop - place.start for place in effects.places]
         if max(sizes, default=0) > limits.CELLS:
             raise _too_large(max(sizes))
-        self.cells = layout.partition(UNITS if effects.numeric else layout.mask(effects.margins.factors))
         self._contrasts: list[Floats | None] = []
         widths: list[int] = []
         for term, size in enumerate(sizes):
@@ -42,27 +42,54 @@ class Coding:
         self.width = int(ends[-1])
         # The columns of a factor that has no contrasts add up to the constant.
         self.df = [n - (self._contrasts[at] is None and at not in effects.numeric) for at, n in enumerate(widths)]
-        self.classes = self._classes()
-        counts = self.cells.counts.astype(float)
-        squares = self._split(self.classes.power(2).T @ counts if effects.numeric else self.classes.T @ counts)
+        self.cells, self.classes = self._cells_and_classes()
+        self._cell_gram = self.cells.gram()
+        self._on_covariates = self._take_out_covariates()
+        squares = self._split(np.asarray((self.classes * (self._cell_gram @ self.classes)).sum(axis=0)))
         lengths = [c if k is None else c @ k**2 for c, k in zip(squares, self._contrasts, strict=True)]
         self._scale = np.nan_to_num(ratio(1, np.sqrt(np.concatenate([np.empty(0), *lengths]))), nan=1)
-        self.column_means = self.reduce((self.classes.T @ counts)[:, None])[:, 0] / layout.units
+        sums = self._cell_gram[:, : self.cells.partition.size].sum(axis=1)
+        self.column_means = self.reduce(self.classes.T @ sums[:, None])[:, 0] / layout.units
 
-    def _classes(self) -> Matrix:
-        """T, of shape (cells, effects). Each row has the same number of entries."""
+    def _cells_and_classes(self) -> tuple[Cells, Matrix]:
+        """C, and T of shape (C's columns, effects). Terms that have the same numeric columns share them in C."""
+        effects, layout = self.effects, self.layout
+        cells, numeric = layout.partition(layout.mask(effects.margins.factors)), list[Floats]()
+        firsts: dict[int, int] = {}
+        rows, columns = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
+        for at, (term, mask) in enumerate(zip(effects.terms, self.masks, strict=True)):
+            own, classes = effects.columns_on_units(at), layout.partition_of(mask, cells.members).codes
+            if term.powers and id(own) not in firsts:
+                firsts[id(own)] = 1 + len(numeric)
+                numeric += list(np.ascontiguousarray(own.T))
+            for column in range(term.width):
+                rows.append((firsts[id(own)] + column if term.powers else 0) * cells.size + np.arange(cells.size))
+                columns.append(effects.places[at].start + term.width * classes + column)
+        numeric += [effects.covariate_on_units(covariate) for _, covariate in effects.structure.crossed]
+        if cells.size * (1 + len(numeric)) ** 2 > limits.DENSE_VALUES:
+            raise _too_large(cells.size * len(numeric))
+        shape = cells.size * (1 + len(numeric)), effects.count
+        return Cells(cells, numeric), sparse(1.0, np.concatenate(rows), np.concatenate(columns), shape)
+
+    def _take_out_covariates(self) -> dict[int, Floats]:
+        """Makes the columns of a covariate's separate slopes orthogonal to it, and returns the multiples that they
+        lost.
+
+        Otherwise a baseline times the week would, between subjects, be the baseline itself, and take its slope there.
+        The covariates are the last of C's numeric columns.
+        """
         from scipy.sparse import csr_array
 
-        effects, layout, count = self.effects, self.layout, self.cells.size
-        width = sum(term.width for term in effects.terms)
-        columns, values, first = np.empty((count, width), np.int32), np.empty((count, width)), 0
-        for at, (term, mask) in enumerate(zip(effects.terms, self.masks, strict=True)):
-            classes = layout.partition(mask) if effects.numeric else layout.partition_of(mask, self.cells.members)
-            own = slice(first, first + term.width)
-            columns[:, own] = (effects.places[at].start + term.width * classes.codes)[:, None] + np.arange(term.width)
-            values[:, own], first = effects.columns_on_units(at), own.stop
-        starts = np.arange(count + 1, dtype=np.int32) * width
-        return csr_array((values.ravel(), columns.ravel(), starts), shape=(count, effects.count))
+        effects, count, found = self.effects, self.cells.partition.size, {}
+        for back, (place, covariate) in enumerate(reversed(effects.structure.crossed), 1):
+            column, taken = np.zeros(self.cells.size), np.zeros(effects.count)
+            column[self.cells.size - back * count :][:count] = 1
+            products = self._cell_gram @ column
+            for term, own in zip(effects.terms, effects.places, strict=True):
+                if divides(covariate.powers, term.powers):
+                    taken[own] = np.nan_to_num(ratio(self.classes[:, own].T @ products, column @ products))
+            self.classes, found[place] = self.classes - csr_array(column[:, None]) @ csr_array(taken[None]), taken
+        return found
 
     def _split(self, by_class: Floats) -> list[Floats]:
         return [by_class[place] for place in self.effects.places]
@@ -78,7 +105,7 @@ class Coding:
         """X times the coefficients."""
         scaled = coefficients * self._scale[:, None]
         parts = [scaled[b] if k is None else k @ scaled[b] for b, k in zip(self.blocks, self._contrasts, strict=True)]
-        return np.asarray(self.classes @ np.vstack([scaled[:0], *parts]))[self.cells.codes]
+        return self.cells.times(self.classes @ np.vstack([scaled[:0], *parts]))
 
     def totals(self, values: Floats) -> Floats:
         """X' times dense columns."""
@@ -86,14 +113,13 @@ class Coding:
 
     def by_class(self, columns: Matrix) -> Matrix:
         """(CT)' times sparse columns; `reduce` turns it into X' times them."""
-        return self.classes.T @ (self.cells.indicator().T @ columns)
+        return self.classes.T @ self.cells.crossed(columns)
 
     def gram(self, classes: Partition) -> Floats:
         """(CT)' P (CT) for the projector P of a partition; `reduce_twice` turns it into X'PX."""
         if classes.size == self.layout.units:
-            counts, weights = self.classes.T, self.cells.counts.astype(float)
-        else:
-            counts, weights = self.classes.T @ self.cells.incidence(classes), 1 / classes.counts
+            return outer(self.classes.T @ self._cell_gram, self.classes.T)
+        counts, weights = self.classes.T @ self.cells.incidence(classes), 1 / classes.counts
         return outer(counts @ indicator(np.arange(len(weights)), len(weights), weights), counts)
 
     def reduce_twice(self, gram: Floats) -> Floats:
@@ -106,7 +132,10 @@ class Coding:
                 f"A table of {len(weights):,} means is too large for a design that is not orthogonal. "
                 "Ask for fewer factors."
             )
-        return self.reduce(dense(weights.on_effects.T)).T
+        on_effects = dense(weights.on_effects.T)
+        for covariate, taken in self._on_covariates.items():
+            on_effects -= np.outer(taken, weights.shifts[:, covariate])
+        return self.reduce(on_effects).T
 
     def companions(self, term: int, ss_type: int | None) -> list[int]:
         """The terms that are already in the model when `term` is tested."""

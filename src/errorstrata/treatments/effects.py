@@ -10,7 +10,7 @@ one is just moved by a constant, or left alone. It also puts the Type III test o
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from math import comb, prod
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from errorstrata import limits, tolerances
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator
 from errorstrata.errors import DataError, DesignError
 from errorstrata.formula.model import Structure
-from errorstrata.formula.regressors import Base, Powers, divides, divisors
+from errorstrata.formula.regressors import Base, Powers, Regressor, divides, divisors
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.treatments.margins import MARKS, Margin, Margins
 
@@ -67,6 +67,17 @@ class Point(NamedTuple):
 
     def made_finite(self) -> "Point":
         return self._of(np.where(self.is_finite[:, None], array, 0) for array in self._arrays())
+
+    def at_unit_size(self) -> "Point":
+        sizes = self.sizes[:, None]
+        return self._of(array / sizes for array in self._arrays())
+
+    @property
+    def sizes(self) -> Floats:
+        """Each row's largest number, or 1 if it has only zeros. Shifts do not count unless they stand alone."""
+        *others, shifts = (np.abs(array).max(axis=1, initial=0) for array in self._arrays())
+        largest = np.max(others, axis=0)
+        return np.asarray(np.where(largest > 0, largest, np.where(shifts > 0, shifts, 1)))
 
     @property
     def is_finite(self) -> Flags:
@@ -189,35 +200,40 @@ class TreatmentEffects:
         at = {name: np.array([mean]) for name, mean in variables.means.items()}
         return {base: np.nan_to_num(variables.columns_of(base, at), posinf=0, neginf=0) for base in variables.learnt}
 
-    def _moved_by(self, place: int) -> Floats:
-        """What is taken from a term that is not centred: its value at the means, if the model allows."""
-        term = self.terms[place]
-        return _product([self._centres[base] ** k for base, k in term.powers]) * self._is_in_model((), term.factors)
+    def _at_centre(self, powers: Powers) -> Floats:
+        """What is taken from a term that is not centred, if the model has a constant for each of its cells."""
+        return _product([self._centres[base] ** k for base, k in powers])
 
     def _unscaled(self, values: Mapping[str, Floats]) -> dict[int, Floats]:
+        """Terms such as x and A.x get one and the same array."""
         bases = {base: self.layout.variables.columns_of(base, values) for base in self._centres}
-        found = {}
+
+        @cache
+        def columns(powers: Powers, is_centred: bool, is_moved: bool) -> Floats:
+            if is_centred:
+                return _product([(bases[base] - self._centres[base]) ** k for base, k in powers])
+            return _product([bases[base] ** k for base, k in powers]) - is_moved * self._at_centre(powers)
+
         with np.errstate(all="ignore"):
-            for place, is_centred in self._centred.items():
-                powers = self.terms[place].powers
-                if is_centred:
-                    found[place] = _product([(bases[base] - self._centres[base]) ** k for base, k in powers])
-                else:
-                    found[place] = _product([bases[base] ** k for base, k in powers]) - self._moved_by(place)
-        return found
+            return {
+                place: columns(self.terms[place].powers, is_centred, self._is_in_model((), self.terms[place].factors))
+                for place, is_centred in self._centred.items()
+            }
 
     @cached_property
     def _on_units(self) -> tuple[dict[int, Floats], dict[int, Floats]]:
         """Each numeric term's (units, width) columns, and what they were divided by."""
-        columns, scales = self._unscaled(self.layout.variables.values), {}
+        columns, scales = self._unscaled(self.layout.variables.values), dict[int, Floats]()
         for place, values in columns.items():
+            if id(values) in scales:
+                continue
             with np.errstate(over="ignore"):
                 squares = np.einsum("ij,ij->j", values, values) / len(values)
             if not np.isfinite(squares).all():
                 raise DataError(f"The values of {self.terms[place].name} are too large. Rescale its columns.")
-            scales[place] = np.sqrt(np.where(squares > 0, squares, 1))
-            values /= scales[place]
-        return columns, scales
+            scales[id(values)] = np.sqrt(np.where(squares > 0, squares, 1))
+            values /= scales[id(values)]
+        return columns, {place: scales[id(values)] for place, values in columns.items()}
 
     def columns_at(self, values: Mapping[str, Floats]) -> list[Floats]:
         """Each term's columns at some values of all the variables. A term of factors alone has a 1."""
@@ -240,8 +256,8 @@ class TreatmentEffects:
             elif self._centred.get(place) and divides(powers, term.powers):
                 parts = [self._share(base, k, dict(powers).get(base, 0)) for base, k in term.powers]
                 multiples = np.asarray(reduce(lambda a, b: np.asarray(np.kron(a, b), float), parts))
-            elif term.powers and not powers:
-                multiples = -self._moved_by(place)
+            elif term.powers and not powers and self._is_in_model((), term.factors):
+                multiples = -self._at_centre(term.powers)
             found.append(multiples / self._on_units[1].get(place, 1))
         return found
 
@@ -250,6 +266,13 @@ class TreatmentEffects:
         if lower == power:
             return np.eye(base.width)
         return np.asarray(comb(power, lower) * (-self._centres[base]) ** (power - lower))
+
+    def covariate_on_units(self, covariate: Regressor) -> Floats:
+        """A crossed covariate, less its mean over the layout."""
+        variables = self.layout.variables
+        columns = [variables.columns_of(base, variables.values) ** k for base, k in covariate.powers]
+        values = covariate.multiple * _product(columns)[:, 0]
+        return np.asarray(values - values.mean())
 
     def incidence(self, place: int) -> Matrix:
         """(units, the term's effects)."""

@@ -152,12 +152,15 @@ class Information:
         overlaps = (np.abs((basis @ matrix @ basis.T)[apart]).max(initial=0) for matrix in self.matrices)
         return any(self.lost_df) or any(overlap > tolerances.OVERLAP for overlap in overlaps)
 
-    def ignored(self, stratum: int, term: int) -> list[int]:
-        """The later terms whose effects show in a term's sequential line, but for those that hold it."""
-        coding = self.coding
+    def overlapping(self, stratum: int, term: int) -> list[int]:
+        """The later terms whose effects show in a term's sequential line."""
         overlaps = np.abs(self.stages[stratum][term].basis @ self.matrices[stratum]).max(axis=0, initial=0)
-        later = (other for other in coding.companions(term, 2) if other > term)
-        return [other for other in later if (overlaps[coding.blocks[other]] > tolerances.OVERLAP).any()]
+        later = self._terms[term + 1 :]
+        return [other for other in later if (overlaps[self.coding.blocks[other]] > tolerances.OVERLAP).any()]
+
+    def ignored(self, stratum: int, term: int) -> list[int]:
+        """Those, but for the ones that hold it."""
+        return [other for other in self.overlapping(stratum, term) if not self.coding.effects.holds(other, term)]
 
     @cached_property
     def estimator(self) -> tuple[list[Floats], Floats]:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from errorstrata.arrays import Floats
-from errorstrata.errors import DesignError
+from errorstrata.errors import InputError
 from errorstrata.formula.model import Structure
 from errorstrata.strata.lattice import NotOrthogonal
 from errorstrata.strata.layout import Layout
@@ -54,10 +54,10 @@ class Plan:
 
 def _require_strata_suffice(effects: TreatmentEffects) -> None:
     if effects.structure.variance:
-        raise DesignError("An analysis by stratum has no random slopes. Use reml.", {"method": "reml"})
+        raise InputError("An analysis by stratum has no random slopes. Use reml.", {"method": "reml"})
     if not effects.has_constant and effects.constant_from_effects is None:
-        raise DesignError(
+        raise InputError(
             "The strata leave out the grand mean, so a model with no intercept needs terms that add up to a constant, "
             "as a mixture's shares do. These do not. For a line through the origin, use reml.",
-            {"method": "reml"},
+            lambda call: iter([] if call.arguments.get("covariates") else [{"method": "reml"}]),
         )

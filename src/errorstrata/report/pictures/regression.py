@@ -61,7 +61,7 @@ def curves_figure(curves: Curves, alpha: float, scale: str | None) -> "Figure":
         axes.set_xscale("symlog", linthresh=levels[0], linscale=0.5)
         axes.xaxis.set_major_formatter("{x:g}")
         along = np.union1d(np.linspace(curves.range[0], levels[0], 20), np.geomspace(levels[0], levels[-1], _ALONG))
-    handles = []
+    handles: list[Any] = []
     for family, colour, marker in zip(curves.families, cycle(COLOURS), cycle(MARKERS)):
         found, units = curves.values(family, along), _thinned((families == family) & ~np.isnan(y))
         half_width = t_quantile(alpha, found.df) * found.se
