@@ -219,6 +219,14 @@ def cells() -> Iterator[Cell]:
         yield from (Cell(name, *rest) for rest in product(design.methods, LOSSES, COVARIATES))
 
 
+def trend_of(cell: Cell) -> float:
+    """Of the covariate in B. It acts with the slope of the smallest units, so if B is applied to larger ones that have
+    another slope, a trend would be a real effect of B."""
+    trend, added_slope = COVARIATES[cell.covariate] or (0.0, 0.0)
+    is_on_larger_units = any("B" in term.split(".") for term in DESIGNS[cell.design].strata)
+    return 0.0 if added_slope and is_on_larger_units else trend
+
+
 def simulated(cell: Cell, rng: Random) -> Run:
     design, covariate = DESIGNS[cell.design], COVARIATES[cell.covariate]
     data = pd.MultiIndex.from_product(map(range, design.sizes.values()), names=design.sizes).to_frame(index=False)
@@ -233,7 +241,7 @@ def simulated(cell: Cell, rng: Random) -> Run:
     kept, mean, options = rng.random(len(data)) >= LOSSES[cell.losses](data), 0.0, dict(design.options)
     if covariate is not None:
         above = of_larger_units()
-        data["z"] = above + covariate[0] * data.B + rng.standard_normal(len(data))
+        data["z"] = above + trend_of(cell) * data.B + rng.standard_normal(len(data))
         y = y + data.z + covariate[1] * above
         mean, options["covariates"] = np.nan if covariate[1] else data.z[kept].mean(), "z"
     scale, y = 1.0, y + design.signal(data.B) if design.signal else y
@@ -261,7 +269,7 @@ def counted(cell: Cell, runs: int, names: tuple[str, ...] = tuple(QUANTITIES)) -
     rng, counts = np.random.default_rng(zlib.crc32(cell.name.encode())), Counter()
     asked = {name: QUANTITIES[name] for name in names if any(word in cell.name for word in QUANTITIES[name].only)}
     asked = {name: one for name, one in asked.items() if (name in WITH_SIGNAL) == bool(DESIGNS[cell.design].signal)}
-    real = {"covariate-affected"} if (COVARIATES[cell.covariate] or [0])[0] else set()
+    real = {"covariate-affected"} if trend_of(cell) else set()
     for _ in range(runs):
         run, of_fit = with_warnings(partial(simulated, cell, rng))
         for guard in set(GUARDS) - real if run else ():

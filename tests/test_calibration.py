@@ -3,7 +3,14 @@
 import pytest
 from calibration import COVARIATES, DESIGNS, LOSSES, Cell, beyond_limits, cells, counted
 
-QUICK = ("F of A", "F of B", "A at one B, 1%", "limits of a slope")
+QUICK = (
+    "F of A",
+    "F of B",
+    "A at one B, 1%",
+    "limits of a slope",
+    "limits of a prediction",
+    "limits of a curve's join",
+)
 # Every design once, with the losses and covariates in turn, and then the cells that are hardest on each method.
 SLICE = [
     Cell(name, design.methods[at % len(design.methods)], list(LOSSES)[at % 3], list(COVARIATES)[(at + 1) % 4])
@@ -28,6 +35,12 @@ def test_every_quantity_of_the_grid_can_be_counted():
 
     chosen = [
         Cell(design, method, "complete", "plain covariate")
-        for design, method in [("subjects", "anova"), ("complete blocks", "anova"), ("split plot", "reml")]
+        for design, method in [
+            ("subjects", "anova"),
+            ("complete blocks", "anova"),
+            ("split plot", "reml"),
+            ("doses in a split plot", "anova"),
+            ("a plateau", "anova"),
+        ]
     ]
     assert {name for cell in chosen for name in counted(cell, 1).quantity} >= set(QUANTITIES)

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 
 import errorstrata as es
 from errorstrata import limits
+from errorstrata.api.regression import Curve
 from errorstrata.cli import main
 from errorstrata.formula.expressions import FUNCTIONS
 
@@ -54,6 +55,7 @@ def test_python_examples_print_what_the_page_shows(name):
 
 
 def public_members():
+    yield from ((f"Curve.{name}", getattr(Curve, name)) for name in dir(Curve) if name[0] != "_")
     for name in es.__all__:
         member = getattr(es, name)
         if inspect.isclass(member) and issubclass(member, Exception):
@@ -70,7 +72,10 @@ HELP = {inspect.getdoc(member): name for name, member in public_members()}
 @pytest.mark.parametrize("text", HELP, ids=HELP.values())
 def test_help_has_an_example_that_holds(text, oats, oats_fit, sp2):
     mixed = es.reml("yield ~ variety*nitrogen", oats, blocks="block/variety")
-    run_doctest(text.partition("Examples\n")[2], HELP[text], es=es, oats=oats, fit=oats_fit, adjusted=sp2, mixed=mixed)
+    dose = es.anova("yield ~ variety + nitrogen + I(nitrogen**2)", oats, blocks="block/variety")
+    curve = oats_fit.curve("nitrogen", "quadratic-plateau") if "curve." in text else None
+    names = {"fit": oats_fit, "adjusted": sp2, "mixed": mixed, "dose": dose, "curve": curve}
+    run_doctest(text.partition("Examples\n")[2], HELP[text], es=es, oats=oats, **names)
 
 
 def test_help_describes_every_parameter_and_the_result():

@@ -39,6 +39,11 @@ def spread(data, factor, sizes):
     return data.assign(y=20 + (data.y - 20) * np.array(sizes)[data[factor]])
 
 
+def noisier_in_one_group(data):
+    """Only the errors. The subjects' own effects are equally variable."""
+    return data.assign(y=data.y + 9 * data.G * RNG(4).normal(size=len(data)))
+
+
 def seeds():
     data = grid_of(G=4, Dish=10).assign(sown=RNG(1).integers(5, 60, 40))
     return data.assign(y=RNG(2).binomial(data.sown, np.array([0.02, 0.1, 0.3, 0.6])[data.G]))
@@ -95,7 +100,7 @@ CASES = [
         method="reml",
         variance="diag(A)",
     ),
-    case("unequal-variances", spread(noisy(visits()), "G", [1, 9]), **SERIES, ar1="Time"),
+    case("unequal-variances", noisier_in_one_group(visits()), **SERIES, ar1="Time"),
     case("sphericity", growth(), "y ~ G*Time", blocks="Subject"),
     case("sphericity", growth(), **SERIES),
     case("counts", seeds(), "y ~ G"),
@@ -119,6 +124,11 @@ CASES = [
     case("reused-labels", noisy(grid_of(G=2, Subject=5, Time=3)), "y ~ G*Time", blocks="Subject/Time"),
     case("measurement-as-factor", with_z(plots(), 0), "y ~ A*z"),
     case("measurement-as-factor", with_z(plots(), 0).round({"z": 1}), "y ~ A + z"),
+    case("unequal-slopes", with_z(plots(), 0).assign(y=lambda d: d.y + 3 * d.A * d.z), covariates="z"),
+    case("not-a-power", plots(), "y ~ A*B^2"),
+    case("slope-on-a-factor", visits(), "y ~ Time + (Time|Subject)", "reml"),
+    case("input", visits(), "y ~ Time + (Time|Subject)", numeric="Time"),
+    case("formula", plots().assign(A=lambda d: d.A.map("t{}".format)), covariates="A"),
     case("covariate-affected", with_z(plots(), 9 * plots().B), covariates="z"),
     case("baseline-in-response", with_baseline(), "y ~ G*Time", blocks="Subject", covariates="z"),
     case("unadjusted", with_z(noisy(grid_of(Block=2, A=2, B=5)), 0), blocks="Block/A", covariates="z"),

@@ -51,7 +51,7 @@ def test_times_that_cannot_be_ordered_are_refused_or_doubted():
     )
     assert "more than one way" in said(lambda: es.reml("y ~ T", dates, blocks="Plot/T", ar1="T"))
     assert "more than one way" in said(lambda: es.anova("y ~ T", dates).contrast("T", "poly"))
-    assert "mid, post, pre" in said(lambda: es.reml("y ~ T", words, blocks="Plot/T", ar1="T"))
+    assert "mid, post and pre" in said(lambda: es.reml("y ~ T", words, blocks="Plot/T", ar1="T"))
 
 
 @pytest.mark.parametrize(

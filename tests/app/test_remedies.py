@@ -89,7 +89,7 @@ def test_small_counts(grid, rng):
 
 def test_a_measurement_among_the_treatments(grid, rng):
     grid["Age"], grid["y"] = rng.normal(size=96), rng.normal(size=96)
-    assert_mends(choices_for(grid, "A*Age"), "If it is a measurement", "Make Age a covariate")
+    assert_mends(choices_for(grid, "A*Age"), "If it was measured", "Make Age a covariate")
 
 
 def test_blocks_that_give_no_strata(grid, rng):
@@ -104,7 +104,7 @@ def test_a_code_for_a_missing_value(grid, rng):
 
 
 def test_an_example_in_a_message_is_no_remedy(grid):
-    page = report(choices_for(grid.assign(y=range(96)), "A + (1|Block)"))
+    page = report(choices_for(grid.assign(y=range(96)), "A + 1|Block"))
     assert "Block/Plot" in page and buttons(page) == {}
 
 

@@ -156,7 +156,9 @@ def _chosen_terms(analysis: Analysis, terms: Texts, by: Term) -> dict[Term, Term
     else:
         named = [treatment_factors(analysis, term) for term in as_texts("terms", terms)]
     if not named:
-        raise InputError("There are no means to give. Name a fixed treatment term.")
+        raise InputError(
+            "There are no means to give. Name a term of fixed factors; a numeric treatment has coefficients."
+        )
     chosen: dict[Term, Term] = {}
     for term in named:
         outer = by if set(by) < set(term) else ()
@@ -200,7 +202,8 @@ def _errors(fit: Any, term: Term, options: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _tests(fit: Any) -> pd.DataFrame:
-    terms = {term_name(term): term for term in analysis_of(fit, "manuscript_table").margins.terms}
+    fixed = analysis_of(fit, "manuscript_table").effects.terms
+    terms = {term.name: (term.name,) if term.powers else term.factors for term in fixed}
     tests = fit.table
     in_model_order = [row for name in terms for row in tests.index[tests["source"] == name]]
     tests = tests.loc[in_model_order]

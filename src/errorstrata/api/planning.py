@@ -249,8 +249,9 @@ def randomize(design: Design, *, seed: int, keep: Texts = None, relabel: bool = 
     require_seed(seed)
     if not isinstance(relabel, bool | np.bool_):
         raise InputError(f"relabel cannot be {relabel!r}. Give True or False; keep exempts a factor.")
-    kept = read_factors("keep", keep, Names(plan.layout.factors, "factor"))
-    if (kept or keep is None) and (times := permuted_times(plan.layout, plan.structure, kept, relabel)):
+    layout, structure = plan.layout.as_factors(plan.structure.set_variables), plan.structure.as_factors()
+    kept = read_factors("keep", keep, Names(layout.factors, "factor"))
+    if (kept or keep is None) and (times := permuted_times(layout, structure, kept, relabel)):
         warn(
             "times-permuted",
             f"{listing(times)} {'looks' if len(times) == 1 else 'look'} like time, and the plan puts the levels in "
@@ -258,4 +259,4 @@ def randomize(design: Design, *, seed: int, keep: Texts = None, relabel: bool = 
             f"order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give keep=[] (--keep '').",
             {"keep": [*kept, *times]},
         )
-    return randomized_plan(plan.layout, plan.structure, seed, kept, bool(relabel))
+    return randomized_plan(layout, structure, seed, kept, bool(relabel))

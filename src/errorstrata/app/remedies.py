@@ -69,6 +69,7 @@ def _model(remedy: dict[str, Any], choices: Choices, formulas: Formulas) -> Butt
     for key, value in remedy.items():
         is_own = key in options_of(method or choices.method)
         changes += [(["options", key], value)] if is_own else _in_added_tables(key, value, choices)
+        value = listing(value) if isinstance(value, list) else value
         settings.append(
             f"no {key}" if value is None else f"type {value} sums of squares" if key == "ss_type" else f"{key} {value}"
         )

@@ -12,7 +12,8 @@ from errorstrata import limits
 from errorstrata.data.factor import Factor
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.regressors import FixedTerm, variables_of
+from errorstrata.formula.regressors import FixedTerm
+from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.notes import warn
 
@@ -21,11 +22,8 @@ def lack_of_fit_table(analysis: Analysis) -> pd.DataFrame:
     layout, structure, effects = analysis.layout, analysis.model.structure, analysis.effects
     if not effects.has_constant and effects.constant_from_effects is None:
         raise InputError("Lack of fit needs a model that holds the constant. Leave out the 0 or the - 1.")
-    variables = [name for name in structure.variables if name not in variables_of(structure.crossed_covariates)]
-    settings = layout.settings_of(variables)
-    wider = layout.with_factors(settings)
-    cells = wider.table([*structure.fixed_factors, *settings])
-    names = listing([*structure.fixed_factors, *variables]) or "the treatments"
+    treatments = factors_of([structure.fixed_factors, structure.set_variables])
+    cells, names = layout.as_factors(structure.set_variables).table(treatments), listing(treatments) or "the treatments"
     if cells.size == layout.units:
         raise InputError(
             f"No two rows have the same setting of {names}, so there is no pure error to test against. If blocks stand "

@@ -10,7 +10,7 @@ from errorstrata import tolerances
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.ancova.tables import analysis_table
 from errorstrata.arrays import Floats
-from errorstrata.errors import InputError
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
@@ -44,6 +44,11 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
     """Each stratum within subjects is judged on its own residuals, after its covariates."""
     plan = analysis.ancova.plan
     layout, strata = plan.layout, plan.strata
+    if variables := plan.structure.set_variables:
+        raise InputError(
+            f"The corrections for sphericity are for factors, and {listing(variables)} is numeric here. Fit it as a "
+            f"factor; or use reml, with a random slope such as ({variables[0]}|{subject}) in the formula."
+        )
     factors = read_factors("subject", subject, Names(layout.factors, "factor"))
     mask = layout.mask(factors)
     of_subjects = [s for s, m in enumerate(strata.masks[:-1]) if layout.nests(m, mask) and layout.nests(mask, m)]

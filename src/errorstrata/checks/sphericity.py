@@ -35,8 +35,9 @@ class Departure(NamedTuple):
 
 
 def lack_of_sphericity(screen: Screen) -> Departure | None:
-    analysis, layout, strata = screen.analysis, screen.layout, screen.analysis.strata
-    treatments = factors_of(analysis.margins.terms)
+    strata, structure = screen.analysis.strata, screen.analysis.model.structure
+    layout = screen.layout.as_factors(structure.set_variables)
+    treatments = factors_of([structure.fixed_factors, structure.set_variables])
     for holder in strata.just_above(screen.stratum):
         subject = layout.mask(strata.terms[holder])
         within = tuple(
@@ -61,6 +62,8 @@ def lack_of_sphericity(screen: Screen) -> Departure | None:
         if df < _LEAST_DF or not complete.any():
             continue
         complete -= complete.mean(axis=1, keepdims=True)
+        if structure.set_variables:  # What a line leaves of the occasions' means is lack of fit, not covariance.
+            complete -= complete.mean(axis=0)
         epsilon = _epsilon(complete.T @ complete if count < len(complete) else complete @ complete.T, d)
         corrected = ((df + 1) * d * epsilon - 2) / (d * max(df - d * epsilon, tolerances.ROUNDING))
         if (
@@ -95,7 +98,7 @@ def _advice(screen: Screen, subject: Term, within: Term, epsilon: float, has_man
     )
     if models:
         text += f" Model the correlation in reml, with {' or '.join(f'variance={model!r}' for model in models)}."
-    if analysis.origin.call.get("function") == "anova":
+    if analysis.origin.call.get("function") == "anova" and not analysis.effects.numeric:
         text += " repeated_measures gives corrected F tests."
     text += f" If {time} was randomized within each {term_name(subject)}, its F tests stand."
     remedies: list[Remedy] = [added_to_variance(model) for model in models]

@@ -14,7 +14,6 @@ import numpy as np
 from errorstrata.arrays import Codes, storage
 from errorstrata.data.factor import Factor
 from errorstrata.formula.model import Structure
-from errorstrata.formula.regressors import variables_of
 from errorstrata.strata.crossings import Slots, slots_of
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
@@ -52,23 +51,20 @@ def restore(layout: Layout, structure: Structure) -> Layout:
 
 def _restored_with_settings(layout: Layout, structure: Structure) -> Layout:
     """The values at which a numeric treatment was set show an absent row just as a factor's levels do."""
-    variables, measured = layout.variables, variables_of(structure.crossed_covariates)
-    names = [name for name in structure.variables if name not in measured]
+    variables, names = layout.variables, structure.set_variables
     are_few = all(2 * len(np.unique(head := variables.values[name][:_HEAD])) <= len(head) for name in names)
     if not are_few or all(layout.is_uniform(layout.mask(term)) for term in structure.groupings):
         return layout
-    settings = layout.settings_of(names)
-    as_factors = Structure(((*structure.fixed_factors, *settings),), structure.blocks, structure.random)
-    restored = restore(layout.with_factors(settings), as_factors)
-    added = {factor.name: restored.factors[key] for key, factor in settings.items()}
-    if restored.units == layout.units or any(factor.levels.dtype.kind != "f" for factor in added.values()):
+    settings = layout.as_factors(names)
+    restored = restore(settings, structure.as_factors())
+    added, values = restored.units - layout.units, {}
+    if not added or any(len(restored.factors[name].levels) > len(settings.factors[name].levels) for name in names):
         return layout
-    values = {
-        name: added[name].levels[added[name].codes]
-        if name in added
-        else np.pad(column, (0, restored.units - layout.units), constant_values=variables.means[name])
-        for name, column in variables.values.items()
-    }
+    for name, column in variables.values.items():
+        if name in names:
+            values[name] = column[settings.partition(settings.bits[name]).members][restored.factors[name].codes]
+        else:
+            values[name] = np.pad(column, (0, added), constant_values=variables.means[name])
     factors = {name: restored.factors[name] for name in layout.factors}
     return Layout(factors, restored.units, layout.likely_grids, replace(variables, values=values))
 

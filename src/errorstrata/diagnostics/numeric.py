@@ -27,10 +27,11 @@ def variable_notes(table: Table, layout: Layout, structure: Structure) -> Iterat
         yield from wild_values(table, name, values) if is_plain and not codes else ()
     if structure.variables and structure.fixed_factors:
         means = listing(f"{name} = {mean:.4g}" for name, mean in layout.variables.means.items())
-        note = f"Tables of means are at the mean of each numeric variable: {means}. The option at chooses other values."
+        note = f"Tables of means are at the mean of each numeric variable: {means}."
         if crossed := [term.name for term in structure.written if term.powers and term.factors]:
             note += (
-                f" With {listing(crossed, 3)} in the model, differences between levels depend on those values, and "
-                "a Type III test of a factor is at them too."
+                f" With {listing(crossed, 3)} in the model, the differences between levels depend on those values; "
+                f"means and compare take others, with at. A Type III test of a factor is at the means too. A "
+                f"sequential test, which is anova's default, compares the levels over all the observed values."
             )
         yield Note("at-the-mean", note)

@@ -66,6 +66,18 @@ class Structure:
         return variables_of(term.powers for term in self.written)
 
     @cached_property
+    def set_variables(self) -> tuple[str, ...]:
+        """Those that were set as treatments, and not measured as covariates."""
+        return tuple(name for name in self.variables if name not in variables_of(self.crossed_covariates))
+
+    def as_factors(self) -> "Structure":
+        """With a level for each value of the variables that were set. It goes with `Layout.as_factors`."""
+        parts = (
+            factors_of([term.factors, [x for x in term.variables if x in self.set_variables]]) for term in self.terms
+        )
+        return Structure(tuple(dict.fromkeys(filter(None, parts))), self.blocks, self.random) if self.written else self
+
+    @cached_property
     def factors(self) -> tuple[str, ...]:
         return factors_of((*self.blocks, self.fixed_factors, *self.random))
 

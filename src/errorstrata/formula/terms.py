@@ -27,7 +27,7 @@ def term_name(term: Iterable[str]) -> str:
     return ".".join(term)
 
 
-def factors_of(terms: Iterable[Term]) -> tuple[str, ...]:
+def factors_of(terms: Iterable[Sequence[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(chain.from_iterable(terms)))
 
 

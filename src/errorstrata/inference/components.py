@@ -91,7 +91,8 @@ class Components:
     def derived(self, functions: Any, alpha: float) -> pd.DataFrame:
         if not isinstance(functions, Mapping) or not functions:
             raise InputError("derived needs names and expressions, as in {'total': 'V[Block] + V[Units]'}.")
-        rows = [(str(name), *self._one(str(name), text, alpha)) for name, text in functions.items()]
+        with np.errstate(invalid="ignore", over="ignore"):  # A function may have no finite value.
+            rows = [(str(name), *self._one(str(name), text, alpha)) for name, text in functions.items()]
         return pd.DataFrame(rows, columns=["name", "estimate", "se", "lower", "upper"])
 
     def _one(self, name: str, text: Any, alpha: float) -> tuple[float, float, float, float]:

@@ -304,7 +304,9 @@ def _with_unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def fitted_curves(analysis: Analysis, x: str, name: str, by: Texts, fixed: Any) -> FittedCurves:
-    require_choice("The curve", name, tuple(CURVES))
+    if name is None:
+        raise InputError(f"A curve needs its model: one of {listing(CURVES, 10)}.")
+    require_choice("The model of a curve", name, tuple(CURVES))
     model, means = CURVES[name], means_of(analysis, x, by)
     if len(means.inner) != 1 or len(means.margin.codes) ** 2 > 2 * limits.PAIRS:
         raise InputError("A curve goes through the means of one factor, and 2,000 of them at most. Name others in by.")

@@ -41,7 +41,10 @@ def numeric_column(analysis: Analysis, name: object, option: str) -> str:
     if isinstance(name, str) and len(found := Names(choices).matches(name)) == 1:
         return found[0]
     if name in analysis.margins.factors:
-        raise InputError(f"{name} is a factor in this fit, and {option} needs a number. Fit it with numeric={name!r}.")
+        raise InputError(
+            f"{name} is a factor in this fit, and {option} needs a number. Fit it with numeric={name!r}. A nonlinear "
+            f"curve through its means has its own optimum and doses: see curve."
+        )
     remedy = suggestion(str(name), choices) if choices else "This fit has none."
     raise InputError(f"{option} needs a numeric treatment or a fitted covariate, and {name!r} is neither. {remedy}")
 

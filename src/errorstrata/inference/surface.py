@@ -9,13 +9,14 @@ from scipy import special
 
 from errorstrata import limits
 from errorstrata.arrays import Floats
-from errorstrata.errors import InputError
+from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import Texts
+from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.estimates import Estimates, LinearFunctions
 from errorstrata.inference.means import estimate_means, treatment_factors
 from errorstrata.inference.settings import observed, point_at, range_of, require_finite, warn_of_broken_ties
-from errorstrata.notes import announce
+from errorstrata.notes import announce, warn
 from errorstrata.treatments.effects import Point, Weights
 
 # The step of a derivative, as a share of a variable's range. It is exact for a quadratic, and otherwise balances the
@@ -40,6 +41,13 @@ class Surface:
         self.ranges = np.array([range_of(analysis, name) for name in over]).T
         if len(flat := np.flatnonzero(self.ranges[0] == self.ranges[1])):
             raise InputError(f"{self.over[flat[0]]} has only one value in the data, so nothing is known of its effect.")
+        partners = (term.variables for term in analysis.effects.terms if set(term.variables) & set(over))
+        if held := [name for name in factors_of(partners) if name not in over]:
+            values = listing(f"{name} = {analysis.layout.variables.means[name]:.4g}" for name in held)
+            warn(
+                "at-the-mean",
+                f"The effect of {listing(over)} depends on {listing(held)}. This result is at the mean: {values}.",
+            )
         warn_of_broken_ties(analysis, self._each_at_its_ends)
 
     @property

@@ -94,7 +94,7 @@ def _expectations(plan: Plan, means: Any) -> Floats:
         except (TypeError, ValueError):
             values = np.empty(0)
         if values.shape != (count,) or not np.isfinite(values).all():
-            raise InputError(f"means needs {count:,} numbers, one for each {what}.")
+            raise InputError(f"means needs {count:,} number{'s' if count > 1 else ''}, one for each {what}.")
         return values
 
     total = np.zeros(layout.units)

@@ -72,13 +72,14 @@ class Layout:
     def with_factors(self, more: Mapping[str, Factor]) -> "Layout":
         return Layout({**self.factors, **more}, self.units, self.likely_grids, self.variables) if more else self
 
-    def settings_of(self, variables: Iterable[str]) -> dict[str, Factor]:
-        """Numeric variables as factors, under names that no column has."""
+    def as_factors(self, variables: Iterable[str]) -> "Layout":
+        """With these numeric variables as factors too, unless they already are."""
         found = {}
-        for name in variables:
+        for name in (name for name in variables if name not in self.factors):
             codes, levels = pd.factorize(self.variables.values[name], sort=True)
-            found[f"\0{name}"] = Factor(name, codes, levels)
-        return found
+            are_whole = (levels == np.rint(levels)).all() and np.abs(levels).max() < 2**53
+            found[name] = Factor(name, codes, levels.astype(np.int64) if are_whole else levels)
+        return self.with_factors(found)
 
     def mask(self, names: Iterable[str]) -> int:
         names = tuple(names)

@@ -54,6 +54,8 @@ def inverse_root(gram: Floats) -> tuple[Codes, Floats]:
 
 def null_space(gram: Floats, stages: Sequence[Stage]) -> Floats:
     """Orthonormal columns that span what `gram` holds nothing on."""
+    if not stages:
+        return np.eye(len(gram))
     basis = np.vstack([stage.basis for stage in stages])
     spare = np.setdiff1d(np.arange(len(gram)), np.concatenate([stage.kept for stage in stages]))
     directions = -basis.T @ (basis @ gram[:, spare])

@@ -78,6 +78,11 @@ def _method_sentences(table: Manuscript, column: ResponseColumn) -> Iterator[str
     analysis = column.analysis
     yield _model_sentence(analysis)
     yield from _scale_sentences(table, column)
+    if means := [f"{name} = {mean:.4g}" for name, mean in analysis.layout.variables.means.items()]:
+        yield f"Means are at {listing(means, len(means))}."
+        is_sequential = isinstance(analysis, StratumAnalysis) and analysis.ancova.plan.ss_type != 3
+        if is_sequential and any(term.powers and term.factors for term in analysis.effects.terms):
+            yield "The F test of a factor compares its levels over all the observed values."
     if analysis.covariates:
         yield f"Means and tests are adjusted for {listing(analysis.covariates, len(analysis.covariates))}."
     if table.weights:
