@@ -58,6 +58,7 @@ def _require_strata_suffice(effects: TreatmentEffects) -> None:
     if not effects.has_constant and effects.constant_from_effects is None:
         raise InputError(
             "The strata leave out the grand mean, so a model with no intercept needs terms that add up to a constant, "
-            "as a mixture's shares do. These do not. For a line through the origin, use reml.",
+            "as a mixture's shares do. These do not. If the shares were rounded, divide each by their sum. For a line "
+            "through the origin, use reml.",
             lambda call: iter([] if call.arguments.get("covariates") else [{"method": "reml"}]),
         )
