@@ -362,3 +362,11 @@ def test_a_straight_line_in_time_is_still_checked_for_sphericity():
 def test_a_manuscript_table_has_the_numeric_terms_and_says_where_its_means_are(oats):
     text = str(es.manuscript_table(es.anova("yield ~ variety*nitrogen", oats, numeric="nitrogen", **SPLIT)))
     assert "115.77" in text and "nitrogen = 0.3" in " ".join(text.partition("Notes")[0].split())
+
+
+def test_whole_plots_that_only_a_numeric_treatment_marks_are_noticed():
+    rng, data = np.random.default_rng(0), numbered_grid(block=4, heat=4, time=4)
+    call = {"formula": "y ~ heat*time", "blocks": "block", "numeric": "heat + time"}
+    split = es.anova(data=data.assign(y=np.repeat(rng.normal(0, 2, 16), 4) + rng.normal(size=64)), **call)
+    assert split.notes[0].remedies[0] == {"blocks": "block/heat"}
+    assert not es.anova(data=data.assign(y=data.heat**2 + rng.normal(size=64)), **call).notes

@@ -48,6 +48,9 @@ class _Crossing(NamedTuple):
 
 
 def missing_stratum(screens: Sequence[Screen]) -> Iterator[Note]:
+    if variables := screens[0].analysis.model.structure.set_variables:
+        layout = screens[0].layout.as_factors(variables)
+        screens = [screen._replace(layout=layout) for screen in screens]
     crossings = [found for found in islice(_crossings(screens), _MOST_CROSSINGS) if found.share]
     level = _FALSE_ALARMS / max(len(crossings), 1)
     suspects = sorted(
@@ -62,13 +65,13 @@ def missing_stratum(screens: Sequence[Screen]) -> Iterator[Note]:
 def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
     """Every crossing that is no term yet, lowest stratum first. Those with no df on the line have no share."""
     analysis, layout = screens[0].analysis, screens[0].layout
-    groupings, terms = analysis.model.structure.groupings, analysis.margins.terms
+    groupings, terms = analysis.model.structure.groupings, analysis.model.structure.as_factors().treatments
     masks = {term: layout.mask(term) for term in ((), *groupings, *terms)}
     # Each distinct partition's closure and size, coarse to fine.
     sizes = dict(
         sorted({layout.closure(mask): layout.size(mask) for mask in masks.values()}.items(), key=lambda pair: pair[1])
     )
-    fixed_blocks = _like_blocks(terms)
+    fixed_blocks = [term for term in _like_blocks(terms) if not set(term) & set(analysis.model.structure.variables)]
     blocks = [*groupings, *fixed_blocks]
     varied = [*terms, *analysis.model.structure.random]
     # Samples from one plot share all its treatments, whether or not their interactions were fitted, and
@@ -92,11 +95,16 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
             seen.add(closure)
             df, share = _orthogonal_df(layout.size(mask), closure, sizes), 0.0
             if 0.5 < df < screen.df - 0.5 and total:
-                classes = layout.partition(mask)
-                share = float(
-                    np.bincount(classes.codes, screen.residuals, classes.size) ** 2 @ (1 / classes.counts) / total
-                )
+                # A numeric treatment's own lack of fit says nothing about the units.
+                own = _explained(screen, masks[treatment]) if analysis.effects.numeric else 0.0
+                share = max(_explained(screen, mask) - own, 0) / total
             yield _Crossing(screen, block, treatment, df, share)
+
+
+def _explained(screen: Screen, mask: int) -> float:
+    """The residuals' sum of squares between the classes of some factors."""
+    classes = screen.layout.partition(mask)
+    return float(np.bincount(classes.codes, screen.residuals, classes.size) ** 2 @ (1 / classes.counts))
 
 
 def _like_blocks(terms: Sequence[Term]) -> list[Term]:

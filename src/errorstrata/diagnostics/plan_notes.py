@@ -198,7 +198,8 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
                     "no-error",
                     f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
                     "comparisons that need its variance have no standard error. That needs more replication "
-                    f"of its units, or fewer terms.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}",
+                    f"of its units, or fewer terms; for two-level factors, lenth_test needs "
+                    f"neither.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}",
                 )
         if not layout.is_uniform(strata.masks[stratum]):
             yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))

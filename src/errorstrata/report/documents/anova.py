@@ -59,7 +59,7 @@ def _table_section(analysis: StratumAnalysis) -> Section:
 
 
 def _components_section(components: pd.DataFrame) -> Section:
-    order = ["stratum", "df", "sd", "cv", "variance", "F", "num_df", "den_df", "p"]
+    order = ["stratum", "df", "sd", "cv", "variance", "lower", "upper", "F", "num_df", "den_df", "p"]
     shown = components[[name for name in order if name in components]]
     if not (components["den_df"] % 1 > 0).any():
         shown = shown.drop(columns="den_df")

@@ -72,7 +72,7 @@ def reml_sections(analysis: MixedAnalysis, most: int) -> list[Section]:
     return [
         Section(
             f"Variance components{on_link}",
-            [Grid("components", components, components[["stratum", "variance", "se"]] if len(components) else None)],
+            [Grid("components", components, components if len(components) else None)],
         ),
         Section("Autocorrelation", [Grid("rho", rho, rho)]),
         _variance_model(analysis),
