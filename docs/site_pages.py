@@ -54,10 +54,10 @@ def on_page_markdown(markdown, page, config, files):
 def reference_page():
     opening = (
         "# API reference\n\nThis is what `help()` shows. In the examples, `es` is `errorstrata`, `oats` is "
-        '`es.load_example("oats")`, and `fit` is their analysis as a split plot.'
+        '`es.load_example("oats")`, and `fit` is their analysis as a split plot. `dose` has a quadratic in nitrogen.'
     )
     functions_first = sorted(errorstrata.__all__, key=lambda name: (name[0].isupper(), name.endswith("Error"), name))
-    return "\n\n".join([opening, *(f"::: errorstrata.{name}" for name in functions_first)])
+    return "\n\n".join([opening, *(f"::: errorstrata.{name}" for name in [*functions_first, "api.regression.Curve"])])
 
 
 def specs_page():

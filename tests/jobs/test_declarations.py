@@ -15,7 +15,8 @@ from errorstrata.app.recipes import as_command, as_python
 from errorstrata.app.screens import TASKS
 from errorstrata.cli.commands import analysis_command
 from errorstrata.jobs.options import FUNCTIONS, Option, options_of
-from errorstrata.jobs.tables import TABLES, TableKind
+from errorstrata.jobs.table_kind import TableKind
+from errorstrata.jobs.tables import TABLES
 from errorstrata.mixed.covariance.structure import STRUCTURES, CovarianceStructure
 from errorstrata.mixed.families.family import FAMILIES, Poisson
 from errorstrata.mixed.families.links import LINKS, Linearized, Link

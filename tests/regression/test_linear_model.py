@@ -370,3 +370,11 @@ def test_whole_plots_that_only_a_numeric_treatment_marks_are_noticed():
     split = es.anova(data=data.assign(y=np.repeat(rng.normal(0, 2, 16), 4) + rng.normal(size=64)), **call)
     assert split.notes[0].remedies[0] == {"blocks": "block/heat"}
     assert not es.anova(data=data.assign(y=data.heat**2 + rng.normal(size=64)), **call).notes
+
+
+def test_a_square_of_labels_has_no_remedy_and_the_fit_can_be_pickled(oats):
+    fit = pickle.loads(pickle.dumps(es.anova("yield ~ variety^2 + nitrogen^2", oats, **SPLIT)))
+    assert [note.remedies for note in fit.notes] == [
+        (),
+        ({"formula": "yield ~ variety^2 + (nitrogen + I(nitrogen**2))"},),
+    ]

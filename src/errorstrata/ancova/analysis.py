@@ -16,7 +16,7 @@ from errorstrata.ancova.tables import analysis_table, components_of
 from errorstrata.arrays import Codes, Floats
 from errorstrata.data.names import free_name
 from errorstrata.diagnostics.plan_notes import plan_notes
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.components import Components
 from errorstrata.inference.estimates import Estimates

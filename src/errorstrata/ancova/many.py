@@ -16,7 +16,7 @@ from errorstrata.data.table import Table
 from errorstrata.diagnostics.values import may_hold_codes, missing_codes
 from errorstrata.errors import FormulaError, InputError, listing, suggestion
 from errorstrata.formula.expressions import Expression
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.adjust import false_discovery_rates
 from errorstrata.notes import Note, WarningNote

@@ -14,7 +14,7 @@ from errorstrata import limits
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.diagnostics.absent_rows import restore
 from errorstrata.errors import DataError, DesignError, listing
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
 from errorstrata.treatments.algebra import inverse_root

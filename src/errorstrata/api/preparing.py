@@ -14,8 +14,9 @@ from errorstrata.diagnostics.numeric import variable_notes
 from errorstrata.diagnostics.values import value_notes
 from errorstrata.errors import DataError
 from errorstrata.formula.expressions import remembered
-from errorstrata.formula.model import Model, Structure
+from errorstrata.formula.model import Model
 from errorstrata.formula.scales import scale_of
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term
 from errorstrata.formula.variables import read_variables
 from errorstrata.inference.analysis import Origin

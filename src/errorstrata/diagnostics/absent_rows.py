@@ -13,7 +13,7 @@ import numpy as np
 
 from errorstrata.arrays import Codes, storage
 from errorstrata.data.factor import Factor
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.strata.crossings import Slots, slots_of
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, are_one_term, term_name
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata

@@ -14,7 +14,7 @@ from errorstrata.data.names import look_of
 from errorstrata.data.table import NUMBER, Table
 from errorstrata.diagnostics.measurements import measurement_notes
 from errorstrata.errors import DataError, listing
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import block_formula, factors_of, restarted, term_name
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.lattice import NotOrthogonal, close

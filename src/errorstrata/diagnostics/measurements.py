@@ -9,8 +9,9 @@ from errorstrata.arrays import Floats
 from errorstrata.data.factor import Factor
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import DesignError
-from errorstrata.formula.model import Model, Structure
+from errorstrata.formula.model import Model
 from errorstrata.formula.remedies import as_covariate, as_numeric, reading
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import term_name
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout

@@ -8,8 +8,8 @@ from errorstrata.data.table import Table
 from errorstrata.diagnostics.covariate_values import wild_values
 from errorstrata.diagnostics.values import missing_codes
 from errorstrata.errors import listing
-from errorstrata.formula.model import Structure
 from errorstrata.formula.regressors import variables_of
+from errorstrata.formula.structure import Structure
 from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
 

@@ -8,7 +8,9 @@ A column is numeric if the caller says so, or if it stands inside a function. `C
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
+from typing import Any
 
 from errorstrata import limits
 from errorstrata.errors import listing
@@ -183,6 +185,12 @@ class TreatmentParser(Parser):
                 "not-a-power",
                 f"In a formula, {self.text[start:end]} crosses {name} with itself, and is just {name}. "
                 + (f"For a curve, write {powers}." if is_column else "Write a power inside I(), as in I(x**2)."),
-                *([{"formula": f"{self.text[:start]}({powers}){self.text[end:]}"}] if is_column else []),
+                partial(_if_numbers, name, f"{self.text[:start]}({powers}){self.text[end:]}"),
             )
         )
+
+
+def _if_numbers(column: str, formula: str, call: Any) -> Iterator[dict[str, str]]:
+    """A remedy that only a column of numbers can follow."""
+    if column in call.table.names and call.table.column(column).dtype.kind in "iuf":
+        yield {"formula": formula}

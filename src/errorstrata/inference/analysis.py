@@ -10,8 +10,9 @@ import pandas as pd
 
 from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.formula.expressions import Expression
-from errorstrata.formula.model import Model, Structure, as_texts
+from errorstrata.formula.model import Model, as_texts
 from errorstrata.formula.scales import Scale
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, written_name
 from errorstrata.inference.components import Components
 from errorstrata.inference.estimates import Estimates

@@ -161,7 +161,7 @@ class Components:
 
 
 def _modified_large_sample(shares: Floats, df: Floats, alpha: float) -> float:
-    """The lower limit of a sum of multiples of mean squares. G and H are as in Burdick and Graybill (1992, 3.3)."""
+    """The lower limit of a sum of multiples of mean squares. g and h are the G and H of Ting and others (1990)."""
     size = float(np.abs(shares).max())
     added, taken, shares = shares > 0, shares < 0, shares / size
     tail, a, b, a_df, b_df = alpha / 2, shares[added], -shares[taken], df[added], df[taken]

@@ -14,7 +14,8 @@ from errorstrata.api.planning import planned, plot_field
 from errorstrata.api.results import record_of
 from errorstrata.data.table import SOURCE, as_number
 from errorstrata.errors import DataError, DesignError, InputError
-from errorstrata.formula.model import Structure, as_texts
+from errorstrata.formula.model import as_texts
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, written_name
 from errorstrata.jobs.expected import check_expected
 from errorstrata.jobs.flags import for_shell

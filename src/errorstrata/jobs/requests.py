@@ -14,7 +14,8 @@ from errorstrata.formula.model import as_texts
 from errorstrata.jobs.keys import entries_of
 from errorstrata.jobs.options import types_of
 from errorstrata.jobs.sections import Asked
-from errorstrata.jobs.tables import TABLES, TableKind
+from errorstrata.jobs.table_kind import TableKind
+from errorstrata.jobs.tables import TABLES
 from errorstrata.notes import announce, collecting
 from errorstrata.report.documents.document import Document, Grid, Section
 

@@ -11,7 +11,7 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats, dense, indicator, ratio
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.components import Components

@@ -9,7 +9,7 @@ import pandas as pd
 from errorstrata.arrays import Codes
 from errorstrata.data.names import free_name
 from errorstrata.errors import listing
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.notes import warn
 from errorstrata.planning.draws import Draws

@@ -19,8 +19,8 @@ import numpy as np
 from errorstrata import limits, tolerances
 from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator
 from errorstrata.errors import DataError, DesignError
-from errorstrata.formula.model import Structure
 from errorstrata.formula.regressors import Base, Powers, Regressor, divides, divisors
+from errorstrata.formula.structure import Structure
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.treatments.margins import MARKS, Margin, Margins
 

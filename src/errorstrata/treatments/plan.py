@@ -6,7 +6,7 @@ import numpy as np
 
 from errorstrata.arrays import Floats
 from errorstrata.errors import InputError
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.strata.lattice import NotOrthogonal
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata

@@ -12,7 +12,8 @@ from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.expressions import Expression
-from errorstrata.formula.model import Structure, read_covariates, read_structure
+from errorstrata.formula.model import read_covariates, read_structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.adjust import LETTER_ADJUSTMENTS

@@ -9,7 +9,7 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Floats, Matrix, indicator
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.inference.estimates import Form, unknown_form
 from errorstrata.mixed.model.span import Span, rank_of
 from errorstrata.strata.layout import MEAN, Layout

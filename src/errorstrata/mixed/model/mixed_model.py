@@ -9,8 +9,8 @@ import numpy as np
 from errorstrata.arrays import Floats, dense
 from errorstrata.diagnostics.plan_notes import fixed_stratum_advice
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.model import Structure
 from errorstrata.formula.remedies import added_to_variance
+from errorstrata.formula.structure import Structure
 from errorstrata.inference.covariates import CovariateTest, affected_notes, covariate_notes, rounding_noise
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.model.affected import covariate_tests

@@ -16,7 +16,7 @@ from errorstrata import limits
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.diagnostics.alike import alike_note, alike_notes, terms_of_stratum
 from errorstrata.errors import DesignError, listing
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import are_one_term, term_name
 from errorstrata.mixed.covariance.structure import Setting, too_many_parameters
 from errorstrata.mixed.covariance.term import Label, RandomTerm

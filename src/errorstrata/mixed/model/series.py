@@ -4,8 +4,8 @@ import numpy as np
 
 from errorstrata.data.factor import Factor
 from errorstrata.errors import DesignError, listing
-from errorstrata.formula.model import Structure
 from errorstrata.formula.remedies import added_to_variance
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, block_formula, factors_of, term_name, written_name, written_term
 from errorstrata.mixed.covariance.serial import EqualSteps, steps_of
 from errorstrata.mixed.covariance.written import VarianceTerm, Written

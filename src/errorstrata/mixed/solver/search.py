@@ -5,7 +5,7 @@ With the gradient g of the deviance and the average information H (Gilmour, Thom
     s = -inverse(H + damping * I) g,    which promises a fall of  -(g's + s'Hs / 2).
 
 The damping rises when a step keeps little of its promise, and falls when it keeps most (Levenberg and Marquardt's
-rule; Nocedal and Wright 2006, chapters 4 and 10). A parameter that meets a bound is held there for the rest of the
+rule). A parameter that meets a bound is held there for the rest of the
 step. Close to the maximum the last few gradients correct H (as in BFGS), since in a small trial it can be far enough
 from the true Hessian to slow the last steps.
 

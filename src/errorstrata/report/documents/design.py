@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.formula.model import Structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, term_name
 from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.strata.layout import Layout
