@@ -22,11 +22,12 @@ from errorstrata.inference.means import SCALES, means_of
 from errorstrata.inference.settings import numeric_column
 from errorstrata.inference.surface import Surface
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
+from errorstrata.report.finishing import finished
 from errorstrata.report.pictures.hasse import strata_figure
 from errorstrata.report.pictures.plots import means_figure, residuals_figure
 from errorstrata.report.pictures.regression import curves_figure, effects_figure, surface_figure
 from errorstrata.report.saving import refuse_input, write_whole
-from errorstrata.report.write import files_of, finished, format_of, refuse_manuscript, rendered_in_pieces
+from errorstrata.report.write import files_of, format_of, refuse_manuscript, rendered_in_pieces
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:

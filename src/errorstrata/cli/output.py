@@ -15,11 +15,12 @@ from errorstrata.jobs.job import Job
 from errorstrata.notes import Note, collecting
 from errorstrata.report.documents.document import Document
 from errorstrata.report.documents.of_records import PRINTED_MEANS, REPORTED_MEANS
+from errorstrata.report.finishing import finished
 from errorstrata.report.formats.cells import printable, printable_lines
 from errorstrata.report.formats.exports import as_csv, json_pieces
 from errorstrata.report.formats.text import as_text
 from errorstrata.report.saving import refuse_input, write_whole
-from errorstrata.report.write import finished, format_of, refuse_manuscript, rendered_in_pieces
+from errorstrata.report.write import format_of, refuse_manuscript, rendered_in_pieces
 
 
 @dataclass

@@ -24,8 +24,8 @@ from errorstrata.report.documents.document import Drawable, Grid, Section, witho
 from errorstrata.report.documents.means import labelled
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.documents.regression import coefficients_section, curve_sections
+from errorstrata.report.finishing import assumptions_section
 from errorstrata.report.pictures.regression import effects_figure
-from errorstrata.report.write import assumptions_section
 
 # A table longer than the first is shown only as far as the second.
 _LONG, _HEAD = 5_000, 100

@@ -22,9 +22,9 @@ from errorstrata.jobs.tables import TABLES, tables_of
 from errorstrata.mixed.covariance.structure import STRUCTURES
 from errorstrata.mixed.families.family import FAMILIES
 from errorstrata.report.documents.document import Document, Picture, Section
+from errorstrata.report.finishing import finished
 from errorstrata.report.pictures.canvas import as_svg
 from errorstrata.report.pictures.hasse import strata_figure
-from errorstrata.report.write import finished
 
 _DIAGRAM = "The strata, each under the units that hold it."
 _MOST_TERMS = 40

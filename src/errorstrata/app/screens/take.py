@@ -8,7 +8,8 @@ from errorstrata.app.recipes import as_command, as_python, as_toml, stem_of
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import formulas_of, run, spec_of
 from errorstrata.errors import require_choice
-from errorstrata.report.write import FORMATS, finished, rendered
+from errorstrata.report.finishing import finished
+from errorstrata.report.write import FORMATS, rendered
 
 _NAMES = {
     "html": "Web page",

@@ -43,16 +43,20 @@ class Drawable:
 
 @dataclass(frozen=True)
 class Section:
-    """Tables, pictures and paragraphs under a heading."""
+    """Tables, pictures and paragraphs under a heading. In a report on several traits, `chapter` names its trait."""
 
     title: str
     parts: Sequence[Grid | Picture | str]
     picture: Drawable | None = None
+    chapter: str = ""
 
 
 @dataclass(frozen=True)
 class Document:
-    """A whole result. `facts` head it, `call` says how it was made, and `closing` comes after the notes."""
+    """A whole result. `facts` head it, `call` says how it was made, and `closing` comes after the notes.
+
+    A report opens with the paragraphs of its `findings`.
+    """
 
     title: str
     facts: Sequence[tuple[str, str]]
@@ -60,6 +64,7 @@ class Document:
     notes: Sequence[Note] = ()
     call: dict[str, object] = field(default_factory=dict)
     closing: Sequence[Section] = ()
+    findings: Sequence[str] = ()
 
     def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """Each tidy table under its key. A second table with the same key has #2 added, and so on."""
