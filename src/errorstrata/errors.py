@@ -62,12 +62,12 @@ class AnalysisWarning(UserWarning):
     """A note that questions the result. `args[0]` is that note, with its `code` and `remedies`."""
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6, conjunction: str = "and") -> str:
     """'a, b and c', cut short when there are more than `most`."""
     words = [str(item) for item in items]
     if len(words) > most:
         words = [*words[:most], f"{len(words) - most} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return f" {conjunction} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def suggestion(name: str, choices: Iterable[object]) -> str:

@@ -17,9 +17,11 @@ from click.testing import CliRunner
 import errorstrata as es
 from errorstrata.app.choices import Choices
 from errorstrata.app.examples import EXAMPLES
+from errorstrata.app.formulas import formulas_of
 from errorstrata.app.recipes import as_command, as_python, stem_of
+from errorstrata.app.reopening import choices_from
 from errorstrata.app.screens import TASKS
-from errorstrata.app.specs import choices_from, formulas_of, spec_of
+from errorstrata.app.specs import spec_of
 from errorstrata.cli import main
 from errorstrata.report.write import FORMATS
 

@@ -13,7 +13,7 @@ from errorstrata.errors import InputError, require_alpha, require_choice
 from errorstrata.formula.model import Texts
 from errorstrata.inference.adjust import ADJUSTMENTS, LETTER_ADJUSTMENTS, read_adjustment
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.comparisons import comparison_table, letters_table
+from errorstrata.inference.comparisons import SORTINGS, comparison_table, letters_table
 from errorstrata.inference.contrasts import polynomial_contrasts, written_contrasts
 from errorstrata.inference.means import Means, means_of, means_table, warn_of_gaps
 from errorstrata.inference.sed import sed_table
@@ -232,6 +232,7 @@ class Inference(Regression[AnyAnalysis], ABC):
         weights: str | None = None,
         scale: str | None = None,
         at: Mapping[str, Any] | None = None,
+        sort: str | None = None,
     ) -> pd.DataFrame:
         """Means with letters. Two share a letter exactly when `compare` finds p >= alpha.
 
@@ -243,6 +244,8 @@ class Inference(Regression[AnyAnalysis], ABC):
             As for `compare`, without dunnett; or scott-knott, which gives each mean one letter.
         scale : {"response", "link"}, optional
             As for `means`. The tests are the same on either.
+        sort : {"descending", "ascending"}, optional
+            Sort the rows by their means, within each level of `by`. By default they are in the order of the levels.
 
         Returns
         -------
@@ -255,8 +258,9 @@ class Inference(Regression[AnyAnalysis], ABC):
         ['c', 'b', 'a', 'a']
         """
         require_alpha(alpha)
+        require_choice("sort", sort, (None, *SORTINGS))
         method = read_adjustment(adjust, LETTER_ADJUSTMENTS)
-        return self._from_means(term, by, weights, at, lambda means: letters_table(means, method, alpha, scale))
+        return self._from_means(term, by, weights, at, lambda means: letters_table(means, method, alpha, scale, sort))
 
     @raising_notes
     def split(self, factors: Mapping[str, Any]) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from errorstrata.inference.means import SCALES, means_of
 from errorstrata.inference.settings import numeric_column
 from errorstrata.inference.surface import Surface
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
-from errorstrata.report.finishing import finished
+from errorstrata.report.finishing import Chapter, Draft, finished
 from errorstrata.report.pictures.hasse import strata_figure
 from errorstrata.report.pictures.plots import means_figure, residuals_figure
 from errorstrata.report.pictures.regression import curves_figure, effects_figure, surface_figure
@@ -217,7 +217,7 @@ def plot_strata(design: Design | Inference[Analysis]) -> "Figure":
 
 @raising_notes
 def write_report(
-    fit: Inference[Analysis] | Design | ManuscriptTable,
+    fit: Inference[Analysis] | Sequence[Inference[Analysis]] | Design | ManuscriptTable,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -227,8 +227,8 @@ def write_report(
 
     Parameters
     ----------
-    fit : Fit, RemlFit, Design or the result of manuscript_table
-        What to report.
+    fit : Fit, RemlFit, Design or the result of manuscript_table; or a list of fits
+        What to report. Several fits, as of several traits, get a chapter each.
     path : str or path
         Its ending gives the format: .html, .docx, .tex, .xlsx, .md, .json or .txt. The HTML page needs no other
         file, and has pictures. A .docx or .tex file is replaced only if errorstrata wrote it, and it is unedited.
@@ -247,7 +247,7 @@ def write_report(
     >>> es.write_report(fit, "oats.html", title="Oats, 1931").name
     'oats.html'
     """
-    if not isinstance(fit, Inference | Design | ManuscriptTable):
+    if not isinstance(fit, Inference | Design | ManuscriptTable | list | tuple) or fit in ([], ()):
         raise InputError(f"write_report needs a fit or a Design, or a manuscript_table, not {type(fit).__name__}.")
     target, kind = Path(path), format_of(Path(path))
     if isinstance(fit, ManuscriptTable):
@@ -255,9 +255,12 @@ def write_report(
             raise InputError("This table's means are already chosen. Name them in manuscript_table, as terms.")
         document, sources = document_of(record_of(fit)), record_of(fit).files
     else:
-        subject = subject_of(fit)
-        document = document_of(subject, None if means is None else as_texts("means", means), REPORTED_MEANS)
-        document, sources = finished(document, subject, kind), files_of(subject)
+        subjects = (
+            [subject_of(fit)] if isinstance(fit, Inference | Design) else [analysis_of(one, "A report") for one in fit]
+        )
+        asked = None if means is None else as_texts("means", means)
+        document = finished(Draft([Chapter(document_of(one, asked, REPORTED_MEANS), one) for one in subjects]), kind)
+        sources = tuple(file for one in subjects for file in files_of(one))
     refuse_input(target, sources)
     refuse_manuscript(target)
     write_whole(target, rendered_in_pieces(replace(document, title=title or document.title), kind))

@@ -13,8 +13,10 @@ Change: TypeAlias = tuple[list[str | int], Any]
 ROLES = {"response": "Response", "treatment": "Treatment", "covariate": "Covariate", "group": "Groups the units"}
 FORMULAS = ("response", "treatments", "blocks", "covariates")
 _KEYS = {
-    **dict.fromkeys(["data", "upload", "format"], str),
-    **dict.fromkeys(["read", "roles", "answers", "offered", "typed", "options", "plan"], dict),
+    **dict.fromkeys(["data", "upload", "format", "design"], str),
+    **dict.fromkeys(
+        ["read", "roles", "answers", "offered", "typed", "options", "plan", "parts", "totals", "traits", "titles"], dict
+    ),
 }
 
 
@@ -26,17 +28,18 @@ class Choices:
     upload: str = ""  # the server's key for that file
     content: bytes = field(default=b"", repr=False)  # its bytes
     read: dict[str, Any] = field(default_factory=dict)  # a spec's [read]
+    design: str = ""  # a design of designs.toml, or "other"
+    parts: dict[str, Any] = field(default_factory=dict)  # the column, or columns, for each of its parts
     roles: dict[str, str] = field(default_factory=dict)  # a key of ROLES for each column that is used
     answers: dict[str, list[str]] = field(default_factory=dict)  # the ticked options of each question
     offered: dict[str, list[str]] = field(default_factory=dict)  # the options that each question has shown
+    totals: dict[str, int] = field(default_factory=dict)  # what a response is out of, where that is one number
+    traits: dict[str, dict[str, Any]] = field(default_factory=dict)  # a further response's own formula and options
     typed: dict[str, str] = field(default_factory=dict)  # those of FORMULAS that were written and not built
     options: dict[str, Any] = field(default_factory=dict)  # the rest of the spec
+    titles: dict[str, dict[str, str]] = field(default_factory=dict)  # the titles typed for each figure
     plan: dict[str, Any] = field(default_factory=dict)  # the form of the page that plans a trial
     format: str = ""  # the ending of the file to download
-
-    @property
-    def method(self) -> str:
-        return str(self.options.get("method", "anova"))
 
     @property
     def is_example(self) -> bool:

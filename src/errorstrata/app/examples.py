@@ -16,14 +16,17 @@ EXAMPLES = {
         "Oats",
         "A split plot: varieties on whole plots, nitrogen on their parts.",
         {
-            "roles": {"block": "group", "variety": "treatment", "nitrogen": "treatment", "yield": "response"},
-            "answers": {"restarts block": ["none"], "repeated": ["none"], "larger": ["column variety"]},
+            "design": "split-plot",
+            "parts": {"block": "block", "whole": ["variety"], "sub": ["nitrogen"]},
+            "roles": {"yield": "response"},
+            "answers": {"kind of yield": ["measured"]},
         },
     ),
     "npk": Example(
         "Peas",
         "Three fertilizers, in blocks that each hold half of the mixtures.",
         {
+            "design": "other",
             "roles": {"block": "group", "N": "treatment", "P": "treatment", "K": "treatment", "yield": "response"},
             "answers": {"restarts block": ["none"], "repeated": ["none"], "larger": ["none"]},
         },
@@ -32,13 +35,18 @@ EXAMPLES = {
         "Growth",
         "Repeated measures: 27 children, each at four ages.",
         {
-            "roles": {"Subject": "group", "Sex": "treatment", "age": "treatment", "distance": "response"},
-            "answers": {"restarts Subject": ["none"], "repeated": ["column age"]},
+            "design": "repeated-measures",
+            "parts": {"subject": "Subject", "treatment": ["Sex"], "time": ["age"]},
+            "roles": {"distance": "response"},
         },
     ),
     "reading": Example(
         "Reading",
         "Methods of teaching, with the score beforehand as a covariate.",
-        {"roles": {"Method": "treatment", "Pre": "covariate", "Post": "response"}, "answers": {"separate": ["yes"]}},
+        {
+            "design": "other",
+            "roles": {"Method": "treatment", "Pre": "covariate", "Post": "response"},
+            "answers": {"separate": ["yes"], "kind of Post": ["measured"]},
+        },
     ),
 }

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 from errorstrata.app.choices import Choices
 from errorstrata.app.nesting import Kind, formula_of
@@ -138,3 +138,7 @@ def plan_choices(spec: Mapping[str, Any]) -> dict[str, Any]:
         )
         form["replicates"] += [f"{level} = {count}" for level, count in levels.items()]
     return {"plan": form, "typed": {"blocks": spec.get("blocks", "")}}
+
+
+def no_file(spec: Mapping[str, Any]) -> NoReturn:
+    raise InputError("This plan takes its plots from a file, which the page cannot do. Use errorstrata run.")

@@ -1,13 +1,14 @@
 """A spec as a file, as a command and as Python, all of which give the same numbers."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import PureWindowsPath
 from typing import Any
 
 import tomli_w
 
 from errorstrata.formula.model import as_texts
+from errorstrata.jobs import traits
 from errorstrata.jobs.flags import flag_of, flags_of, for_shell
 from errorstrata.jobs.options import options_of
 from errorstrata.jobs.requests import requests_in
@@ -30,12 +31,14 @@ def as_command(spec: Mapping[str, Any]) -> str:
     """With flags where they can say it all, and otherwise by way of the spec."""
     stem, tables, reading = stem_of(spec), _table_flags(spec), _reading_flags(spec.get("read", {}))
     method, data = spec["method"], spec.get("data", "-")
-    if method == "design" or data.startswith("-") or tables is None or reading is None:
+    further = [entry["response"] for entry in traits.entries_in(spec)]
+    is_plain = all(len(entry) == 1 and not set(entry["response"]) & set(",*?[") for entry in traits.entries_in(spec))
+    if method == "design" or data.startswith("-") or not is_plain or tables is None or reading is None:
         words = ["run", f"{stem}.toml"]
     else:
         words = [method, data, spec["formula"], *reading]
         words += flags_of({key: spec[key] for key in [*options_of(method), "means"] if key in spec})
-        words += tables
+        words += [*tables, *(flags_of({traits.KEY: further}) if further else [])]
     return " ".join(map(for_shell, ["errorstrata", *words, "-o", f"{stem}-report.html"]))
 
 
@@ -82,7 +85,8 @@ def _table_flags(spec: Mapping[str, Any]) -> list[str] | None:
     return None if "manuscript" in spec else words
 
 
-def as_python(spec: Mapping[str, Any]) -> str:
+def as_python(spec: Mapping[str, Any], columns: Sequence[str] = ()) -> str:
+    """`columns` are the data's, some of which a formula must put in backticks."""
     method, requests = spec["method"], requests_in(spec)
     lines = ["import errorstrata as es", ""]
     if method == "design":
@@ -103,6 +107,10 @@ def as_python(spec: Mapping[str, Any]) -> str:
             call = _call(kind.python, first, options) if first else kind.python
             lines.append(f"print({call})")
             lines += [f"print({call}.{kind.by_name[key].then}({key}={value!r}))" for key, value in later.items()]
+    for entry in traits.entries_in(spec):
+        own = traits.trait_spec(spec, entry, columns)
+        function, formula = own.pop("method"), own.pop("formula")
+        lines.append(f"print({_call(f'es.{function}', [repr(formula), 'data'], own)})")
     if "manuscript" in spec:
         lines.append(f"# The table manuscript comes with the spec: errorstrata run {stem_of(spec)}.toml")
     return "\n".join(lines) + "\n"

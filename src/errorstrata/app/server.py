@@ -17,6 +17,7 @@ from starlette.routing import Mount, Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from errorstrata import limits
+from errorstrata.app.designs import DESIGNS, OTHER
 from errorstrata.app.examples import EXAMPLES
 from errorstrata.app.guard import Guard
 from errorstrata.app.plans import STARTS
@@ -87,7 +88,12 @@ def application(pool: Pool, host: str, token: str) -> ASGIApp:
     # Every file that is served has a route of its own, so no request can name another.
     files = [file for file in Path(__file__).with_name("static").iterdir() if file.suffix in _MEDIA_TYPES]
     routes = [
-        _fixed("/", lambda: HTMLResponse(render("analyse.html", examples=EXAMPLES, most_bytes=limits.FILE_BYTES))),
+        _fixed(
+            "/",
+            lambda: HTMLResponse(
+                render("analyse.html", examples=EXAMPLES, designs=DESIGNS, other=OTHER, most_bytes=limits.FILE_BYTES)
+            ),
+        ),
         _fixed("/plan", lambda: HTMLResponse(render("plan.html", starts=STARTS))),
         *map(_static, files),
         Route("/upload", upload, methods=["POST"]),

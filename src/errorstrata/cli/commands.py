@@ -1,6 +1,6 @@
 """The commands and their arguments."""
 
-from fnmatch import fnmatchcase
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,12 @@ from errorstrata.cli.requests import requests_of, table_flags
 from errorstrata.cli.table import table_command
 from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
+from errorstrata.formula.remedies import formula_sides
+from errorstrata.formula.terms import written_name
 from errorstrata.jobs.job import Job
+from errorstrata.jobs.manuscript import matching
 from errorstrata.jobs.options import ANALYSES, options_of
+from errorstrata.jobs.traits import Trait
 from errorstrata.notes import Note
 from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.version import __version__
@@ -42,6 +46,10 @@ _ABOUT = {
     """,
 }
 _RESPONSES = option("--responses", metavar="COLUMNS", help="Many responses: names or patterns, such as 'gene*,height'.")
+
+_MORE_RESPONSES = option(
+    "--more-responses", metavar="COLUMNS", multiple=True, help="Further responses for the same report: 'height,log(n)'."
+)
 
 
 class _Commands(click.Group):
@@ -68,7 +76,7 @@ def analysis_command(method: str) -> click.Command:
     @click.argument("formula")
     @options.analysis_flags(method)
     @table_flags(method)
-    @options.option_group(*([_RESPONSES] if method == "anova" else []))
+    @options.option_group(_MORE_RESPONSES, *([_RESPONSES] if method == "anova" else []))
     @reading_flags
     @options.output
     def command(data: str, formula: str, kind: str | None, output: Path | None, **values: Any) -> None:
@@ -79,8 +87,9 @@ def analysis_command(method: str) -> click.Command:
             if not has_many:
                 fit = partial(options.method_of(method, values, frame), formula)
                 means = None if not values["means"] else [] if values["at"] else list(values["means"])
-                out.send_job(Job(fit(), frame, requests, means, refit=fit))
-            elif requests or values["means"]:
+                further = _further_traits(formula, frame, options.method_of(method, values, frame), values)
+                out.send_job(Job(fit(), frame, requests, means, refit=fit, traits=further))
+            elif requests or values["means"] or values["more_responses"]:
                 raise InputError("--responses gives the table of tests alone. Ask for more one response at a time.")
             else:
                 _send_many(out, formula, frame, values)
@@ -88,11 +97,17 @@ def analysis_command(method: str) -> click.Command:
     return command
 
 
+def _further_traits(
+    formula: str, frame: pd.DataFrame, fit: Callable[..., Any], values: dict[str, Any]
+) -> tuple[Trait, ...]:
+    columns, (first, treatments) = list(frame.columns), formula_sides(formula)
+    patterns = [name for text in values["more_responses"] for name in ([text] if text in columns else split(text))]
+    written = {name: written_name(name) if name in columns else name for name in matching(patterns, columns)}
+    return tuple(Trait(name, partial(fit, f"{text} ~ {treatments}")) for name, text in written.items() if text != first)
+
+
 def _send_many(out: Output, treatments: str, frame: pd.DataFrame, values: dict[str, Any]) -> None:
-    responses = []
-    for pattern in split(values["responses"]):
-        matched = [] if pattern in frame.columns else [name for name in frame.columns if fnmatchcase(name, pattern)]
-        responses += matched or [pattern]
+    responses = matching(split(values["responses"]), list(frame.columns))
     arguments = given(values, options_of("anova"))
     table = anova_many(responses, treatments, frame, **arguments)
     if out.kind == "csv":

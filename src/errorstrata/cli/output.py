@@ -38,8 +38,7 @@ class Output:
     def send_job(self, job: Job) -> None:
         if self.target is not None:
             refuse_input(self.target, job.files)
-        document = job.document(PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS)
-        self.send(finished(document, job.record, self.kind))
+        self.send(finished(job.draft(PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS), self.kind))
 
     def send(self, document: Document) -> None:
         # A note may already hold a warning, after the name of its response.

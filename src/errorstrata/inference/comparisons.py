@@ -22,6 +22,8 @@ from errorstrata.notes import warn
 # Scott and Knott's test takes all differences to be equally precise; this ratio of their variances is too far off.
 _UNEQUAL = 2.0
 
+SORTINGS = ("descending", "ascending")
+
 
 def comparison_table(
     means: Means, adjust: str, control: Any, alpha: float, alternative: str, scale: str | None
@@ -80,7 +82,9 @@ def _judged(means: Means, pairs: Pairs, adjust: str, alpha: float, direction: in
     return tests
 
 
-def letters_table(means: Means, adjust: str, alpha: float, scale: str | None = None) -> pd.DataFrame:
+def letters_table(
+    means: Means, adjust: str, alpha: float, scale: str | None = None, sort: str | None = None
+) -> pd.DataFrame:
     pairs, table = all_pairs(means.families), means.table(alpha, scale)
     differences, p, _ = _judged(means, pairs, "none" if adjust == "scott-knott" else adjust, alpha)
     values, letters = table["mean"].to_numpy(), np.full(len(table), "", dtype=object)
@@ -113,7 +117,12 @@ def letters_table(means: Means, adjust: str, alpha: float, scale: str | None = N
             "not-testable",
             f"Some means of {term_name(means.inner)} have no letters, because their differences cannot be tested.",
         )
-    return table.assign(letters=letters.tolist())
+    table = table.assign(letters=letters.tolist())
+    if sort is None:
+        return table
+    keys = values if sort == "ascending" else -values
+    order = np.concatenate([rows[np.argsort(keys[rows], kind="stable")] for rows in means.families])
+    return table.iloc[order].reset_index(drop=True)
 
 
 def _symmetric(by_pair: Floats, size: int, diagonal: float) -> Floats:

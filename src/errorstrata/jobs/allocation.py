@@ -47,6 +47,8 @@ _BOUND = (
     "Each factor's A-efficiency by itself, within the smallest blocks. No plan with this replication, and as much in "
     "its larger blocks, can pass the bound; often none can reach it."
 )
+# The line of a field book's properties that holds the spec for its analysis, as JSON.
+SPEC_FACT = "Spec"
 _MOST_COLOURS, _MOST_NUMBERED = 12, 400
 
 
@@ -93,20 +95,31 @@ class PlanJob:
         except DesignError as error:
             return f"There is no skeleton analysis. {str(error).partition('. ')[0].rstrip('.')}."
 
-    def command(self, file_name: str) -> str:
-        """The line that analyses the book. Where blocks hold part of a factor's information, reml recovers it."""
+    def analysis(self, file_name: str) -> dict[str, Any]:
+        """The spec that analyses the book. Where blocks hold part of a factor's information, reml recovers it."""
         request = self.plan.request
         is_regular = not isinstance(self.design, str) and all(
             request.layout.is_uniform(request.layout.mask(term)) for term in request.blocks
         )
         is_orthogonal = (self.efficiencies["efficiency"] > tolerances.FULL_EFFICIENCY).all()
-        words = ["errorstrata", "anova" if is_regular and is_orthogonal else "reml", file_name]
-        words.append(f"{written_name(self.responses[0])} ~ {self.formula}")
-        if request.blocks:
-            words += ["--blocks", self.arguments["blocks"]]
         # Read from a file, labels such as 1.10 or NA would otherwise turn into numbers or gaps.
-        if texts := [name for name in [*request.layout.factors, *self.treatments] if _needs_care(self.subject[name])]:
-            words += ["--labels", ",".join(texts)]
+        texts = [name for name in [*request.layout.factors, *self.treatments] if _needs_care(self.subject[name])]
+        spec = {
+            "method": "anova" if is_regular and is_orthogonal else "reml",
+            "data": file_name,
+            "formula": f"{written_name(self.responses[0])} ~ {self.formula}",
+            "blocks": self.arguments["blocks"] if request.blocks else "",
+            "more_responses": self.responses[1:],
+            "read": {"labels": texts} if texts else {},
+        }
+        return {key: value for key, value in spec.items() if value}
+
+    def command(self, file_name: str) -> str:
+        """The same as a command line, for the first response."""
+        spec = self.analysis(file_name)
+        words = ["errorstrata", spec["method"], file_name, spec["formula"]]
+        words += ["--blocks", spec["blocks"]] if "blocks" in spec else []
+        words += ["--labels", ",".join(spec["read"]["labels"])] if "read" in spec else []
         return " ".join(map(for_shell, words))
 
     def document(self, most_means: int = 0, file_name: str = "book.csv") -> Document:
@@ -142,7 +155,8 @@ class PlanJob:
     def book_bytes(self, kind: str, file_name: str) -> bytes:
         """`kind` is "csv" or "xlsx"."""
         facts = [*self._facts(), ("Seed", str(self.arguments["seed"])), ("Made with", f"errorstrata {__version__}")]
-        return book_bytes(self.subject, kind, [*facts, ("Analysis", self.command(file_name))])
+        facts += [("Analysis", self.command(file_name)), (SPEC_FACT, json.dumps(self.analysis(file_name)))]
+        return book_bytes(self.subject, kind, facts)
 
     def figure(self) -> "Figure":
         """The map, with each plot's number and treatments."""

@@ -11,14 +11,18 @@ import pandas as pd
 
 from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
-from errorstrata.api.manuscript import ManuscriptTable
+from errorstrata.api.manuscript import ManuscriptTable, naming
 from errorstrata.api.reports import subject_of
+from errorstrata.api.results import record_of
 from errorstrata.inference.analysis import Analysis
+from errorstrata.jobs import traits
 from errorstrata.jobs.expected import check_expected
-from errorstrata.jobs.manuscript import with_tables
+from errorstrata.jobs.failures import Failure
 from errorstrata.jobs.requests import Request, extended
-from errorstrata.report.documents.document import Document
+from errorstrata.mixed.solver.search import attempt
+from errorstrata.report.documents.manuscript import with_tables
 from errorstrata.report.documents.of_records import document_of
+from errorstrata.report.finishing import Chapter, Draft
 from errorstrata.report.write import files_of
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
@@ -28,7 +32,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Job:
-    """A fit or design, and what is to be shown of it. `refit` fits it again with some arguments changed."""
+    """`refit` fits the `subject` again with some arguments changed.
+
+    Each of `manuscripts` makes a table for a manuscript from the fits of the subject and of the further `traits`.
+    """
 
     subject: Fit | RemlFit | Design
     data: pd.DataFrame
@@ -37,8 +44,10 @@ class Job:
     title: str | None = None
     source: str | None = None
     expected: tuple[Mapping[str, Any], ...] = ()
-    tables: tuple[ManuscriptTable, ...] = ()
+    manuscripts: tuple[Callable[[list[Any]], ManuscriptTable], ...] = ()
     refit: Callable[..., Any] | None = None
+    traits: tuple[traits.Trait, ...] = ()
+    description: str = ""
 
     @property
     def record(self) -> Analysis | PlannedAnalysis:
@@ -48,13 +57,35 @@ class Job:
     def files(self) -> tuple[str, ...]:
         return files_of(self.record)
 
-    def document(self, most_means: int) -> Document:
-        document = extended(
-            document_of(self.record, self.means, most_means), self.subject, self.data, self.requests, self.refit
-        )
-        document = with_tables(document, self.tables)
-        facts = [("Source", self.source), *document.facts] if self.source else list(document.facts)
+    def draft(self, most_means: int, failures: list[Failure] | None = None) -> Draft:
+        """Given a list of `failures`, the tables and traits that are refused are added to it, and the rest are made."""
+        fits, chapters = [self.subject], [self._chapter(self.subject, self.refit, most_means, failures)]
+        for place, trait in enumerate(self.traits):
+            with attempt(failures, traits.KEY, place), naming(trait.response):
+                fit = trait.fit()
+                chapters.append(self._chapter(fit, trait.fit, most_means, failures))
+                fits.append(fit)
+        tables = []
+        for place, make in enumerate(self.manuscripts):
+            with attempt(failures, "manuscript", place):
+                tables.append(record_of(make(fits)))
+        facts = []
         if self.expected:
-            facts.append(("Checked", f"{check_expected(dict(document.data()), self.expected)} expected values hold"))
-        call = document.call | ({"data": Path(self.files[0]).name} if self.files else {})
-        return replace(document, title=self.title or document.title, facts=facts, call=call)
+            with attempt(failures, "expect", 0):
+                found = dict(with_tables(chapters[0].document, tables).data())
+                facts.append(("Checked", f"{check_expected(found, self.expected)} expected values hold"))
+        first = chapters[0].document
+        facts = [*([("Source", self.source)] if self.source else []), *first.facts, *facts]
+        call = first.call | ({"data": Path(self.files[0]).name} if self.files else {})
+        chapters[0] = chapters[0]._replace(document=replace(first, facts=facts, call=call))
+        return Draft(chapters, tables, self.title, self.description)
+
+    def _chapter(
+        self, subject: Any, refit: Callable[..., Any] | None, most_means: int, failures: list[Failure] | None
+    ) -> Chapter:
+        record, document = subject_of(subject), None
+        if self.means is not None:
+            with attempt(failures, "means", 0):
+                document = document_of(record, self.means, most_means)
+        document = document or document_of(record, None, most_means)
+        return Chapter(extended(document, subject, self.data, self.requests, refit, failures), record)

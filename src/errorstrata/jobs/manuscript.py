@@ -1,20 +1,17 @@
 """Tables for a manuscript, from a command line or a spec: one model, fitted to each of several responses."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from errorstrata.api.manuscript import ManuscriptTable, manuscript_table, naming
-from errorstrata.api.results import record_of
 from errorstrata.errors import InputError
 from errorstrata.formula.model import as_texts
 from errorstrata.formula.tokens import Names, tokenize
 from errorstrata.jobs.keys import TEXTS, entries_of
-from errorstrata.report.documents.document import Document
-from errorstrata.report.documents.manuscript import manuscript_section
 
 # The options of `manuscript_table`, and their types in a spec.
 TABLE_OPTIONS: dict[str, Any] = {
@@ -28,15 +25,15 @@ _KEYS = {"responses": TEXTS, "headings": TEXTS, **TABLE_OPTIONS}
 
 
 def table_of(
-    fit: Callable[[str], Any], formula: str, data: pd.DataFrame, options: Mapping[str, Any]
+    fit: Callable[[str], Any], formula: str, data: pd.DataFrame, options: Mapping[str, Any], ready: Sequence[Any] = ()
 ) -> ManuscriptTable:
-    """`fit` fits a formula to `data`. The `responses` among the options take the place of the formula's own."""
+    """`fit` fits a formula to `data`. `responses` among the options take the place of the fits that are `ready`."""
     columns = [str(name) for name in data.columns]
-    responses = _matching(as_texts("responses", options.get("responses")), columns)
-    headings = as_texts("headings", options.get("headings"))
-    if headings and not len(headings) == len(set(headings)) == (len(responses) or 1):
-        raise InputError(f"Give a different heading for each response, in order. There are {len(responses) or 1}.")
-    fits = [] if responses else [fit(formula)]
+    responses = matching(as_texts("responses", options.get("responses")), columns)
+    headings, count = as_texts("headings", options.get("headings")), len(responses) or len(ready) or 1
+    if headings and not len(headings) == len(set(headings)) == count:
+        raise InputError(f"Give a different heading for each response, in order. There are {count}.")
+    fits = [] if responses else list(ready) or [fit(formula)]
     for response in responses:
         treatments = _treatments(formula, columns)
         with naming(response):
@@ -45,7 +42,7 @@ def table_of(
     return manuscript_table(dict(zip(headings, fits, strict=True)) if headings else fits, **chosen)
 
 
-def _matching(patterns: Sequence[str], columns: Sequence[str]) -> list[str]:
+def matching(patterns: Sequence[str], columns: Sequence[str]) -> list[str]:
     """A pattern that matches no column is an expression."""
     responses = []
     for pattern in patterns:
@@ -59,16 +56,11 @@ def _treatments(formula: str, columns: Sequence[str]) -> str:
     return formula[tildes[0].end :].strip() if tildes else formula
 
 
-def spec_tables(spec: Mapping[str, Any], fit: Callable[[str], Any], data: pd.DataFrame) -> tuple[ManuscriptTable, ...]:
+def spec_tables(
+    spec: Mapping[str, Any], fit: Callable[[str], Any], data: pd.DataFrame
+) -> tuple[Callable[[list[Any]], ManuscriptTable], ...]:
+    """Each takes the fits of the spec's own responses, which serve unless it names others."""
     entries = entries_of(spec, "manuscript", _KEYS, [])
     if entries and spec.get("method") == "design":
         raise InputError("[[manuscript]] needs a response. Ask for it with anova or reml.")
-    return tuple(table_of(fit, spec["formula"], data, entry) for entry in entries)
-
-
-def with_tables(document: Document, tables: Sequence[ManuscriptTable]) -> Document:
-    sections, notes = list(document.sections), list(document.notes)
-    for table in tables:
-        sections.append(manuscript_section(record_of(table)))
-        notes += [note for note in table.notes if note not in notes]
-    return replace(document, sections=sections, notes=notes)
+    return tuple(partial(table_of, fit, spec["formula"], data, entry) for entry in entries)

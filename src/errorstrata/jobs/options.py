@@ -28,6 +28,8 @@ class Option:
     depends on the data: "columns", "factors", "terms" or "groupings". `unset` describes leaving it out.
     If the argument is a mapping or a list, `from_text` makes it from what was typed. An option with `then` is no
     argument of its table, but of that method of the table's result.
+
+    `in_title` is how a table's title gives its value, and `assumes` is what the page says of a remedy that sets it.
     """
 
     name: str
@@ -43,6 +45,8 @@ class Option:
     repeats: bool = False
     from_text: Callable[[str], Any] | None = None
     then: str = ""
+    in_title: Callable[[str], str] | None = None
+    assumes: str = ""
 
     @property
     def flag_name(self) -> str:
@@ -67,13 +71,21 @@ ANALYSIS_OPTIONS = [
         methods=("glmm",),
         choices={name: family.summary for name, family in FAMILIES.items()},
     ),
-    Option("total", (str, int), "The number of trials, for the binomial.", "COLUMN|N", ("glmm",)),
+    Option(
+        "total",
+        (str, int),
+        "The number of trials, for the binomial.",
+        "COLUMN|N",
+        ("glmm",),
+        assumes="each value is a number out of {}",
+    ),
     Option(
         "exposure",
         (str,),
         "The area or time to which a Poisson count is proportional (an offset).",
         "COLUMN",
         ("glmm",),
+        assumes="a count is proportional to {}",
     ),
     Option("link", (str,), "[default: log or logit]", methods=("glmm",), choices=named(LINKS)),
     Option(
@@ -82,6 +94,7 @@ ANALYSIS_OPTIONS = [
         "How units vary beyond the family (overdispersion).  [default: units]",
         methods=("glmm",),
         choices={"units": "a variance of their own", "scale": "a multiplier", "none": "none"},
+        assumes="units may vary by more than chance alone would give",
     ),
     Option(
         "blocks",
@@ -91,7 +104,14 @@ ANALYSIS_OPTIONS = [
         tuple(FUNCTIONS),
         short="-b",
     ),
-    Option("random", TEXTS, "Treatment factors whose levels are a sample, joined by +.", "FACTORS", tuple(FUNCTIONS)),
+    Option(
+        "random",
+        TEXTS,
+        "Treatment factors whose levels are a sample, joined by +.",
+        "FACTORS",
+        tuple(FUNCTIONS),
+        assumes="the levels of {} are a sample, and the conclusions are meant for others like them",
+    ),
     Option(
         "numeric",
         TEXTS,
@@ -101,6 +121,7 @@ ANALYSIS_OPTIONS = [
         label="Treatments that are numbers, with a slope",
         unset="none",
         repeats=True,
+        assumes="the response follows a straight line in {}",
     ),
     Option("covariates", TEXTS, "Covariates, such as 'z + log(w)'.", "EXPRESSIONS", ANALYSES, short="-c", repeats=True),
     Option(
@@ -110,6 +131,7 @@ ANALYSIS_OPTIONS = [
         methods=ANALYSES,
         label="Sums of squares",
         choices={1: "type 1: in sequence", 2: "type 2", 3: "type 3: each after all others"},
+        assumes="each term should be tested as type {} tests it, whatever order the terms are written in",
     ),
     Option(
         "slopes",
@@ -118,6 +140,7 @@ ANALYSIS_OPTIONS = [
         methods=MIXED,
         label="Slopes on covariates",
         choices={"stratum": "one in each stratum", "common": "one in all"},
+        assumes="a covariate has the same slope between large units as within them",
     ),
     Option(
         "df_method",
@@ -136,8 +159,16 @@ ANALYSIS_OPTIONS = [
         "factors",
         "Errors correlated in equal steps of",
         "none",
+        assumes="errors are more alike the closer they are in {}",
     ),
-    Option("variance", (str,), "A variance model, such as 'ar1(row).ar1(col) + Units'.", "FORMULA", MIXED),
+    Option(
+        "variance",
+        (str,),
+        "A variance model, such as 'ar1(row).ar1(col) + Units'.",
+        "FORMULA",
+        MIXED,
+        assumes="the errors or effects have the variances and correlations of {}",
+    ),
     Option("known", (dict,), "The matrix for known(FACTOR) in --variance.", "FACTOR=FILE", MIXED, repeats=True),
     Option(
         "unit_weights",

@@ -11,13 +11,16 @@ from errorstrata.api.design import Design
 from errorstrata.api.results import record_of
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import as_texts
+from errorstrata.jobs.failures import Failure
 from errorstrata.jobs.keys import entries_of
 from errorstrata.jobs.options import types_of
 from errorstrata.jobs.sections import Asked
 from errorstrata.jobs.table_kind import TableKind
 from errorstrata.jobs.tables import TABLES
+from errorstrata.mixed.solver.search import attempt
 from errorstrata.notes import announce, collecting
-from errorstrata.report.documents.document import Document, Grid, Section
+from errorstrata.report.documents.document import Document, Section
+from errorstrata.report.documents.editing import without_data
 
 
 class Request(NamedTuple):
@@ -41,24 +44,30 @@ def requests_in(spec: Mapping[str, Any]) -> list[Request]:
 
 
 def extended(
-    document: Document, subject: Any, data: pd.DataFrame, requests: list[Request], refit: Callable[..., Any] | None
+    document: Document,
+    subject: Any,
+    data: pd.DataFrame,
+    requests: list[Request],
+    refit: Callable[..., Any] | None,
+    failures: list[Failure] | None = None,
 ) -> Document:
     """`subject` is a fit or a design. A table that is asked for takes the place of one that has its key."""
-    asked = [_asked(TABLES[name], options, subject, data, refit) for name, options in requests]
+    added, keys, answered = list[Section](), set[str](), []
     with collecting() as notes:
-        added = [
-            section for one, (name, _) in zip(asked, requests, strict=True) for section in TABLES[name].layout(one)
-        ]
-    keys = {one.key for one in asked if " " in one.key}
+        for at, (name, options) in enumerate(requests):
+            with attempt(failures, name, sum(earlier.kind == name for earlier in requests[:at])):
+                asked = _asked(TABLES[name], options, subject, data, refit)
+                added += TABLES[name].layout(asked)
+                keys |= {asked.key} if " " in asked.key else set()
+                answered.append({"table": name, **options})
     titles = {section.title for section in added}
-    sections = [_without_data(section, keys) for section in document.sections if section.title not in titles]
-    record = {"requests": [{"table": name, **options} for name, options in requests]} if requests else {}
+    sections = [without_data(section, keys) for section in document.sections if section.title not in titles]
     announce(notes)
     return replace(
         document,
         sections=sections + added,
         notes=list(dict.fromkeys([*document.notes, *notes])),
-        call=document.call | record,
+        call=document.call | ({"requests": answered} if answered else {}),
     )
 
 
@@ -91,8 +100,8 @@ def _asked(
     title, first = kind.title.format_map(options), next((options[name] for name in kind.required), None)
     listed = {name: options[name] for name in given if name not in (*kind.required, *kind.defaults) or name == "by"}
     if kind.lists_options and listed:
-        details = (f"{name} {_in_words(value)}" for name, value in listed.items())
-        title += f" ({', '.join(details)})"
+        details = ((kind.by_name[name].in_title or f"{name} {{}}".format)(_in_words(listed[name])) for name in listed)
+        title += f" ({', '.join(filter(None, details))})".removesuffix(" ()")
     key = f"{kind.name} {first}" if kind.is_member and isinstance(first, str) else kind.name
     return Asked(subject, data, refit, options, compute, title, key)
 
@@ -101,8 +110,3 @@ def _in_words(value: Any) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{name} = {_in_words(given)}" for name, given in value.items())
     return listing(value) if isinstance(value, list) else str(value)
-
-
-def _without_data(section: Section, keys: set[str]) -> Section:
-    parts = [replace(p, data=None) if isinstance(p, Grid) and p.key in keys else p for p in section.parts]
-    return replace(section, parts=parts)

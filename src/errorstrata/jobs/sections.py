@@ -17,10 +17,12 @@ from errorstrata.data.table import Table
 from errorstrata.formula.tokens import Names
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.contrasts import contrast_weights
+from errorstrata.inference.estimates import USUAL_LEVEL
 from errorstrata.inference.means import means_of
 from errorstrata.notes import collecting, hand_on
 from errorstrata.report.documents.anova import informative_columns
 from errorstrata.report.documents.document import Drawable, Grid, Section, without_empty_columns
+from errorstrata.report.documents.footnotes import comparison_test
 from errorstrata.report.documents.means import labelled
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.documents.regression import coefficients_section, curve_sections
@@ -66,7 +68,7 @@ def _section(
     """The columns before the first statistic are levels, and are not rounded."""
     shown, remarks = table.head(_HEAD if len(table) > _LONG else _LONG).drop(columns=list(without)), []
     if len(shown) < len(table):
-        remarks = [f"These are the first {_HEAD} of {len(table):,} rows. -o results.json saves them all."]
+        remarks = [f"These are the first {_HEAD} of {len(table):,} rows. The workbook or JSON file has them all."]
     first = next((at for at, name in enumerate(shown.columns) if name in _FIRST_STATISTICS), 0)
     by = "stratum" if "stratum" in shown and "source" in shown else None
     return [
@@ -74,9 +76,16 @@ def _section(
     ]
 
 
+def compare(asked: Asked) -> list[Section]:
+    if not len(table := asked.compute()):
+        return plain(asked)
+    return _section(asked, table, more=[f"The p-values are from {comparison_test(asked.options.get('adjust'))}."])
+
+
 def letters(asked: Asked) -> list[Section]:
     spread = ["se"] if asked.options.get("scale") == "response" else ["lower", "upper"]
-    words = "Means that share a letter do not differ significantly."
+    test, level = comparison_test(asked.options.get("adjust")), 100 * asked.options.get("alpha", USUAL_LEVEL)
+    words = f"Means that share a letter do not differ significantly at the {level:g}% level, by {test}."
     return _section(asked, asked.compute(), ["df", *spread, "n", "unadjusted"], [words])
 
 
@@ -100,7 +109,7 @@ def _weights_by_level(fit: Inference[Analysis], term: str, weights: Mapping[str,
     for name, coefficients in weights.items():
         columns[free_name(f"weight in {name}", columns)] = contrast_weights(means, name, coefficients)
     table = pd.DataFrame(columns)
-    return Grid("", None, labelled(table[table.drop(columns=levels).any(axis=1)], levels))
+    return Grid("", None, labelled(table[table.drop(columns=levels).any(axis=1)], levels), has_own_headings=True)
 
 
 def split(asked: Asked) -> list[Section]:
@@ -117,7 +126,9 @@ def coefficients(asked: Asked) -> list[Section]:
 def with_index(asked: Asked) -> list[Section]:
     table = pd.DataFrame(asked.compute())
     table.insert(0, free_name("row", table.columns), [label_text(label) for label in table.index])
-    return _section(asked, table.reset_index(drop=True))
+    (section,) = _section(asked, table.reset_index(drop=True))
+    parts = [replace(part, has_own_headings=True) if isinstance(part, Grid) else part for part in section.parts]
+    return [replace(section, parts=parts)]
 
 
 def curve(asked: Asked) -> list[Section]:
@@ -201,7 +212,7 @@ def repeated_measures(asked: Asked) -> list[Section]:
 
 def expected_mean_squares(asked: Asked) -> list[Section]:
     table = asked.compute()
-    return [Section(asked.title, [Grid(asked.key, table, table, by="stratum")])]
+    return [Section(asked.title, [Grid(asked.key, table, table, by="stratum", has_own_headings=True)])]
 
 
 def randomize(asked: Asked) -> list[Section]:
@@ -212,7 +223,8 @@ def randomize(asked: Asked) -> list[Section]:
 def power(asked: Asked) -> list[Section]:
     title, other = "Power" if "means" in asked.options else "Type I error rates", asked.options.get("analysed_as")
     table = asked.compute(**({} if other is None else {"analysed_as": Design(other, asked.data)}))
-    shown = table.drop(columns="exact") if table["exact"].all() else table
+    shown = table.assign(exact=np.where(table["exact"], "yes", "no"))
+    shown = shown.drop(columns="exact") if table["exact"].all() else shown
     return [
         Section(
             title if other is None else f"{title}, analysed as {other}", [Grid(asked.key, table, shown, by="stratum")]

@@ -15,6 +15,7 @@ from errorstrata.api.reml import RemlFit
 from errorstrata.errors import InputError, require_choice
 from errorstrata.files.source import read_bytes
 from errorstrata.formula.model import as_texts
+from errorstrata.jobs import traits
 from errorstrata.jobs.allocation import PlanJob, plan_job
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
@@ -30,10 +31,11 @@ from errorstrata.report.documents.of_records import REPORTED_MEANS
 FORMAT = 1
 
 _GENERAL = {
-    **dict.fromkeys(["title", "source", "method", "formula", "data"], str),
+    **dict.fromkeys(["title", "source", "description", "method", "formula", "data"], str),
     **dict.fromkeys(["expect", "manuscript"], (dict, list)),
     "format": int,
     "means": TEXTS,
+    traits.KEY: (str, list),
     "read": dict,
 }
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
@@ -59,7 +61,7 @@ def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design | pd.DataFr
     """
     job = read_spec(Path(path))
     if job.expected:
-        job.document(REPORTED_MEANS)
+        job.draft(REPORTED_MEANS)
     return job.subject
 
 
@@ -80,7 +82,11 @@ def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[s
     requests = requests_in(spec)
     expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
     data = planned_layout(spec, name) if planned else read_data(spec)
-    fit = fitter(method, spec, data, lambda path: read_data({"data": path, "read": {"header": 1}}))
+
+    def read_matrix(path: str) -> pd.DataFrame:
+        return read_data({"data": path, "read": {"header": 1}})
+
+    fit, further = fitter(method, spec, data, read_matrix), traits.traits_of(spec, data, read_matrix)
     subject, manuscripts = fit(spec["formula"]), spec_tables(spec, fit, data)
     means = as_texts("means", spec["means"]) if "means" in spec else None
     return Job(
@@ -93,6 +99,8 @@ def build_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[s
         tuple(expected),
         manuscripts,
         partial(fit, spec["formula"]),
+        further,
+        spec.get("description", ""),
     )
 
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from errorstrata.inference.adjust import ADJUSTMENTS, ALTERNATIVES
+from errorstrata.inference.comparisons import SORTINGS
 from errorstrata.jobs import sections
 from errorstrata.jobs.keys import TEXTS
 from errorstrata.jobs.options import ANALYSES, Option, named
 from errorstrata.jobs.sections import Asked
 from errorstrata.jobs.typed import named_values, values_in
 from errorstrata.report.documents.document import Section
+from errorstrata.report.documents.footnotes import comparison_test
 from errorstrata.treatments.margins import WEIGHTINGS
 
 
@@ -77,11 +79,23 @@ BY = Option(
     choices="factors",
     label="Within each",
     unset="(all together)",
+    in_title="within each {}".format,
 )
 ALPHA = Option(
-    "alpha", (float,), "The level of the tests asked for.  [default: 0.05]", label="Significance level", unset="0.05"
+    "alpha",
+    (float,),
+    "The level of the tests asked for.  [default: 0.05]",
+    label="Significance level",
+    unset="0.05",
+    in_title="significance level {}".format,
 )
-WEIGHTS = Option("weights", (str,), "Margins' weights in the tables asked for.", choices=named(WEIGHTINGS))
+WEIGHTS = Option(
+    "weights",
+    (str,),
+    "Margins' weights in the tables asked for.",
+    choices=named(WEIGHTINGS),
+    in_title="{} weights".format,
+)
 SCALE = Option(
     "scale",
     (str,),
@@ -89,6 +103,7 @@ SCALE = Option(
     label="Scale",
     unset="as analysed",
     choices={"response": "as measured", "link": "on the link scale"},
+    in_title="{} scale".format,
 )
 ADJUST = Option(
     "adjust",
@@ -97,6 +112,7 @@ ADJUST = Option(
     "METHOD",
     choices=named(ADJUSTMENTS),
     label="Allow for many comparisons by",
+    in_title=comparison_test,
 )
 CONTROL = Option(
     "control",
@@ -106,6 +122,7 @@ CONTROL = Option(
     repeats=True,
     label="Only against this level",
     unset="all pairs",
+    in_title="against {}".format,
 )
 ALTERNATIVE = Option(
     "alternative",
@@ -113,9 +130,15 @@ ALTERNATIVE = Option(
     "One-sided comparisons.  [default: two-sided]",
     choices=named(ALTERNATIVES),
     label="Direction",
+    in_title="alternative: {}".format,
 )
 LSD_METHOD = Option(
-    "df_method", (str,), "How --sed finds its t.", choices=named(["satterthwaite", "cochran-cox"]), flag="lsd_method"
+    "df_method",
+    (str,),
+    "How --sed finds its t.",
+    choices=named(["satterthwaite", "cochran-cox"]),
+    flag="lsd_method",
+    in_title=str.title,
 )
 DEGREE = Option("degree", (int,), "Of the polynomial of --trends.  [default: 1]", label="Degree", unset="1")
 AT = Option(
@@ -136,6 +159,7 @@ SLOPE = Option(
     label="Price ratio",
     unset="0",
     flag="price_ratio",
+    in_title="price ratio {}".format,
     from_text=values_in,
 )
 REACHING = Option(
@@ -147,6 +171,15 @@ REACHING = Option(
     unset="such as 0.5, 0.9",
     flag="reaching",
     from_text=values_in,
+)
+SORT = Option(
+    "sort",
+    (str,),
+    "Sort the rows of --letters by their means.",
+    choices=dict(zip(SORTINGS, ("the highest mean first", "the lowest mean first"), strict=True)),
+    label="Order",
+    unset="that of the levels",
+    in_title="in {} order".format,
 )
 X = Option("x", (str,), metavar="X", choices="numbers", label="Along")
 SEED = Option("seed", (int,), label="Seed")

@@ -24,6 +24,7 @@ from errorstrata.jobs.table_kind import (
     SCALE,
     SEED,
     SLOPE,
+    SORT,
     TERM,
     WEIGHTS,
     TableKind,
@@ -40,12 +41,13 @@ _KINDS = [
         (TERM, BY, ADJUST, ALTERNATIVE, CONTROL, SCALE, ALPHA, WEIGHTS, AT),
         help="Compare the term's means in pairs.",
         form="Comparisons in pairs",
+        layout=sections.compare,
         lists_options=True,
     ),
     TableKind(
         "fit.letters",
         "Letters of {term}",
-        (TERM, BY, replace(ADJUST, choices=named(LETTER_ADJUSTMENTS)), SCALE, ALPHA, WEIGHTS, AT),
+        (TERM, BY, replace(ADJUST, choices=named(LETTER_ADJUSTMENTS)), SORT, SCALE, ALPHA, WEIGHTS, AT),
         help="Give the term's means letters.",
         form="Letters",
         layout=sections.letters,
@@ -86,7 +88,9 @@ _KINDS = [
         "Contrasts of {term}",
         (
             replace(TERM, label="Along the levels of"),
-            Option("weights", (str, dict), flag=""),
+            Option(
+                "weights", (str, dict), flag="", in_title=lambda weights: "polynomials" if weights == "poly" else ""
+            ),
             replace(WEIGHTS, name="margins", flag="weights"),
             AT,
         ),
@@ -218,7 +222,7 @@ _KINDS = [
     ),
     TableKind(
         "es.compare_fits",
-        "Variance models compared",
+        "Variance models compared (likelihood-ratio test)",
         (Option("variance", (str,), metavar="VARIANCE"), Option("blocks", (str,), flag="")),
         ("reml",),
         "Test against this variance model; '' for none.",
@@ -263,7 +267,10 @@ _KINDS = [
         layout=sections.slope_homogeneity,
     ),
     TableKind(
-        "es.manova", "Response and covariates jointly", methods=("anova",), form="Response and covariates jointly"
+        "es.manova",
+        "Response and covariates jointly (Wilks's test)",
+        methods=("anova",),
+        form="Response and covariates jointly",
     ),
     TableKind(
         "fit.expected_mean_squares",

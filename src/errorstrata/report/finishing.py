@@ -1,46 +1,135 @@
-"""What a report adds to a result as it is printed: the findings, the pictures, the checks and the methods."""
+"""What a report adds to results as they are printed: the findings, the pictures, the checks and the methods."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
 from errorstrata.checks.assumptions import assumption_tests
+from errorstrata.data.names import free_name
+from errorstrata.errors import listing
 from errorstrata.inference.analysis import Analysis
-from errorstrata.report.documents.document import Document, Grid, Section, without_empty_columns
-from errorstrata.report.documents.methods import methods_paragraph
+from errorstrata.notes import announce, collecting
+from errorstrata.report.documents.document import DESIGN, Document, Grid, Section, without_empty_columns
+from errorstrata.report.documents.editing import without_backticks, without_data
+from errorstrata.report.documents.findings import findings_of
+from errorstrata.report.documents.manuscript import with_tables
+from errorstrata.report.documents.manuscript_parts import Manuscript, attributed
+from errorstrata.report.documents.methods import methods_sentences
 from errorstrata.report.pictures.illustrating import illustrated
 from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
+# Programs read these formats, so their notes keep the advice that names functions and arguments.
+_FOR_PROGRAMMERS = ("text", "json")
+_TEST_NAMES = {"normality": "Shapiro-Wilk", "equal variances": "Brown-Forsythe", "additivity": "Tukey's 1 df"}
 
-def finished(document: Document, subject: Analysis | PlannedAnalysis, kind: str) -> Document:
-    """`kind` is the report's format."""
+
+class Chapter(NamedTuple):
+    """The tables of one fit or design, and the record that they are of."""
+
+    document: Document
+    subject: Analysis | PlannedAnalysis
+
+
+class Draft(NamedTuple):
+    """A chapter for each trait, and tables for a manuscript. `description` is the user's own account of the trial."""
+
+    chapters: Sequence[Chapter]
+    tables: Sequence[Manuscript] = ()
+    title: str | None = None
+    description: str = ""
+
+
+def finished(draft: Draft, kind: str) -> Document:
+    """The whole report. `kind` is its format."""
+    chapters = [_with_checks_and_pictures(chapter, kind) for chapter in draft.chapters]
+    document = with_tables(chapters[0].document if len(chapters) == 1 else _joined(chapters), draft.tables)
+    document = replace(document, title=draft.title or document.title)
     if kind == "text":
         return document
+    fits = [chapter for chapter in chapters if isinstance(chapter.subject, Analysis)]
+    source = f", with data from {document.call['data']}" if "data" in document.call else ""
+    closing = [*document.closing, *([Section("Methods", list(_methods(fits, draft.description)))] if fits else [])]
+    closing.append(Section("Made with", [f"errorstrata {__version__}{source}"]))
+    findings = [findings_of(fit, own) for own, fit in chapters if isinstance(fit, Analysis)]
+    document = replace(document, closing=closing, findings=list(filter(None, findings)))
+    if kind in _FOR_PROGRAMMERS:
+        return document
+    columns = {name for _, fit in chapters if isinstance(fit, Analysis) for name in _named_columns(fit)}
+    return without_backticks(
+        replace(document, notes=[note.reworded(note.statement) for note in document.notes]), columns
+    )
+
+
+def _with_checks_and_pictures(chapter: Chapter, kind: str) -> Chapter:
+    document, subject = chapter
+    if kind == "text":
+        return chapter
     document = illustrated(document, subject, kind)
-    sections, closing = list(document.sections), list(document.closing)
     if isinstance(subject, Analysis) and "assumptions" not in dict(document.data()):
         table, failures = assumption_tests(subject)
-        sections.append(assumptions_section(table))
-        document = replace(document, notes=list(dict.fromkeys([*document.notes, *failures])))
-    if isinstance(subject, Analysis):
-        closing.append(Section("Methods", [methods_paragraph(subject)]))
-    closing.append(Section("Made with", [f"errorstrata {__version__}{_call_text(document.call)}"]))
-    return replace(document, sections=sections, closing=closing)
+        with collecting():
+            notes = announce([*document.notes, *failures], subject.origin.accepted)
+        document = replace(document, sections=[*document.sections, assumptions_section(table)], notes=notes)
+    return Chapter(document, subject)
 
 
 def assumptions_section(table: pd.DataFrame) -> Section:
-    return Section(
-        "Assumptions",
-        [Grid("assumptions", table, without_empty_columns(table) if len(table) else None, by="stratum")],
+    is_bartlett = (table["test"] == "equal variances") & table["den_df"].isna()
+    names = table["test"].map(_TEST_NAMES).mask(is_bartlett, "Bartlett")
+    shown = without_empty_columns(table.assign(test=table["test"] + " (" + names + ")")) if len(table) else None
+    return Section("Assumptions", [Grid("assumptions", table, shown, by="stratum")])
+
+
+def _trait_names(chapters: Sequence[Chapter]) -> list[str]:
+    names: list[str] = []
+    for _, subject in chapters:
+        names.append(free_name(subject.model.response.name if isinstance(subject, Analysis) else "design", names))
+    return names
+
+
+def _joined(chapters: Sequence[Chapter]) -> Document:
+    """Several traits. What holds for all of them is said once, and the first keeps its tables' usual keys."""
+    documents = dict(zip(_trait_names(chapters), (chapter.document for chapter in chapters), strict=True))
+    first, *others = documents.values()
+    shared = [fact for fact in first.facts if all(fact in other.facts for other in others)]
+    shared += [fact for fact in first.facts if fact[0] in ("Source", "Checked")]
+    sections = [section for section in first.sections if section.title == DESIGN]
+    for name, document in documents.items():
+        facts = [
+            f"{label}: {text}." for label, text in document.facts if (label, text) not in shared and label != "Response"
+        ]
+        own = [Section(document.title, [" ".join(facts)])] if facts else []
+        own += [section for section in [*document.sections, *document.closing] if section.title != DESIGN]
+        sections += [replace(section if document is first else without_data(section), chapter=name) for section in own]
+    groups = attributed({name: document.notes for name, document in documents.items()})
+    return Document(
+        f"Analysis of {listing(documents)}",
+        [("Responses", ", ".join(documents)), *shared],
+        sections,
+        [note.prefixed(opening) for opening, notes in groups for note in notes],
+        first.call,
+        further={name: document for name, document in documents.items() if document is not first},
     )
 
 
-def _call_text(call: dict[str, object]) -> str:
-    if "formula" not in call:
-        return ""
-    options = "".join(
-        f", {name}={value!r}" for name, value in call.items() if name not in ("function", "formula", "data", "requests")
-    )
-    source = f", with data from {call['data']}" if "data" in call else ""
-    return f": {call['function']}({call['formula']!r}, data{options}){source}"
+def _methods(chapters: Sequence[Chapter], description: str) -> Iterator[str]:
+    """One paragraph, and one more for each set of traits that were treated differently."""
+    sentences = {
+        name: methods_sentences(fit, document.call.get("requests", []))  # type: ignore[arg-type]
+        for name, (document, fit) in zip(_trait_names(chapters), chapters, strict=True)
+    }
+    responses = f"The response{' was' if len(sentences) == 1 else 's were'} {listing(sentences, len(sentences))}."
+    groups = dict(attributed(sentences))
+    paragraphs = [" ".join([description, responses, *groups.pop("", [])]).strip()]
+    paragraphs += [opening + " ".join(said) for opening, said in groups.items()]
+    yield from paragraphs[:-1]
+    yield f"{paragraphs[-1]} Calculations used errorstrata {__version__}."
+
+
+def _named_columns(analysis: Analysis) -> list[str]:
+    model = analysis.model
+    inside = [name for expression in (model.response, *model.covariates) for name in expression.columns]
+    return [*inside, *model.structure.variables, *analysis.layout.factors]

@@ -3,24 +3,22 @@
 import io
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
-from errorstrata.app.choices import Change, Choices
+from errorstrata.app.choices import Choices
 from errorstrata.app.remedies import Button, Shown, with_remedies
 from errorstrata.app.rendering import Message, render
+from errorstrata.app.reopening import choices_from, choices_in_book, marks_of
 from errorstrata.app.source import Source, source_of
-from errorstrata.app.specs import choices_from
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import as_number
 from errorstrata.errors import InputError, listing
 from errorstrata.files.delimited import as_utf8, find_delimiter
 from errorstrata.files.source import format_of, unpacked
-from errorstrata.formula.model import read_covariates, read_model
 from errorstrata.formula.remedies import reading
-from errorstrata.formula.terms import factors_of
-from errorstrata.formula.tokens import Names
 from errorstrata.notes import Note
 
 _SHOWN_ROWS = 8
@@ -63,6 +61,10 @@ def screen(choices: Choices) -> Iterator[Message]:
     if not choices.upload and not choices.is_example:
         yield {"parts": {"table": render("awaited.html", choices=choices), "reading": ""}}
         return
+    if choices.upload and not (choices.design or choices.roles) and (planned := choices_in_book(choices.content)):
+        planned |= {"data": choices.data, "read": planned["read"] | choices.read}
+        yield {"changes": [([key], value) for key, value in planned.items()]}
+        choices = replace(choices, **planned)
     source, error, changes = None, None, []
     try:
         source = source_of(choices)
@@ -78,7 +80,7 @@ def screen(choices: Choices) -> Iterator[Message]:
         table = render("notes.html", kind="error", title=f"{choices.data} cannot be read yet", notes=[error])
     else:
         table = _table(choices, source, _separator(choices, content) if kind == "text" else None)
-        changes = [] if choices.roles else _roles_in_formulas(choices, source.columns)
+        changes = [] if choices.roles else marks_of(choices, source.columns)
     levels = {**dict.fromkeys(choices.read.get("order", {}), ""), **({} if source is None else _levels(source.frame))}
     options = render("reading.html", kind=kind, sheets=sheets, columns=_wide_columns(choices), levels=levels)
     yield {"parts": {"table": table, "reading": options}, "changes": changes}
@@ -95,6 +97,7 @@ def _table(choices: Choices, source: Source, separator: str | None) -> str:
         name=choices.data.removeprefix("example:") if choices.is_example else choices.data,
         shape=source.frame.shape,
         separator=separator,
+        typed=choices.typed,
         columns=described(source.frame),
         rows=rows,
         notes=[*(with_remedies(text, choices) for text in source.cautions), *_stray_marks(source.frame, choices)],
@@ -157,19 +160,3 @@ def _wide_columns(choices: Choices) -> list[str]:
         columns = source_of(choices, unstacked).columns[:_SHOWN_COLUMNS]
     named = [choices.read.get(key, []) for key in ("stack", "labels", "fill_down")]
     return list(dict.fromkeys([*columns, *(name for names in named if isinstance(names, list) for name in names)]))
-
-
-def _roles_in_formulas(choices: Choices, columns: list[str]) -> list[Change]:
-    """The marks that the formulas of a saved spec imply."""
-    typed = choices.typed
-    try:
-        formula = f"{typed['response']} ~ {typed['treatments']}"
-        covariates = read_covariates(typed["covariates"], Names(columns))
-        model = read_model(formula, Names(columns), typed["blocks"], covariates, None)
-    except (InputError, KeyError):
-        return []
-    roles = dict.fromkeys(factors_of(model.structure.blocks), "group")
-    roles |= dict.fromkeys((*model.structure.fixed_factors, *model.structure.variables), "treatment")
-    roles |= {name: "covariate" for covariate in model.covariates for name in covariate.columns}
-    roles |= dict.fromkeys(model.response.columns, "response")
-    return [(["roles"], roles)]

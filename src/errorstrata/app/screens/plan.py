@@ -2,13 +2,12 @@
 
 import json
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NoReturn
 
 from errorstrata.app.choices import Choices
-from errorstrata.app.plans import STARTS, blocks_of, plan_choices, plan_spec, unit_names
+from errorstrata.app.plans import STARTS, blocks_of, no_file, plan_choices, plan_spec, unit_names
 from errorstrata.app.recipes import as_toml
 from errorstrata.app.remedies import Shown
 from errorstrata.app.rendering import Message, render
@@ -90,17 +89,13 @@ def open_spec(choices: Choices) -> Iterator[Message]:
     spec = load_spec(choices.content, choices.data)
     if spec.get("method") != "allocate":
         raise InputError(f"{choices.data} is not a plan from allocate. Open it under “Analyse a trial”.")
-    plan_job(spec, choices.data, _no_file)
+    plan_job(spec, choices.data, no_file)
     yield {"choices": plan_choices(spec)}
 
 
 @lru_cache(maxsize=1)
 def _planned(spec_text: str) -> tuple[PlanJob, Document]:
     with collecting() as found:
-        job = plan_job(json.loads(spec_text), "The plan", _no_file)
+        job = plan_job(json.loads(spec_text), "The plan", no_file)
         document = job.document()
     return job, replace(document, notes=list(dict.fromkeys([*document.notes, *found])))
-
-
-def _no_file(spec: Mapping[str, Any]) -> NoReturn:
-    raise InputError("This plan takes its plots from a file, which the page cannot do. Use errorstrata run.")

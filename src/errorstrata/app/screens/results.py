@@ -1,104 +1,117 @@
 """Step 3: the options of the analysis, and its report with the warnings first."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from errorstrata.app.choices import Choices
-from errorstrata.app.nesting import quoted
-from errorstrata.app.remedies import Button, with_remedies
+from errorstrata.app.formulas import Formulas, formulas_of
+from errorstrata.app.relations import Relations
+from errorstrata.app.remedies import Button, Shown, with_remedies
 from errorstrata.app.rendering import Message, render
-from errorstrata.app.specs import Formulas, formulas_of, run, spec_of
+from errorstrata.app.screens.design import built
+from errorstrata.app.screens.options import options_panel, power_form
+from errorstrata.app.specs import Outcome, run, spec_of
+from errorstrata.data.factor import label_text
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.expressions import Expression
-from errorstrata.formula.model import read_covariates, read_structure
-from errorstrata.formula.structure import Structure
-from errorstrata.formula.terms import factors_of, term_name
-from errorstrata.formula.tokens import Names
-from errorstrata.inference.adjust import LETTER_ADJUSTMENTS
-from errorstrata.jobs.options import options_of
-from errorstrata.jobs.tables import TABLES, tables_of
-from errorstrata.mixed.covariance.structure import STRUCTURES
-from errorstrata.mixed.families.family import FAMILIES
-from errorstrata.report.documents.document import Document, Picture, Section
+from errorstrata.inference.analysis import Analysis
+from errorstrata.jobs import traits
+from errorstrata.jobs.failures import Failure
+from errorstrata.jobs.tables import TABLES
+from errorstrata.report.documents.outliers import outliers_of
 from errorstrata.report.finishing import finished
-from errorstrata.report.pictures.canvas import as_svg
-from errorstrata.report.pictures.hasse import strata_figure
-
-_DIAGRAM = "The strata, each under the units that hold it."
-_MOST_TERMS = 40
-_MOST_COLUMNS = 200
 
 
 def screen(choices: Choices) -> Iterator[Message]:
     formulas = formulas_of(choices)
     # The options come first, so that they can be changed while a fit runs, or after it has failed.
-    parts = {"options": _options(choices, formulas), "asked": render("asked.html", asked=list(_asked(choices)))}
-    yield {"parts": parts, "built": {"response": formulas.response}}
+    parts = {
+        "options": options_panel(choices, formulas),
+        "asked": render("asked.html", asked=list(_asked(choices)), left_out=list(_left_out(choices))),
+    }
+    yield {"parts": parts, "built": built(formulas)}
     try:
         outcome = run(spec_of(choices, formulas), choices)
-        record = outcome.job.record
-        # The pictures take longer than most fits, so the tables go first, under the one picture that precedes them.
-        tables = finished(outcome.document, record, "markdown")
-        diagram = Section("Design", [Picture(_DIAGRAM, as_svg(strata_figure(record)))])
-        early = _report(replace(tables, sections=[diagram, *tables.sections]), choices, formulas)
-        yield {"parts": {"report": early}, "current": "report", "progress": "Drawing the pictures"}
-        report = _report(finished(tables, record, "html"), choices, formulas)
+        # The pictures take longer than most fits, so the tables go first.
+        early = _report(outcome, "markdown", choices, formulas)
+        parts = {"report": early, "power": power_form(outcome, formulas)}
+        yield {"parts": parts, "current": "report", "progress": "Drawing the pictures"}
+        yield {"parts": {"report": _report(outcome, "html", choices, formulas)}}
     except InputError as error:
         notes = [with_remedies(error, choices, formulas)]
-        report = render("notes.html", kind="error", title="There is no result yet", notes=notes)
-    yield {"parts": {"report": report}}
+        yield {
+            "parts": {
+                "report": render("notes.html", kind="error", title="There is no result yet", notes=notes),
+                "power": "",
+            }
+        }
 
 
-def _report(document: Document, choices: Choices, formulas: Formulas) -> str:
-    warnings = [note for note in document.notes if note.is_warning]
+def _report(outcome: Outcome, kind: str, choices: Choices, formulas: Formulas) -> str:
+    document = finished(outcome.draft, kind)
+    failed = {failure.place for failure in outcome.failures if failure.key == traits.KEY}
+    further = [name for place, name in enumerate(formulas.further) if place not in failed]
+    owners = {f"{title}: ": name for title, name in zip(document.further, further, strict=True)}
+    shown = {
+        note: with_remedies(
+            note, choices, formulas, next((owners[key] for key in owners if note.startswith(key)), None)
+        )
+        for note in document.notes
+    }
     return render(
         "report.html",
-        warnings=[with_remedies(note, choices, formulas) for note in warnings],
-        notes=[with_remedies(note, choices, formulas) for note in document.notes if note not in warnings],
+        failures=list(
+            {one.text: one for one in (_failure(one, choices, formulas) for one in outcome.failures)}.values()
+        ),
+        warnings=[shown[note] for note in document.notes if note.is_warning],
+        notes=[shown[note] for note in document.notes if not note.is_warning],
+        outliers=list(_outliers(outcome, choices)),
         document=replace(document, notes=()),
     )
 
 
-def _options(choices: Choices, formulas: Formulas) -> str:
-    columns = formulas.interview.relations.names
-    structure, random, covariates = Structure((), ()), choices.options.get("random"), tuple[Expression, ...]()
-    with suppress(InputError):
-        covariates = read_covariates(formulas.covariates, Names(columns))
-        numeric = choices.options.get("numeric")
-        structure = read_structure(
-            formulas.treatments or "1", Names(columns), formulas.blocks, random, numeric, covariates
+def _failure(failure: Failure, choices: Choices, formulas: Formulas) -> Shown:
+    key, place, error = failure
+    if key == traits.KEY:
+        name = list(formulas.further)[place]
+        shown = with_remedies(error, choices, formulas, name)
+        return Shown(
+            shown.text,
+            [*shown.remedies, Button(f"Leave {name} out", [(["roles", name], None), (["traits", name], None)])],
         )
-    marked = [quoted(name, columns) for name in choices.marked("response", columns)]
-    responses = [form.format(name) for name in marked for form in ("{}", "log({})", "sqrt({})")]
-    groupings = structure.groupings[:_MOST_TERMS]
-    lists = {
-        "columns": columns[:_MOST_COLUMNS],
-        "terms": [term_name(term) for term in structure.treatments[:_MOST_TERMS]],
-        "factors": structure.fixed_factors,
-        "numbers": factors_of([structure.variables, *(covariate.columns for covariate in covariates)]),
-        "groupings": [term_name(term) for term in groupings],
-    }
-    family = FAMILIES.get(choices.options.get("family", ""))
-    return render(
-        "options.html",
-        method=choices.method,
-        chosen=choices.options,
-        arguments=options_of(choices.method),
-        tables=[kind for kind in tables_of(choices.method) if kind.form],
-        lists=lists,
-        marked=choices.marked("response", columns),
-        responses=list(dict.fromkeys([*responses, formulas.response])),
-        names=[quoted(name, columns) for name in lists["columns"]],
-        units=[".".join(quoted(name, columns) for name in term) for term in groupings],
-        letter_adjustments=LETTER_ADJUSTMENTS,
-        links=family.links if family else (),
-        size_option=family.size_option if family else "",
-        structures={
-            keyword: f"{kind.over_time} ({keyword})" for keyword, kind in sorted(STRUCTURES.items()) if kind.over_time
-        },
-    )
+    shown, given = with_remedies(error, choices, formulas), choices.options[key]
+    is_listed = isinstance(given, list) and key not in ("means", "expect")
+    removal = Button("Remove this table", [(["options", key, place] if is_listed else ["options", key], None)])
+    return Shown(f"{_in_words(key, given[place] if is_listed else given)}: {shown.text}", [*shown.remedies, removal])
+
+
+def _outliers(outcome: Outcome, choices: Choices) -> Iterator[Button]:
+    """A button for each flagged unit, which leaves it out by its labels and, if others share those, by its value."""
+    frame, excluded = outcome.job.data, _exclusions(choices)
+    for _, fit in outcome.draft.chapters:
+        for outlier in outliers_of(fit)[0] if isinstance(fit, Analysis) else ():
+            assert isinstance(fit, Analysis)
+            names, row = list(outlier.factors), frame.iloc[[outlier.row]]
+            is_single_row = outlier.stratum == fit.strata.names[fit.strata.lowest]
+            if is_single_row and not (names and Relations(frame).tells_rows_apart(names)):
+                names += [
+                    name for name in (*fit.model.structure.variables, *fit.model.response.columns) if name not in names
+                ]
+            unit = {name: label_text(row[name].iloc[0]) for name in names}
+            words = f"{outlier.label}: {fit.model.response.name} is {'high' if outlier.residual > 0 else 'low'}"
+            yield Button(words, [(["read", "exclude"], [*excluded, unit])])
+
+
+def _exclusions(choices: Choices) -> list[dict[str, Any]]:
+    given = choices.read.get("exclude", [])
+    return given if isinstance(given, list) else [given]
+
+
+def _left_out(choices: Choices) -> Iterator[Button]:
+    excluded = _exclusions(choices)
+    for unit in excluded:
+        words = ", ".join(f"{name} {value}" for name, value in unit.items())
+        yield Button(words, [(["read", "exclude"], [other for other in excluded if other is not unit] or None)])
 
 
 def _asked(choices: Choices) -> Iterator[Button]:
@@ -119,5 +132,6 @@ def _in_words(kind: str, options: Any) -> str:
     if not isinstance(options, dict):
         return f"{kind}: {options}"
     words = {key: listing(value) if isinstance(value, list) else str(value) for key, value in options.items()}
+    words = {key: text for key, text in words.items() if not isinstance(options[key], dict)}
     details = [text if key == "term" else f"{key} {text}" for key, text in words.items()]
     return ": ".join(filter(None, [kind.replace("_", " "), ", ".join(details)]))

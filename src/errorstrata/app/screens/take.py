@@ -4,9 +4,10 @@ from base64 import b64encode
 from collections.abc import Iterator
 
 from errorstrata.app.choices import Choices
+from errorstrata.app.formulas import formulas_of
 from errorstrata.app.recipes import as_command, as_python, as_toml, stem_of
 from errorstrata.app.rendering import Message, render
-from errorstrata.app.specs import formulas_of, run, spec_of
+from errorstrata.app.specs import run, spec_of
 from errorstrata.errors import require_choice
 from errorstrata.report.finishing import finished
 from errorstrata.report.write import FORMATS, rendered

@@ -4,6 +4,8 @@
 //   text     its value (the default)       member   a list of the ticked boxes' values
 //   number   its value as a number         answer   the same, but "none" and radio buttons stand alone
 //   words    a list, split at semicolons   name-or-number   a whole number if it looks like one
+//   yes-or-no   true or false
+// Its data-clears lists the places that a change in it empties.
 
 const MOST_UNDONE = 100;
 
@@ -63,6 +65,8 @@ export class Choices {
         return [path, value === "" ? null : Number(value)];
       case "name-or-number":
         return [path, /^[0-9]+$/.test(value) ? Number(value) : value || null];
+      case "yes-or-no":
+        return [path, value === "" ? null : value === "true"];
       case "words":
         return [path, orNothing(value.split(";").map((word) => word.trim()).filter(Boolean))];
       case "member":
@@ -77,12 +81,17 @@ export class Choices {
     }
   }
 
+  // What the marks and answers give, where nothing was typed or chosen.
+  implied(path) {
+    return path.length === 2 && ["typed", "options"].includes(path[0]) ? this.built[path[1]] : undefined;
+  }
+
   // Makes every control show its choice, but for one that is being typed in.
   show(typing = null) {
     const all = this.all;
     for (const control of document.querySelectorAll("[data-path]")) {
       const path = JSON.parse(control.dataset.path);
-      const value = this.get(path, all) ?? (path[0] === "typed" ? this.built[path[1]] : control.dataset.default) ?? "";
+      const value = this.get(path, all) ?? this.implied(path) ?? control.dataset.default ?? "";
       const text = [value].flat().join("; ");
       if (control.type === "checkbox" || control.type === "radio") {
         control.checked = [value].flat().includes(control.value);

@@ -49,7 +49,8 @@ export class Page {
   onChange(control) {
     if (!control.dataset.path) return;
     this.typing = null;
-    if (!("live" in control.dataset)) this.change([this.choices.read(control)]);
+    const cleared = JSON.parse(control.dataset.clears ?? "[]").map((path) => [path, null]);
+    if (!("live" in control.dataset)) this.change([...cleared, this.choices.read(control)]);
   }
 
   onClick(button) {
@@ -82,6 +83,7 @@ export class Page {
       const headings = () => [...document.querySelectorAll("#report h4")];
       const before = headings().map((heading) => heading.textContent);
       const path = JSON.parse(form.dataset.adds);
+      placeNumbers(form, values);
       await this.change([[path, [...(this.choices.get(path) ?? []), { ...values, ...JSON.parse(form.dataset.fixed) }]]]);
       (headings().find((heading) => !before.includes(heading.textContent)) ?? byId("report")).scrollIntoView();
     }
@@ -171,7 +173,7 @@ export class Page {
     if (message.changes?.length) this.choices.change(message.changes, false);
     if (message.current) byId(message.current).classList.add("current");
     if (message.file) save(message.file);
-    Object.assign(this.choices.built, message.built);
+    this.choices.built = message.built ?? this.choices.built;
     for (const [id, html] of Object.entries(message.parts ?? {})) this.draw(id, html);
     this.show();
   }
@@ -216,6 +218,17 @@ export class Page {
     if (canRepeat) box.append(Object.assign(document.createElement("button"), { id: "again", textContent: "Run it again" }));
     box.hidden = false;
     box.scrollIntoView({ block: "nearest" });
+  }
+}
+
+// Puts each number that has a data-place there among the values. A null in that place stands for the value called name.
+function placeNumbers(form, values) {
+  const { name } = values;
+  if (form.querySelector("[data-names]")) delete values.name;
+  for (const field of form.querySelectorAll("[data-place]")) {
+    const place = JSON.parse(field.dataset.place).map((key) => key ?? name);
+    const holder = place.slice(0, -1).reduce((part, key) => (part[key] ??= Object.create(null)), values);
+    holder[place.at(-1)] = Number(field.value);
   }
 }
 

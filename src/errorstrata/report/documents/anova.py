@@ -66,7 +66,9 @@ def _components_section(components: pd.DataFrame) -> Section:
     shown = shown.rename(columns={"cv": "cv%", "variance": "component"})
     parts: list[Grid | str] = [Grid("components", components, shown)]
     if "num_df" in components:
-        parts.append("Where num_df exceeds df, subtracted mean squares were added to the numerator (Cochran 1951).")
+        parts.append(
+            "Where the numerator df exceed the df, subtracted mean squares were added to the numerator (Cochran 1951)."
+        )
     return Section("Stratum errors and variance components", parts)
 
 

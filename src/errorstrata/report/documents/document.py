@@ -1,7 +1,7 @@
 """What every output format is drawn from."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +9,17 @@ import pandas as pd
 
 from errorstrata.notes import Note
 
+# The title of the section on the layout, which a report on several traits needs only once.
+DESIGN = "Design"
+
 
 @dataclass(frozen=True)
 class Grid:
     """A table twice over: `data` is tidy and unrounded, for JSON and workbooks; `shown` is for reading.
 
     Either may be None. Rows of `shown` are set under headings taken from its column `by`, and
-    `decimals`, if given, serves all its plain numbers.
+    `decimals`, if given, serves all its plain numbers. Its columns are keys, to be put in words, unless it
+    `has_own_headings`, such as a factor's levels.
     """
 
     key: str
@@ -23,6 +27,7 @@ class Grid:
     shown: pd.DataFrame | None
     by: str | None = None
     decimals: int | None = None
+    has_own_headings: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,8 @@ class Section:
 class Document:
     """A whole result. `facts` head it, `call` says how it was made, and `closing` comes after the notes.
 
-    A report opens with the paragraphs of its `findings`.
+    A report opens with the paragraphs of its `findings`. `further` has the document of each trait after the first, for
+    the formats that give the tidy tables.
     """
 
     title: str
@@ -65,6 +71,7 @@ class Document:
     call: dict[str, object] = field(default_factory=dict)
     closing: Sequence[Section] = ()
     findings: Sequence[str] = ()
+    further: Mapping[str, "Document"] = field(default_factory=dict)
 
     def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """Each tidy table under its key. A second table with the same key has #2 added, and so on."""

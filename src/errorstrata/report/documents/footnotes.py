@@ -22,10 +22,18 @@ _LETTER_TESTS = {
     "fdr": "t tests with Benjamini and Hochberg's false discovery rate",
     "snk": "the Student-Newman-Keuls test",
     "duncan": "Duncan's multiple range test",
+    "dunnett": "Dunnett's test",
+    "scott-knott": "Scott and Knott's method",
 }
 _DF_METHODS = {"kenward-roger": "Kenward-Roger", "satterthwaite": "Satterthwaite's"}
 # An average s.e.d. is remarked on when that of some pair differs from it by this share.
 _NOTICEABLE = 0.005
+
+
+def comparison_test(adjust: str | None) -> str:
+    """The name of the test that `adjust` chooses."""
+    adjust = (adjust or "none").lower()
+    return _LETTER_TESTS.get(adjust, adjust)
 
 
 def caption_of(table: Manuscript) -> str:
@@ -51,7 +59,7 @@ def _letter_sentences(table: Manuscript) -> Iterator[str]:
     if adjust == "scott-knott":
         yield f"{opening} fall in one group by Scott and Knott's method at the {level} level."
     else:
-        yield f"{opening} do not differ significantly at the {level} level, by {_LETTER_TESTS.get(adjust, adjust)}."
+        yield f"{opening} do not differ significantly at the {level} level, by {comparison_test(adjust)}."
     for term, by in table.by.items():
         yield f"For {crossed(term)}, letters compare only means at the same {listing(by)}."
     means = [found for column in table.columns for found in column.means.values()]
@@ -65,7 +73,7 @@ def _error_sentences(table: Manuscript) -> Iterator[str]:
         yield "s.e.d. is the standard error of a difference between two means, with its df in parentheses."
     if "lsd" in shown:
         yield "l.s.d. is the least significant difference between two means, with its df in parentheses."
-        if table.letters and _LETTER_TESTS.get(table.adjust.lower()) != _UNADJUSTED:
+        if table.letters and comparison_test(table.adjust) != _UNADJUSTED:
             yield "Unlike the letters, it is not adjusted for multiple comparisons."
     if "limits" in shown:
         yield (

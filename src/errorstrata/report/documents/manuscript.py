@@ -1,6 +1,7 @@
 """A table for a manuscript: the means of several responses side by side, with their errors and F tests."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,14 @@ def manuscript_document(table: Manuscript) -> Document:
     return Document("Table for a manuscript", [], [manuscript_section(table)], table.notes, table.call)
 
 
+def with_tables(document: Document, tables: Sequence[Manuscript]) -> Document:
+    sections, notes = list(document.sections), list(document.notes)
+    for table in tables:
+        sections.append(manuscript_section(table))
+        notes += [note for note in table.notes if note not in notes]
+    return replace(document, sections=sections, notes=notes)
+
+
 def manuscript_section(table: Manuscript) -> CaptionedTable:
     rows = [row for term in table.terms for row in _term_rows(table, term)] + list(_test_rows(table.columns))
     caption = table.caption or caption_of(table)
@@ -43,7 +52,10 @@ def manuscript_section(table: Manuscript) -> CaptionedTable:
     for response in responses:
         shown[response] = _aligned(as_text[response].tolist())
     words = pd.DataFrame({"kind": ["caption", *("footnote" for _ in footnotes)], "text": [caption, *footnotes]})
-    grids = [Grid("manuscript table", as_text, shown, by=group), Grid("manuscript text", words, None)]
+    grids = [
+        Grid("manuscript table", as_text, shown, by=group, has_own_headings=True),
+        Grid("manuscript text", words, None),
+    ]
     return CaptionedTable(caption, [*grids, *_unrounded(table), *footnotes])
 
 

@@ -53,7 +53,7 @@ class Manuscript:
     def notes(self) -> tuple[Note, ...]:
         """The fits' notes. They are for the author, and no part of the table."""
         groups = attributed({column.heading: column.analysis.notes for column in self.columns})
-        return tuple(note.reworded(opening + note) for opening, notes in groups for note in notes)
+        return tuple(note.prefixed(opening) for opening, notes in groups for note in notes)
 
     @property
     def files(self) -> tuple[str, ...]:

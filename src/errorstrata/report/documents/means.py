@@ -69,7 +69,10 @@ def _on_response_scale(means: Means) -> list[Section]:
         words = "For a log they are geometric means, and estimate medians."
     if analysis.mean_name == "proportion":
         title, shown[["mean", "lower", "upper"]] = f"Percentages for {name}", 100 * shown[["mean", "lower", "upper"]]
-    parts: list[Grid | str] = [Grid(f"response_means {name}", table, shown), f"The limits are 95%. {words}"]
+    parts: list[Grid | str] = [
+        Grid(f"response_means {name}", table, shown),
+        f"The limits are 95% confidence limits. {words}",
+    ]
     if scale.ratio and not scale.is_shifted and len(factors) == 1 and 1 < len(table) <= _MOST_FOR_RATIOS:
         # All pairs of a few means; of more, each against the first.
         control = None if len(table) <= _MOST_FOR_PAIRS else table[keys[0]].iloc[0]
@@ -116,7 +119,9 @@ def _table(estimated: Means) -> Section:
     if len(factors) > 1 and shown[keys[-1]].nunique() <= _MOST_COLUMNS:
         counts = means["n"][means["n"] > 0]
         replication = str(counts.min()) if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
-        wide = Grid(f"means {name}", means, _across(shown, keys, margin.codes), decimals=decimals)
+        wide = Grid(
+            f"means {name}", means, _across(shown, keys, margin.codes), decimals=decimals, has_own_headings=True
+        )
         return Section(f"{title} ({factors[-1]} across; n = {replication})", [wide, *parts])
     adjusted = not np.allclose(means["mean"], means["unadjusted"], rtol=tolerances.ROUNDING, atol=0)
     shown = shown[[*keys, "mean", "se", *(["unadjusted", "n"] if adjusted else ["n"])]]

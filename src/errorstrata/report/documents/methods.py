@@ -2,58 +2,93 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.errors import listing
 from errorstrata.formula.model import Model
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.analysis import Analysis
-from errorstrata.version import __version__
+from errorstrata.inference.estimates import USUAL_LEVEL
+from errorstrata.report.documents.footnotes import comparison_test
+from errorstrata.report.documents.manuscript_parts import crossed
 
 if TYPE_CHECKING:
     from errorstrata.mixed.analysis import MixedAnalysis
 
+_MOST_LISTED = 10
 
-def methods_paragraph(analysis: Analysis) -> str:
+
+def methods_sentences(analysis: Analysis, requests: Sequence[Mapping[str, Any]] = ()) -> list[str]:
+    """The trial, the model and the tests. `requests` are the further tables in the report."""
     from errorstrata.mixed.analysis import MixedAnalysis
 
     if isinstance(analysis, StratumAnalysis):
-        plan = analysis.ancova.plan
-        strata = [name for name, df in zip(plan.strata.names, plan.strata.df, strict=True) if df]
-        return _anova_method(analysis.model, strata, plan.ss_type, len(analysis.known_covariates), plan.is_orthogonal)
-    assert isinstance(analysis, MixedAnalysis)
-    return _mixed_method(analysis)
+        model = _anova_method(analysis)
+    else:
+        assert isinstance(analysis, MixedAnalysis)
+        model = _mixed_method(analysis)
+    return [*_trial(analysis), *model, *_scale(analysis), *dict.fromkeys(_comparisons(requests))]
 
 
-def _anova_method(model: Model, strata: list[str], ss_type: int | None, missing: int, orthogonal: bool) -> str:
+def _trial(analysis: Analysis) -> Iterator[str]:
+    layout, structure = analysis.layout, analysis.model.structure
+    sizes = [f"{crossed(term)} ({layout.size(layout.mask(term)):,})" for term in structure.blocks]
+    observed = np.count_nonzero(~np.isnan(analysis.response))
+    grouping = f", grouped by {listing(sizes, _MOST_LISTED)}" if sizes else ""
+    yield f"There were {observed:,} observations{grouping}."
+    levels = [f"{name} ({layout.size(layout.mask([name])):,} levels)" for name in structure.treatment_factors]
+    if levels:
+        yield f"The treatment factor{' was' if len(levels) == 1 else 's were'} {listing(levels, _MOST_LISTED)}."
+
+
+def _scale(analysis: Analysis) -> Iterator[str]:
+    if analysis.origin.scale.is_curved:
+        yield "Tests were made on the scale of the analysis, and means and limits were back-transformed."
+
+
+def _comparisons(requests: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    for request in (request for request in requests if request["table"] in ("compare", "letters")):
+        level = f"{100 * request.get('alpha', USUAL_LEVEL):g}%"
+        yield (
+            f"Means of {request['term']} were compared by {comparison_test(request.get('adjust'))}, at the "
+            f"{level} level."
+        )
+
+
+def _anova_method(analysis: StratumAnalysis) -> list[str]:
+    model, plan = analysis.model, analysis.ancova.plan
+    strata = [name for name, df in zip(plan.strata.names, plan.strata.df, strict=True) if df]
     kind = "covariance" if model.covariates else "variance"
     layers = "one error stratum" if len(strata) == 1 else f"{len(strata)} error strata ({listing(strata)})"
     sentences = [
-        f"The response, {model.response.name}, was analysed by analysis of {kind} with {layers}.",
+        f"The data were analysed by analysis of {kind} with {layers}.",
         *_terms(model),
-        "Each term was tested against the error of the stratum in which it is estimated.",
+        "Each term had an F test against the error of the stratum in which it is estimated.",
     ]
-    if ss_type:
-        sentences.append(f"Sums of squares are of type {ss_type} within each stratum.")
-    elif not orthogonal:
+    if plan.ss_type:
+        sentences.append(f"Sums of squares are of type {plan.ss_type} within each stratum.")
+    elif not plan.is_orthogonal:
         sentences.append("Sums of squares are sequential within each stratum.")
     if model.covariates:
         sentences.append(
             f"The regression on {listing(z.name for z in model.covariates)} was fitted separately on each error "
             "line that allowed it (Federer and Meredith 1991), and means are adjusted to the covariates' means."
         )
-    if missing:
+    if missing := len(analysis.known_covariates):
         sentences.append(
             f"Missing values ({missing}) were estimated by least squares in the lowest stratum, with the "
             "residual degrees of freedom reduced to match."
         )
     if len(strata) > 1:
         sentences.append("Errors that combine strata have degrees of freedom by Satterthwaite's (1946) method.")
-    return " ".join([*sentences, _CREDIT])
+    return sentences
 
 
-def _mixed_method(analysis: MixedAnalysis) -> str:
+def _mixed_method(analysis: MixedAnalysis) -> list[str]:
     from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
     from errorstrata.report.documents.reml import variance_in_words
 
@@ -65,7 +100,7 @@ def _mixed_method(analysis: MixedAnalysis) -> str:
         kind = f"{analysis.counts.family.title} mixed model with the {call['link']} link and"
         fitting = "restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993)"
     sentences = [
-        f"The response, {model.response.name}, was analysed by a {kind} with {effects}, fitted by {fitting}.",
+        f"The data were analysed by a {kind} with {effects}, fitted by {fitting}.",
         *_terms(model),
         *variance_in_words(analysis),
     ]
@@ -88,17 +123,17 @@ def _mixed_method(analysis: MixedAnalysis) -> str:
     sentences.append(
         f"F tests are of type {call['ss_type']}; they and all comparisons use {method} degrees of freedom."
     )
-    return " ".join([*sentences, _CREDIT])
-
-
-_CREDIT = f"Calculations used errorstrata {__version__}."
+    return sentences
 
 
 def _terms(model: Model) -> list[str]:
     structure = model.structure
     sentences = []
     if structure.terms:
-        sentences.append(f"The fixed terms were {listing((term.name for term in structure.terms), 10)}.")
+        sentences.append(
+            "The fixed terms were "
+            f"{listing((term.name if term.powers else crossed(term.factors) for term in structure.terms), _MOST_LISTED)}."
+        )
     if chosen := [name for name in factors_of(structure.random) if name not in structure.fixed_factors]:
         sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
     return sentences

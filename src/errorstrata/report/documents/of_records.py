@@ -2,13 +2,8 @@
 
 from collections.abc import Sequence
 
-import pandas as pd
-
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.checks.repeated import Sphericity
-from errorstrata.data.table import name_rows
-from errorstrata.formula.terms import Term
-from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.curves import FittedCurves
 from errorstrata.report.documents.anova import anova_sections, anova_title
 from errorstrata.report.documents.design import design_document, layout_facts
@@ -16,6 +11,7 @@ from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.report.documents.manuscript import manuscript_document
 from errorstrata.report.documents.manuscript_parts import Manuscript
 from errorstrata.report.documents.means import means_sections
+from errorstrata.report.documents.outliers import large_residuals_section
 from errorstrata.report.documents.regression import curve_sections, regression_sections
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
@@ -23,7 +19,6 @@ from errorstrata.treatments.skeleton import PlannedAnalysis
 PRINTED_MEANS = 150
 REPORTED_MEANS = 2_000
 _PRINTED_PREDICTIONS = 10
-_NAMED_RESIDUALS = 5
 
 
 def document_of(record: object, means: Sequence[str] | None = None, most: int = PRINTED_MEANS) -> Document:
@@ -48,43 +43,21 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
     model = record.model
     facts = [("Response", model.response.name), ("Covariates", ", ".join(record.covariates)), *facts]
     facts = [fact for fact in facts if fact[1]] + layout_facts(record.layout, model.structure)
-    sections += [*regression_sections(record, most), _large_residuals(record), *means_sections(record, means, most)]
+    sections += [
+        *regression_sections(record, most),
+        large_residuals_section(record),
+        *means_sections(record, means, most),
+    ]
     return Document(f"{title} of {model.response.name}", facts, sections, notes, record.origin.call)
-
-
-def _large_residuals(analysis: Analysis) -> Section:
-    rows, more = [], 0
-    # Residuals of counts are far from normal even when nothing is wrong.
-    for residuals in analysis.residuals() if analysis.family == "normal" else ():
-        unusual, scores = residuals.unusual()
-        more += len(unusual[_NAMED_RESIDUALS:])
-        for found, score in zip(unusual[:_NAMED_RESIDUALS], scores, strict=False):
-            unit = _unit_label(analysis, int(residuals.classes.members[found]), residuals.factors)
-            rows.append((residuals.name, unit, residuals.values[found], score))
-    table = pd.DataFrame(rows, columns=["stratum", "unit", "residual", "standardized"])
-    shown = table.round({"standardized": 2}).rename(columns={"standardized": "t"}) if rows else None
-    parts: list[Grid | str] = [Grid("large_residuals", table, shown, by="stratum")]
-    if more:
-        parts.append(f"There are {more:,} more.")
-    return Section("Units with large residuals", parts)
-
-
-def _unit_label(analysis: Analysis, unit: int, term: Term) -> str:
-    layout = analysis.layout
-    if term and layout.size(layout.mask(term)) < layout.units:
-        return layout.describe(unit, term)
-    row = analysis.data_rows[unit]
-    return f"{layout.describe(unit, layout.factors)} ({name_rows(analysis.origin.index, [row])})".strip()
 
 
 def sphericity_document(record: Sphericity) -> Document:
     table = record.table
     corrected = table[["source", "F", "p", "p_gg", "p_hf", "p_conservative", "verdict"]]
     errors = table[["stratum", "epsilon_gg", "epsilon_hf", "mauchly_w", "mauchly_p"]].drop_duplicates("stratum")
-    key = "gg is Greenhouse and Geisser's correction, and hf is Huynh and Feldt's."
     sections = [
-        Section("Within-subject tests", [Grid("repeated_measures", table, corrected), key]),
-        Section("Sphericity", [Grid("", None, errors)]),
+        Section("Within-subject tests", [Grid("repeated_measures", table, corrected)]),
+        Section("Mauchly's test of sphericity", [Grid("", None, errors)]),
         Section("Box's tests", [Grid("box_tests", record.box_tests, record.box_tests)]),
     ]
     return Document("Repeated measures", [], sections, record.notes)

@@ -77,7 +77,7 @@ def reml_sections(analysis: MixedAnalysis, most: int) -> list[Section]:
         Section("Autocorrelation", [Grid("rho", rho, rho)]),
         _variance_model(analysis),
         *_correlations(analysis),
-        Section(f"Tests of fixed terms ({heading})", [Grid("table", table, table if len(table) else None)]),
+        Section(f"F tests of fixed terms ({heading})", [Grid("table", table, table if len(table) else None)]),
         Section(f"Covariate regressions{on_link}", [Grid("slopes", slopes, slopes if len(slopes) else None)]),
         Section(
             "Do the strata's slopes differ?", [Grid("slope_test", slope_test, slope_test if len(slope_test) else None)]
@@ -122,12 +122,13 @@ def _correlations(analysis: MixedAnalysis) -> Iterator[Section]:
             if len(matrix) > _MOST_CORRELATED:
                 low, middle, high = np.nanquantile(between, [0, 0.5, 1])
                 parts.append(
-                    f"In {name} they run from {low:.2f} to {high:.2f}, with median {middle:.2f}. covariance lists them."
+                    f"In {name} they run from {low:.2f} to {high:.2f}, with median {middle:.2f}. The workbook "
+                    "lists them."
                 )
                 continue
             square = pd.DataFrame(np.where(np.tri(len(matrix), dtype=bool), correlations, np.nan), columns=labels)
             square.insert(0, free_name(name, labels), labels)
-            parts.append(Grid("", None, square, decimals=2))
+            parts.append(Grid("", None, square, decimals=2, has_own_headings=True))
         yield Section(f"Correlations between the levels of {factor}", parts)
 
 
@@ -156,8 +157,7 @@ def predictions_section(analysis: MixedAnalysis, term: str, most: int) -> Sectio
     shown.insert(0, free_name("rank", keys), np.arange(1, len(shown) + 1))
     if len(shown) < len(table):
         words = (
-            f"These are the highest {len(shown):,} of {len(table):,}; blups, or a .json or .xlsx file, has them "
-            f"all. {words}"
+            f"These are the highest {len(shown):,} of {len(table):,}; the workbook or JSON file has them all. {words}"
         )
     is_plain = not analysis.origin.scale.is_curved and "slope" not in table
     grid = Grid(

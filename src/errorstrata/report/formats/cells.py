@@ -9,6 +9,7 @@ import pandas as pd
 
 from errorstrata.arrays import Floats
 from errorstrata.report.documents.document import Grid
+from errorstrata.report.formats.headings import headings_of
 
 _PROBABILITY = re.compile(r"p|q|p_.*|.*_p")
 _FREEDOM = re.compile(r"df|df_.*|.*_df")
@@ -38,7 +39,8 @@ def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
-def cells_of(grid: Grid) -> Cells:
+def cells_of(grid: Grid, is_brief: bool = False) -> Cells:
+    """`is_brief` asks for the short headings that suit a terminal."""
     frame = grid.shown
     assert frame is not None
     places = [at for at, name in enumerate(frame.columns) if name != grid.by]
@@ -62,7 +64,8 @@ def cells_of(grid: Grid) -> Cells:
             rows.append(f"{heading} stratum" if grid.by == "stratum" and heading else heading)
         rows.append(list(row))
     is_number = [frame.dtypes.iloc[at].kind in "iuf" for at in places]
-    return Cells([printable(str(frame.columns[at])) for at in places], is_number, rows)
+    header = [printable(str(frame.columns[at])) for at in places]
+    return Cells(header if grid.has_own_headings else headings_of(header, is_number, is_brief), is_number, rows)
 
 
 def _with_own_decimals(texts: list[str], values: Floats, se: Floats) -> list[str]:
@@ -86,7 +89,7 @@ def decimals_for(values: Floats, digits: int) -> int | None:
 
 
 def number(value: float, digits: int = 4) -> str:
-    return _plain(np.array([value]), decimals_for(np.array([value]), digits))[0] or "NaN"
+    return _plain(np.array([value]), decimals_for(np.array([value]), digits))[0] or "not estimable"
 
 
 def _column(name: str, column: pd.Series, decimals: int | None) -> list[str]:

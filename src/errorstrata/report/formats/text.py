@@ -42,7 +42,7 @@ def _section(section: Section) -> list[str]:
 
 
 def _grid(grid: Grid) -> list[str]:
-    header, is_number, rows = cells_of(grid)
+    header, is_number, rows = cells_of(grid, is_brief=True)
     indent = "  " if grid.by else ""
     body = [header, *rows]
     table = [row for row in body if not isinstance(row, str)]
