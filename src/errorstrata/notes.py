@@ -27,11 +27,12 @@ CODES = """
     mistyped-label mixed-margins name-or-arithmetic no-data no-error no-intercept no-plateau no-skeleton no-solution
     not-a-contrast not-a-power not-additive not-estimable not-nested not-normal not-randomized not-testable
     order-of-terms order-of-times order-of-values outside-the-model overdispersion parameter-at-bound partly-tested
-    plots-left-out poor-curve quasi-f repeated-rows response-note reused-labels row-names rows-left-out saddle
-    sampled-checks satterthwaite separation sequential-tests several-solutions several-strata shared-slope shifted-log
-    short-lines similar-labels single-level slope-on-a-factor sparse-counts sphericity summary-row times-permuted
-    type-matters unadjusted unbounded-limits unequal-precision unequal-sizes unequal-slopes unequal-steps
-    unequal-variances unused-column unused-factor value-labels written-once zero-residual zero-variance
+    plots-left-out poor-curve quasi-f repeated-rows response-note reused-labels row-names rows-chosen rows-left-out
+    saddle sampled-checks satterthwaite separation sequential-tests several-solutions several-strata shared-slope
+    shifted-log short-lines similar-labels single-level slope-on-a-factor sparse-counts sphericity summary-row
+    times-permuted traits-spread type-matters unadjusted unbounded-limits unequal-precision unequal-sizes
+    unequal-slopes unequal-steps unequal-variances unused-column unused-factor value-labels written-once
+    zero-residual zero-variance
 """.split()  # noqa: SIM905
 
 _COLLECTOR: ContextVar[list["Note"] | None] = ContextVar("collector", default=None)

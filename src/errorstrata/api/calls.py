@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from errorstrata.api.results import Result, record_of
+from errorstrata.data.history import History
 from errorstrata.data.table import Table
 from errorstrata.errors import ConvergenceError, DesignError, InputError, listing, suggestion
 from errorstrata.formula.expressions import Expression, indicators_of
@@ -55,7 +56,8 @@ class Running(Call):
     def finished(self, *more: Iterable[Note]) -> tuple[Note, ...]:
         """All the notes, as the result keeps them."""
         self.notes += [note for notes in more for note in notes]
-        distinct = dict.fromkeys(self.notes)
+        of_reading = [] if self.table is None else History.of(self.table.attrs).notes(len(self.table))
+        distinct = dict.fromkeys([*of_reading, *self.notes])
         self.notes[:] = [
             (Note if note.code in self.accepted else type(note))(note.code, note, *self.followable(note.remedies))
             for note in distinct

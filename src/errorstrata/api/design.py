@@ -10,12 +10,13 @@ import pandas as pd
 from errorstrata.api.calls import running
 from errorstrata.api.preparing import prepare_layout
 from errorstrata.api.results import Result
+from errorstrata.data.history import History
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.absent_rows import restore
 from errorstrata.diagnostics.plan_notes import plan_notes
 from errorstrata.formula.model import Texts, read_structure
 from errorstrata.formula.tokens import Names
-from errorstrata.notes import WarningNote
+from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.plan import Plan
@@ -77,13 +78,12 @@ class Design(Result[PlannedAnalysis]):
             call.notes += prepared.notes
             expectations = Expectations(Plan(structure, prepared.layout))
             if absent := restore(prepared.layout, structure).units - prepared.layout.units:
-                call.notes.append(
-                    WarningNote(
-                        "absent-rows",
-                        f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, "
-                        f"so its lines and their power would differ from these, which are for the rows as they stand.",
-                    )
+                note = (
+                    f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, "
+                    f"so its lines and their power would differ from these, which are for the rows as they stand."
                 )
+                were_excluded = absent <= History.of(table.attrs).excluded
+                call.notes.append(Note("absent-rows", note) if were_excluded else WarningNote("absent-rows", note))
             notes = call.finished(plan_notes(expectations.plan, expectations))
             super().__init__(PlannedAnalysis(expectations, notes, table.sources, table.index))
 
