@@ -127,11 +127,11 @@ def _checked(
     warn_of_short_lines(records.lines[short].tolist(), int((~blank).sum()))
     if not blank.any():
         return named(heading, columns[:width], records.lines)
-    kept = [_without_rows(cells, blank, marks.get(place) == "") for place, cells in enumerate(columns[:width])]
+    kept = [without_rows(cells, blank, marks.get(place) == "") for place, cells in enumerate(columns[:width])]
     return named(heading, kept, records.lines[~blank])
 
 
-def _without_rows(cells: Cells | Parsed, dropped: Flags, is_whole: bool) -> Cells | Parsed:
+def without_rows(cells: Cells | Parsed, dropped: Flags, is_whole: bool) -> Cells | Parsed:
     if isinstance(cells, Cells):
         return cells.take(~dropped)
     values: Any = cells.values[~dropped]

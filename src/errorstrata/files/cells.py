@@ -1,7 +1,8 @@
 """What every reader hands on: rows of text, and columns of cells."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +79,9 @@ class Cells(NamedTuple):
         used, codes = np.unique(self.codes[rows], return_inverse=True)
         return Cells([self.texts[code] for code in used], codes)
 
+    def text_in(self, row: int) -> str:
+        return str(self.texts[self.codes[row]])
+
     def first_row(self, text: str) -> int:
         return int(np.argmax(self.codes == self.texts.index(text)))
 
@@ -103,12 +107,14 @@ class Parsed(NamedTuple):
 class Grid(NamedTuple):
     """The table in a file: its columns by name, and the line of each row.
 
-    `repeated` has a complaint for each column that was renamed because it shared its name.
+    `repeated` has a complaint for each column that was renamed because it shared its name. `own_lines` has the lines
+    of each column that `spread` gathered from other rows.
     """
 
     columns: dict[str, Cells | Parsed]
     lines: Codes
     repeated: dict[str, str]
+    own_lines: Mapping[str, Codes] = MappingProxyType({})
 
 
 def looks_numeric(cell: str) -> bool:

@@ -18,7 +18,7 @@ from errorstrata.files.cells import Cells, Dated, Elapsed, Grid, Parsed, Stored,
 from errorstrata.files.marks import Evidence, Missing, plain_number
 
 _LABEL = re.compile(r"0[0-9]+|[0-9]{2,}[eE][0-9]+")
-_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
 _CLOCK = re.compile(r"-?[0-9]+:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?")
 _MOSTLY = 0.8
@@ -62,7 +62,7 @@ def typed_frame(
         else:
             found = evidence[name]
             mark = decimal or found.own_mark() or found.helped_mark(delimiter, measured)
-            if doubt := _doubt(name, cells, found, mark, grid.lines):
+            if doubt := _doubt(name, cells, found, mark, grid.own_lines.get(name, grid.lines)):
                 # With no other measurement in the file, this is the column that will be analysed.
                 if cells.empty.mean() < 0.5 and not _has_another_measurement(grid, evidence, name):
                     raise unreadable_column(doubt.message)
@@ -110,7 +110,7 @@ def _is_a_measurement(grid: Grid, evidence: dict[str, Evidence], name: str) -> b
 
 def _is_measured_in_whole_numbers(cells: Cells) -> bool:
     """Not plot numbers, which run on, nor entries, which are evenly replicated."""
-    values = np.array([float(text) if _WHOLE.fullmatch(text) else np.nan for text in cells.texts])[cells.codes]
+    values = np.array([float(text) if WHOLE.fullmatch(text) else np.nan for text in cells.texts])[cells.codes]
     values = values[~np.isnan(values)]
     levels, counts = np.unique(values, return_counts=True)
     if len(values) < max(8, len(cells.codes) / 2) or len(levels) <= min(len(values) / 3, 12):
@@ -214,8 +214,8 @@ def _number_column(cells: Cells, readings: dict[str, str], missing: Missing) -> 
     plain = {text: number for text, number in readings.items() if float(number) not in missing.values}
     if are_labels(plain) or _has_percent_labels(cells, plain):
         return _text_column(cells.texts, cells.codes, missing)
-    if all(text in readings or missing.covers(text) for text in cells.texts) and not _merges_labels(plain):
-        if len(plain) == len(cells.texts) and all(map(_WHOLE.fullmatch, plain.values())):
+    if all(text in readings or missing.covers(text) for text in cells.texts) and not merges_labels(plain):
+        if len(plain) == len(cells.texts) and all(map(WHOLE.fullmatch, plain.values())):
             return np.array([int(plain[text]) for text in cells.texts], dtype=np.int64)[cells.codes]
         if _are_long_codes(plain.values()):
             return whole_numbers([int(plain[text]) if text in plain else None for text in cells.texts])[cells.codes]
@@ -226,7 +226,7 @@ def _number_column(cells: Cells, readings: dict[str, str], missing: Missing) -> 
 
 def _are_long_codes(numbers: Collection[str]) -> bool:
     """Whether they are whole numbers, of which some would lose their last digits as floats."""
-    return all(map(_WHOLE.fullmatch, numbers)) and any(abs(int(number)) > LARGEST_EXACT for number in numbers)
+    return all(map(WHOLE.fullmatch, numbers)) and any(abs(int(number)) > LARGEST_EXACT for number in numbers)
 
 
 def _has_percent_labels(cells: Cells, plain: dict[str, str]) -> bool:
@@ -252,7 +252,7 @@ def _shares_among_percentages(name: str, cells: Cells, plain: dict[str, str]) ->
     return None
 
 
-def _merges_labels(plain: dict[str, str]) -> bool:
+def merges_labels(plain: dict[str, str]) -> bool:
     """0.2 and 0.20 are one value. But 1.1 and 1.10 may be two plots, and 1e2 and 10e1 two breeding lines."""
     spellings = {text.removeprefix("+") for text in plain.values()}
     if len(set(map(float, spellings))) == len(spellings):

@@ -18,6 +18,7 @@ from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
 from errorstrata.diagnostics.summaries import Labels, find_summary
 from errorstrata.errors import DataError, listing, suggestion
 from errorstrata.files.cells import Dated
+from errorstrata.files.name_parts import name_parts
 from errorstrata.formula.model import as_texts
 from errorstrata.formula.tokens import Names
 
@@ -27,11 +28,9 @@ _SEARCHED_ROWS, _SEARCHED_COLUMNS = 50_000, 30
 
 def chosen_columns(option: str, given: Sequence[str] | None, columns: Iterable[str]) -> list[str]:
     """The columns that an option names, by name or by a pattern."""
-    if isinstance(given, Iterable) and not isinstance(given, str):
-        given = [label_text(name) if isinstance(name, Real) else name for name in given]
     names = Names(columns)
     found: list[str] = []
-    for name in as_texts(option, given):
+    for name in names_given(option, given):
         exact = names.matches(name)
         matches = exact or [column for column in names.names if fnmatchcase(column, name)]
         if len(exact) > 1 or not matches:
@@ -40,11 +39,27 @@ def chosen_columns(option: str, given: Sequence[str] | None, columns: Iterable[s
     return list(dict.fromkeys(found))
 
 
-def stacked(frame: pd.DataFrame, stack: list[str], into: list[str], dated: bool) -> pd.DataFrame:
-    """`dated` says that the columns' names are a workbook's dates."""
-    rest = frame.drop(columns=stack)
-    if not stack or len(set(into)) != 2 or len(into) != 2 or set(into) & set(rest.columns):
-        raise DataError("stack needs some columns, and into two new names: one for the factor, one for the values.")
+def matching_columns(option: str, given: Sequence[str] | None, columns: Iterable[str]) -> list[str]:
+    """As `chosen_columns`, for an option that may also name columns that are yet to be made."""
+    names = Names(columns)
+    found: list[str] = []
+    for name in names_given(option, given):
+        found += names.matches(name) or [column for column in names.names if fnmatchcase(column, name)]
+    return found
+
+
+def names_given(option: str, given: Sequence[str] | None) -> list[str]:
+    """A column that is named by a number may be given as that number."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        given = [label_text(name) if isinstance(name, Real) else name for name in given]
+    return as_texts(option, given)
+
+
+def stacked(frame: pd.DataFrame, stack: list[str], patterns: list[str], into: list[str], dated: bool) -> pd.DataFrame:
+    """`patterns` are what chose the columns in `stack`. `dated` says that their names are a workbook's dates."""
+    rest, factors = frame.drop(columns=stack), into[:-1]
+    if not stack or not factors or len(set(into)) < len(into) or set(into) & set(rest.columns):
+        raise DataError("stack needs some columns, and into new names: one for each factor, one for the values.")
     for name in stack:
         if doubt := frame.attrs.get(DOUBTS, {}).get(name):
             raise DataError(doubt)
@@ -52,25 +67,33 @@ def stacked(frame: pd.DataFrame, stack: list[str], into: list[str], dated: bool)
         # Nothing else says which values came from one subject.
         rest.insert(0, free_name("row", [*rest.columns, *into]), np.arange(1, len(rest) + 1))
     long = rest.iloc[np.repeat(np.arange(len(rest)), len(stack))].copy()
-    levels: Any = stack
-    if dated:
-        with suppress(ValueError):  # A date may lie beyond pandas' range.
-            levels = pd.to_datetime(stack, format="ISO8601")
-    elif len(stack) > 2 and all(map(DAY_AND_MONTH.fullmatch, stack)) and stack != sorted(stack, key=float):
-        # A second point makes it plain that 28.05 and 11.06 are dates.
-        levels = stack if are_days_and_months(stack) else [f"{name}." for name in stack]
-    elif (
-        all(map(NUMBER.fullmatch, stack))
-        and len(set(map(float, stack))) == len(stack)
-        and not are_days_and_months(stack)
-    ):
-        levels = pd.to_numeric(pd.Series(stack))
-    long[into[0]] = pd.Categorical.from_codes(np.tile(np.arange(len(stack)), len(rest)), levels)
+    parts = name_parts(stack, patterns, factors) if len(factors) > 1 else [(name,) for name in stack]
+    for factor, texts in zip(factors, zip(*parts, strict=True), strict=True):
+        codes, distinct = pd.factorize(np.array(texts, dtype=object))
+        levels = _stacked_levels(list(distinct), dated and len(factors) == 1)
+        long[factor] = pd.Categorical.from_codes(np.tile(codes, len(rest)), levels)
     # A scale that is labelled in one column may have unlabelled points in another, so its numbers are stacked.
     behind = frame.attrs.get(LABELLED, {})
     values = [frame[name].astype(object).map(behind[name]) if name in behind else frame[name] for name in stack]
-    long[into[1]] = pd.concat(values, axis=1).to_numpy().ravel()
+    long[into[-1]] = pd.concat(values, axis=1).to_numpy().ravel()
     return long
+
+
+def _stacked_levels(names: list[str], dated: bool) -> Any:
+    """The names as dates or numbers, if that is what they are."""
+    if dated:
+        with suppress(ValueError):  # A date may lie beyond pandas' range.
+            return pd.to_datetime(names, format="ISO8601")
+    elif len(names) > 2 and all(map(DAY_AND_MONTH.fullmatch, names)) and names != sorted(names, key=float):
+        # A second point makes it plain that 28.05 and 11.06 are dates.
+        return names if are_days_and_months(names) else [f"{name}." for name in names]
+    elif (
+        all(map(NUMBER.fullmatch, names))
+        and len(set(map(float, names))) == len(names)
+        and not are_days_and_months(names)
+    ):
+        return pd.to_numeric(pd.Series(names))
+    return names
 
 
 def _has_equal_rows(frame: pd.DataFrame) -> bool:

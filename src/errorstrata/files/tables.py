@@ -1,24 +1,39 @@
 """`read_table` and `load_example`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
+from errorstrata.data.history import HISTORY, History
 from errorstrata.data.table import REPEATED, SOURCE
 from errorstrata.errors import DataError, require_choice
 from errorstrata.files import bulk
 from errorstrata.files.cells import Grid
+from errorstrata.files.choosing import Chooser
 from errorstrata.files.columns import typed_frame
 from errorstrata.files.delimited import as_utf8, find_delimiter, split_rows
 from errorstrata.files.grid import filled_down, grid_of
 from errorstrata.files.heading import find_heading
 from errorstrata.files.marks import Missing
+from errorstrata.files.rows import (
+    AS_READ,
+    AS_SPREAD,
+    chosen_from_frame,
+    chosen_from_grid,
+    chosen_from_stacked,
+    spread_frame,
+    spread_grid,
+    trait_labels,
+)
 from errorstrata.files.shaping import (
     chosen_columns,
     has_dated_names,
     is_square_matrix,
+    matching_columns,
+    names_given,
     ordered,
     refuse_summaries,
     stacked,
@@ -45,6 +60,9 @@ def read_table(
     into: Sequence[str] = ("time", "value"),
     missing: str | float | Sequence[str | float] | None = None,
     order: Mapping[str, Sequence[Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    exclude: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    spread: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a table from delimited text, a workbook, or a file from SPSS, Stata, SAS or Parquet.
 
@@ -73,13 +91,22 @@ def read_table(
         Columns that are written once for each group. An empty cell takes the value above it.
     stack : list of str, optional
         The columns of a wide table to turn into rows.
-    into : pair of str
-        Names for the two columns that `stack` makes: the factor, and the values.
+    into : list of str
+        Names for the columns that `stack` makes: the factor, and the values. With a pattern such as "*_*", there may
+        be a factor for each `*`.
     missing : str, number or list of them, optional
         Marks for a missing value, such as "n.d." or -999, beside the usual "", "NA", "*" and ".". They hold in
         every column but those in `labels`.
     order : dict, optional
         For each factor named, all its levels in order. The column becomes an ordered Categorical.
+    where : dict, optional
+        For each column named, a value or a list of values. Only the rows that match in every column are kept.
+    exclude : dict or list of dicts, optional
+        Rows to leave out: those that match any of these, each written like `where`. Both may name the columns that
+        `spread` and `stack` make, and every analysis of the table has a note that lists them.
+    spread : list of str, optional
+        For a table with a row for each observation: the column of traits, and the column of values. Each trait
+        becomes a column. Any further names are the columns that identify a unit.
 
     Returns
     -------
@@ -90,7 +117,8 @@ def read_table(
     Raises
     ------
     DataError
-        If the file cannot be read, reads two ways, or has a row of totals among its units.
+        If the file cannot be read, reads two ways, or has a row of totals among its units; if a value in `where` or
+        `exclude` matches nothing; or if `spread` finds two values for one cell.
 
     Examples
     --------
@@ -103,7 +131,8 @@ def read_table(
     ['none', 'low', 'high']
     """
     layout = (sheet, encoding, delimiter, decimal, header)
-    return read_by_line(path, *layout, labels, fill_down, stack, into, missing, order).reset_index(drop=True)
+    frame = read_by_line(path, *layout, labels, fill_down, stack, into, missing, order, where, exclude, spread)
+    return frame.reset_index(drop=True)
 
 
 def read_by_line(
@@ -119,6 +148,9 @@ def read_by_line(
     into: Sequence[str] = ("time", "value"),
     missing: str | float | Sequence[str | float] | None = None,
     order: Mapping[str, Sequence[Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    exclude: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    spread: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """`read_table` with the file's line numbers as the index, so that later messages can give them."""
     require_choice("decimal", decimal, (None, ".", ","))
@@ -129,39 +161,89 @@ def read_by_line(
     kind = format_of(content)
     if kind != "workbook" and sheet is not None:
         raise DataError(f"This file is {kind}, and has no sheets. Leave out the option sheet.")
+    chooser = Chooser(where, exclude, decimal, labels)
     if kind in ("text", "workbook"):
         if kind == "text":
             content = as_utf8(content, encoding)
-            grid, delimiter = _text_grid(content, delimiter, header, decimal, marks, labels, fill_down)
+            as_text = partial(_needed_as_text, labels=labels, fill_down=fill_down, spread=spread, chooser=chooser)
+            grid, delimiter = _text_grid(content, delimiter, header, decimal, marks, as_text)
         else:
             rows, delimiter = read_sheet(content, sheet), ""
             heading = find_heading(rows, header, delimiter, marks.texts)
             grid = grid_of(heading, rows[heading.body :], by_blanks=False)
         del content
+        grid = filled_down(grid, chosen_columns("fill_down", fill_down, grid.columns))
+        grid, text_columns, spreading = _arranged_grid(grid, chooser, spread, labels)
         names = list(grid.columns)
-        grid = filled_down(grid, chosen_columns("fill_down", fill_down, names))
-        frame = typed_frame(grid, decimal, delimiter, chosen_columns("labels", labels, names), marks)
+        frame = typed_frame(grid, decimal, delimiter, text_columns, marks)
     else:
         if (delimiter, decimal, header) != (None, None, None):
             raise DataError(f"A file in {kind} format needs no delimiter, decimal or header. Leave them out.")
         frame, value_labels = read_typed(content, kind, encoding, path_on_disk(path))
+        to_fill = chosen_columns("fill_down", fill_down, frame.columns)
+        frame = tidied(frame, value_labels, marks, matching_columns("labels", labels, frame.columns), to_fill)
+        frame, spreading = _arranged_frame(frame, chooser, spread, labels, marks)
         names = list(frame.columns)
-        as_text, to_fill = chosen_columns("labels", labels, names), chosen_columns("fill_down", fill_down, names)
-        frame = tidied(frame, value_labels, marks, as_text, to_fill)
     frame.columns = [str(name) for name in names]
+    if stack is None:
+        chooser.require_all_applied()
     if not is_square_matrix(frame):
         refuse_summaries(frame, order)
     if stack is not None:
         if repeated := frame.attrs.get(REPEATED):  # Two tables may stand side by side.
             raise DataError(next(iter(repeated.values())))
-        wide = chosen_columns("stack", stack, frame.columns)
-        frame = stacked(frame, wide, as_texts("into", into), has_dated_names(names, wide))
+        patterns = names_given("stack", stack)
+        wide = chosen_columns("stack", patterns, frame.columns)
+        frame = stacked(frame, wide, patterns, as_texts("into", into), has_dated_names(names, wide))
+        frame = chosen_from_stacked(frame, chooser, has_labels=bool(matching_columns("labels", labels, wide)))
+        chooser.require_all_applied()
         refuse_summaries(frame, order, wide)
     if order is not None:
         frame = ordered(frame, order)
+    if chooser.sentences or spreading:
+        frame.attrs[HISTORY] = History(" ".join(chooser.sentences), spreading, chooser.excluded, len(frame))._asdict()
     if source := path_on_disk(path):
         frame.attrs[SOURCE] = source
     return frame
+
+
+def _arranged_grid(
+    grid: Grid, chooser: Chooser, spread: Sequence[str] | None, labels: Sequence[str] | None
+) -> tuple[Grid, list[str], str]:
+    """The rows chosen and the traits spread; the columns to keep as text; and the note on the spreading."""
+    grid = chosen_from_grid(grid, chooser, AS_READ)
+    if not spread:
+        return grid, chosen_columns("labels", labels, grid.columns), ""
+    wide, plan = spread_grid(grid, spread, chooser)
+    as_text = chosen_columns("labels", labels, [*grid.columns, *plan.sources]) + trait_labels(plan, labels)
+    return chosen_from_grid(wide, chooser, AS_SPREAD), as_text, plan.note
+
+
+def _arranged_frame(
+    frame: pd.DataFrame, chooser: Chooser, spread: Sequence[str] | None, labels: Sequence[str] | None, missing: Missing
+) -> tuple[pd.DataFrame, str]:
+    """As `_arranged_grid`, for a file whose columns have types. A name in `labels` that is no column is refused."""
+    frame = chosen_from_frame(frame, chooser, AS_READ)
+    if not spread:
+        chosen_columns("labels", labels, frame.columns)
+        return frame, ""
+    wide, plan = spread_frame(frame, spread, chooser, labels, missing)
+    chosen_columns("labels", labels, [*frame.columns, *plan.sources])
+    return chosen_from_frame(wide, chooser, AS_SPREAD), plan.note
+
+
+def _needed_as_text(
+    names: list[str],
+    labels: Sequence[str] | None,
+    fill_down: Sequence[str] | None,
+    spread: Sequence[str] | None,
+    chooser: Chooser,
+) -> list[str]:
+    """The columns of a large file whose cells some option needs as they were written."""
+    if spread:
+        return names
+    named = chosen_columns("labels", labels, names) + chosen_columns("fill_down", fill_down, names)
+    return named + chooser.columns_among(names)
 
 
 def _text_grid(
@@ -170,15 +252,10 @@ def _text_grid(
     header: int | None,
     decimal: str | None,
     missing: Missing,
-    labels: Sequence[str] | None,
-    fill_down: Sequence[str] | None,
+    as_text: Callable[[list[str]], list[str]],
 ) -> tuple[Grid, str]:
     """The table in a text file, and its delimiter."""
     delimiter, first_line = find_delimiter(content, delimiter)
-
-    def as_text(names: list[str]) -> list[str]:
-        return chosen_columns("labels", labels, names) + chosen_columns("fill_down", fill_down, names)
-
     if len(content) > bulk.BULK_BYTES and delimiter.isascii():
         return bulk.read_bulk(content, delimiter, first_line, header, decimal, missing, as_text), delimiter
     rows = [row for row in split_rows(content.decode(), delimiter) if row.line >= first_line]
