@@ -20,7 +20,14 @@ reading_flags_without_order = option_group(
     option("--labels", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
     option("--fill-down", metavar="COLUMNS", help="Columns whose empty cells repeat the value above."),
     option("--stack", metavar="COLUMNS", help="Columns to stack into rows, such as T1,T2,T3 or 'T*'."),
-    option("--into", metavar="FACTOR,VALUE", help="Names for the stacked columns.  [default: time,value]"),
+    option(
+        "--into",
+        metavar="FACTOR,VALUE",
+        help="Names for the stacked columns; there may be a factor for each * in --stack.  [default: time,value]",
+    ),
+    option("--spread", metavar="TRAIT,VALUE", help="Make a column for each trait. Further names identify a unit."),
+    option("--where", metavar="COLUMN=VALUES", multiple=True, help="Keep only these rows: site=North,South."),
+    option("--exclude", metavar="COLUMN=VALUE,...", multiple=True, help="Leave out these rows: block=II,variety=A."),
 )
 reading_flags = option_group(
     reading_flags_without_order,
@@ -32,7 +39,7 @@ reading_flags = option_group(
         help="A factor's levels in order: N=none,low,high.",
     ),
 )
-_LISTS = ("labels", "fill_down", "stack", "into")
+_LISTS = ("labels", "fill_down", "stack", "into", "spread")
 
 
 def read_options(values: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +50,26 @@ def read_options(values: dict[str, Any]) -> dict[str, Any]:
     if values.get("level_order"):
         orders = assignments("--order", values["level_order"], "N=none,low,high")
         options["order"] = {name: _items("--order", text) for name, text in orders.items()}
+    if values.get("where"):
+        choices = assignments("--where", values["where"], "site=North,South")
+        options["where"] = {name: _items("--where", text) for name, text in choices.items()}
+    if values.get("exclude"):
+        options["exclude"] = [_exclusion(text) for text in values["exclude"]]
     return options
+
+
+def _exclusion(text: str) -> dict[str, list[str]]:
+    """A column that is named twice may have either value."""
+    exclusion: dict[str, list[str]] = {}
+    for item in _items("--exclude", text) or [""]:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals):
+            raise InputError(
+                f"--exclude {text!r} cannot be used. Give each value its column, as in --exclude block=II,variety=A, "
+                "and put double quotes around a pair that holds a comma."
+            )
+        exclusion.setdefault(name, []).append(value)
+    return exclusion
 
 
 def _items(flag: str, text: str) -> list[str]:

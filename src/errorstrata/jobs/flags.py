@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from errorstrata.errors import listing
@@ -24,10 +24,35 @@ def for_shell(word: str) -> str:
 def flags_of(arguments: Mapping[str, Any]) -> list[str]:
     """A list repeats its flag. An empty one is the empty text."""
     words = []
-    for name, value in arguments.items():
+    for name, given in arguments.items():
+        value = _as_typed(name, given)
         for item in map(str, (value or [""]) if isinstance(value, list) else [value]):
             words += [f"{flag_of(name)}={item}"] if item.startswith("-") else [flag_of(name), item]
     return words
+
+
+def _as_typed(name: str, value: Any) -> Any:
+    """The options that choose rows have commas within one flag."""
+    if name == "spread":
+        return ",".join(_as_list(value))
+    if name == "where":
+        return [f"{column}={_with_commas(_as_list(values))}" for column, values in value.items()]
+    if name == "exclude":
+        return [
+            _with_commas(f"{column}={one}" for column, values in exclusion.items() for one in _as_list(values))
+            for exclusion in _as_list(value)
+        ]
+    return value
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _with_commas(items: Iterable[Any]) -> str:
+    """An item that is empty, or holds a comma or a quotation mark, is quoted as in a CSV file."""
+    texts = map(str, items)
+    return ",".join(text if re.fullmatch(r'[^,"]+', text) else '"' + text.replace('"', '""') + '"' for text in texts)
 
 
 def remedy_as_flags(remedy: Mapping[str, Any]) -> str:

@@ -12,11 +12,13 @@ from errorstrata.jobs.keys import TEXTS, check_keys
 
 READ_KEYS = {
     **dict.fromkeys(["encoding", "delimiter", "decimal"], str),
-    **dict.fromkeys(["labels", "fill_down", "stack", "into"], TEXTS),
+    **dict.fromkeys(["labels", "fill_down", "stack", "into", "spread"], TEXTS),
     "sheet": (str, int),
     "header": int,
     "missing": (str, int, float, list),
     "order": dict,
+    "where": dict,
+    "exclude": (dict, list),
 }
 
 
