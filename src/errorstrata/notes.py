@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from types import FrameType
 from typing import Any, Self
 
@@ -38,22 +39,40 @@ _COLLECTOR: ContextVar[list["Note"] | None] = ContextVar("collector", default=No
 
 
 class Note(str):
-    """A sentence with a stable `code`. Each of `remedies` is a mapping of arguments to change, which settles it."""
+    """A sentence with a stable `code`. Each of `remedies` is a mapping of arguments to change, which settles it.
+
+    The string is its `statement` and then its `advice`. The statement is for any reader, and may stand alone in a
+    report. Whatever names a function, an argument, a flag or a result's column belongs in the advice.
+    """
 
     code: str
+    statement: str
+    advice: str
     remedies: tuple[Any, ...]
     is_warning = False
 
-    def __new__(cls, code: str, text: str, *remedies: Remedy) -> Self:
-        note = super().__new__(cls, text)
-        note.code, note.remedies = code, remedies
+    def __new__(cls, code: str, text: str, *remedies: Remedy, advice: str = "") -> Self:
+        note = super().__new__(cls, f"{text} {advice}" if advice else text)
+        note.code, note.statement, note.advice, note.remedies = code, str(text), advice, remedies
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.code, str(self), *self.remedies)
+        return partial(type(self), advice=self.advice), (self.code, self.statement, *self.remedies)
 
-    def reworded(self, text: str) -> Self:
-        return type(self)(self.code, text, *self.remedies)
+    def reworded(self, text: str, advice: str = "") -> Self:
+        """The same code and remedies. All the old words go, and the old advice with them."""
+        return type(self)(self.code, text, *self.remedies, advice=advice)
+
+    def prefixed(self, opening: str) -> Self:
+        """With `opening`, which brings its own space, before the statement."""
+        return self.reworded(opening + self.statement, self.advice)
+
+    def with_remedies(self, remedies: Iterable[Remedy]) -> Self:
+        return type(self)(self.code, self.statement, *remedies, advice=self.advice)
+
+    def unless_accepted(self, accepted: Collection[str]) -> "Note":
+        """Itself, or a plain note if its code is among those `accepted`."""
+        return Note(self.code, self.statement, *self.remedies, advice=self.advice) if self.code in accepted else self
 
 
 class WarningNote(Note):
@@ -73,15 +92,13 @@ def collecting() -> Iterator[list[Note]]:
         _COLLECTOR.reset(token)
 
 
-def warn(code: str, text: str, *remedies: Remedy) -> None:
-    announce([WarningNote(code, text, *remedies)])
+def warn(code: str, text: str, *remedies: Remedy, advice: str = "") -> None:
+    announce([WarningNote(code, text, *remedies, advice=advice)])
 
 
 def announce(notes: Iterable[Note], accepted: Collection[str] = ()) -> tuple[Note, ...]:
     """The notes, each once, after passing on those that are warnings. Those `accepted` become plain notes."""
-    distinct = tuple(
-        Note(note.code, note, *note.remedies) if note.code in accepted else note for note in dict.fromkeys(notes)
-    )
+    distinct = tuple(note.unless_accepted(accepted) for note in dict.fromkeys(notes))
     collector = _COLLECTOR.get()
     for note in (note for note in distinct if note.is_warning):
         if collector is None:
@@ -104,4 +121,5 @@ def _raise(note: Note) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("errorstrata", "contextlib"):
         frame, level = frame.f_back, level + 1
     # A label in the message must not control the terminal.
-    warnings.warn(note.reworded(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", note)), AnalysisWarning, stacklevel=level)
+    statement, advice = (re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", part) for part in (note.statement, note.advice))
+    warnings.warn(note.reworded(statement, advice), AnalysisWarning, stacklevel=level)

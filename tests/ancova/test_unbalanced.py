@@ -201,7 +201,7 @@ def test_margins_of_unequal_cells_under_each_weighting():
 @pytest.mark.parametrize("lost", [[], [1, 3, 5, 39]])
 def test_a_test_that_holds_a_later_terms_effect_gets_a_warning(lost):
     data = with_data(UNEQUAL_SEQUENCES, 0).drop(index=lost).assign(y=lambda d: d.y + 100 * d.Period)
-    with pytest.warns(es.AnalysisWarning, match=r"can mislead: T \(Period\)\. Use ss_type=2"):
+    with pytest.warns(es.AnalysisWarning, match=r"can mislead: T \(Period\)\. Type 2 .*\. Use ss_type=2"):
         es.anova("y ~ T + Period", data, blocks="Subject")
     fit = es.anova("y ~ T + Period", data, blocks="Subject", ss_type=2)
     expected = dense.analysis(data, [("Period",), ("T",)], [("Subject",)])["Units", "T"][1]

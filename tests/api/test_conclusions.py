@@ -98,7 +98,7 @@ def test_dropouts_in_one_group_point_to_reml():
         "not (Group == 0 and S < 6 and Time > 1) and (Group == 0 or S > 0 or Time)"
     )
     data = pd.concat([data, with_data(grid(S=20, Time=4), 1).assign(Group=1, S=lambda d: d.S + 8)])
-    assert "Use reml, which needs no estimated plots" in said(
+    assert "(REML) needs no estimated plots. Use reml" in said(
         lambda: es.anova("y ~ Group*Time", data, blocks="Group.S/Time")
     )
 
@@ -117,7 +117,7 @@ def test_a_trace_that_takes_a_residual_is_named():
 def test_advice_on_sites_ages_baselines_and_entries():
     sites = with_data(grid(Site=3, Block=3, V=4), 1)
     for method in (es.anova, es.reml):
-        assert "start the blocks with Site.Block" in said(
+        assert "should start with Site.Block" in said(
             lambda method=method: method("y ~ Site*V", sites, blocks="Site/Block")
         )
     people = with_data(grid(S=12, Time=3), 1).assign(G=lambda d: d.S % 3, Age=lambda d: 20 + d.S**2)
@@ -169,7 +169,9 @@ def test_a_whole_plot_term_that_loses_df_to_an_empty_cell_is_named(oats, formula
     assert "variety (1 of 2 df)" in said(
         lambda: es.anova(f"yield ~ {formula}", data, blocks="block/variety", ss_type=ss_type)
     )
-    assert "Use reml to allow" in said(lambda: es.anova("yield ~ variety*nitrogen", data, blocks="block/variety"))
+    assert "(REML) allows for them. Use reml" in said(
+        lambda: es.anova("yield ~ variety*nitrogen", data, blocks="block/variety")
+    )
 
 
 def test_a_dose_that_has_no_mean_is_not_left_out_of_a_curve_in_silence(oats):
@@ -310,7 +312,7 @@ def test_arithmetic_that_looks_like_a_column_gets_a_warning(written):
 def test_the_advice_for_fixed_sites_and_years_works_at_once(method):
     data = with_data(grid(Site=3, Year=2, Block=3, V=4), 0, [("Site", "Year", "Block")])
     advice = said(lambda: method("y ~ Site*Year*V", data, blocks="Site/Year/Block"))
-    assert "start the blocks with Site.Year.Block" in advice and "with Site.Year and" not in advice
+    assert "should start with Site.Year.Block" in advice and "with Site.Year and" not in advice
     assert method("y ~ Site*Year*V", data, blocks="Site.Year.Block").table.set_index("source").p["Site"] > 0
 
 

@@ -13,7 +13,13 @@ import errorstrata as es
     ("sizes", "unit", "formula", "blocks", "remedy"),
     [
         ({"Block": 3, "V": 6, "Sample": 3}, ("Block", "V"), "y ~ V", "Block", "blocks='Block/V'"),
-        ({"Diet": 3, "Mouse": 4, "Week": 3}, ("Diet", "Mouse"), "y ~ Diet*Week", "Mouse", "write Diet.Mouse for Mouse"),
+        (
+            {"Diet": 3, "Mouse": 4, "Week": 3},
+            ("Diet", "Mouse"),
+            "y ~ Diet*Week",
+            "Mouse",
+            "the units are Diet.Mouse, not Mouse",
+        ),
         ({"Block": 4, "A": 3, "B": 4}, ("Block", "A"), "y ~ Block + A*B", None, "blocks='Block.A'"),
         ({"Block": 5, "A": 3, "B": 3, "C": 2}, ("Block", "A"), "y ~ A*B*C", "Block/A.B", "blocks='Block/A/B'"),
         ({"Block": 900, "A": 3, "B": 9}, ("Block", "A"), "y ~ A*B", "Block", "blocks='Block/A'"),

@@ -1,6 +1,7 @@
 """Notes and refusals are records, and every remedy that the product can give runs and settles its note."""
 
 import ast
+import copy
 import io
 import pickle
 import re
@@ -17,7 +18,7 @@ from made_up import class_effects, grid_of
 import errorstrata as es
 from errorstrata.cli import main
 from errorstrata.files.tables import read_by_line
-from errorstrata.notes import CODES
+from errorstrata.notes import CODES, Note, WarningNote, announce, collecting, warn
 
 RNG = np.random.default_rng
 
@@ -191,13 +192,57 @@ def test_each_remedy_runs_and_settles_its_note(code, data, call):
             assert code not in [one.code for one in again], (remedy, again)
 
 
-def notes_in_the_source():
-    """The code of each note that is written anywhere, and whether it has remedies."""
+def calls_that_make_notes():
     for path in Path(es.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             is_note = isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("Note", "WarningNote", "warn")
             if is_note and isinstance(node.args[0], ast.Constant):
-                yield node.args[0].value, len(node.args) > 2
+                yield path, node
+
+
+def notes_in_the_source():
+    """The code of each note that is written anywhere, and whether it has remedies."""
+    return [(call.args[0].value, len(call.args) > 2) for _, call in calls_that_make_notes()]
+
+
+PROGRAM_WORDS = re.compile(r"`|NaN|\w=|(?<![\w)-])--?[a-z]|\b[a-z]\w*_\w+|\b(?:anova|reml|glmm)\b")
+
+
+@pytest.mark.parametrize(("code", "data", "call"), CASES)
+def test_a_statement_has_none_of_the_programs_words(code, data, call):
+    """No column in these cases has an underscore, so any such name is the program's."""
+    for note in (note for note in outcome(data, **call) if isinstance(note, Note)):
+        assert not PROGRAM_WORDS.findall(note.statement), note.statement
+        assert note == f"{note.statement} {note.advice}".rstrip()
+
+
+def test_no_statement_in_the_source_has_the_programs_words():
+    """This reaches the notes that no case does, if their words stand in the call."""
+    for path, call in calls_that_make_notes():
+        pieces = [node.value for node in ast.walk(call.args[1]) if isinstance(node, ast.Constant)]
+        assert not [piece for piece in pieces if PROGRAM_WORDS.search(str(piece))], f"{path}:{call.lineno}"
+
+
+def test_statement_and_advice_stay_apart_wherever_a_note_is_rebuilt():
+    note = WarningNote("counts", "It is so.", {"method": "glmm"}, advice="Use glmm.")
+    assert note == "It is so. Use glmm."
+    with pytest.warns(es.AnalysisWarning) as caught:
+        announce([note])
+    with collecting() as collected:
+        warn("counts", "It is so.", {"method": "glmm"}, advice="Use glmm.")
+    (accepted,) = announce([note], ["counts"])
+    copies = [pickle.loads(pickle.dumps(note)), copy.copy(note), copy.deepcopy(note)]
+    for again in [*copies, caught[0].message.args[0], *collected, accepted]:
+        assert (again, again.statement, again.advice) == (note, "It is so.", "Use glmm.")
+        assert (again.remedies, again.is_warning) == (note.remedies, again is not accepted)
+    assert (note.prefixed("y: ").statement, note.prefixed("y: ")) == ("y: It is so.", "y: It is so. Use glmm.")
+    assert note.reworded(f"{note} [counts]") == "It is so. Use glmm. [counts]"
+
+
+@pytest.mark.parametrize("accept", [[], ["missing-stratum"]])
+def test_an_analysis_of_many_responses_keeps_the_advice_apart(accept):
+    (note,) = es.anova_many(["y"], "A*B", plots("Block.A"), blocks="Block", accept=accept).attrs["notes"]
+    assert note.statement.endswith("This was seen in y.") and "blocks='Block/A'" in note.advice
 
 
 def test_every_note_that_has_a_remedy_is_followed_here():

@@ -60,7 +60,7 @@ def test_plots_numbered_through_the_field_give_the_same_strata(oats, oats_fit):
 
 def test_subject_numbers_reused_in_each_group_get_a_note_with_the_remedy():
     data = with_data(grid(Group=2, Subject=5, Time=3), 0)
-    assert "write Group.Subject for Subject" in es.anova("y ~ Group*Time", data, blocks="Subject/Time").notes[0]
+    assert "should have Group.Subject for Subject" in es.anova("y ~ Group*Time", data, blocks="Subject/Time").notes[0]
     assert line(es.anova("y ~ Group*Time", data, blocks="Group.Subject/Time").table, "Group").den_df == 8
 
 

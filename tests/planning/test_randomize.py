@@ -82,7 +82,7 @@ def test_relabelling_leaves_a_check_its_replication():
 
 def test_labels_that_cannot_be_allotted_afresh_are_warned_of():
     design = es.Design("T", grid(Block=2, Plot=3).assign(T=list("aabaab")), blocks="Block/Plot")
-    with pytest.warns(es.AnalysisWarning, match="relabel left T as it was"):
+    with pytest.warns(es.AnalysisWarning, match="labels of T were not allotted at random.*If relabel"):
         es.randomize(design, seed=1, relabel=True)
 
 

@@ -58,7 +58,9 @@ class Batch:
         if self.failed:
             failures = listing((wanted[place] for place in sorted(self.failed)), 4)
             notes.append(
-                WarningNote("failed-responses", f"{failures} could not be analysed; the column `note` says why.")
+                WarningNote(
+                    "failed-responses", f"{failures} could not be analysed.", advice="The column `note` says why."
+                )
             )
         return notes
 

@@ -101,8 +101,10 @@ def _arranged(
     notes.append(
         WarningNote(
             "plots-left-out",
-            f"The {len(missing):,} plots with no data are left out, since {why}. Consider reml.",
+            f"The {len(missing):,} plots with no data are left out, since {why}. A mixed model (REML) needs no "
+            "estimates of them.",
             {"method": "reml"},
+            advice="Consider reml.",
         )
     )
     rows = None if lost is None else np.flatnonzero(~lost)
@@ -133,6 +135,7 @@ def _estimated_note(plan: Plan, missing: int, absent: int) -> Note:
     if len(plan.strata) > 1:
         note += (
             " Higher strata use the completed data, so their tests are approximate: F can be too large if losses "
-            "gather in one treatment, though standard errors allow for them. reml avoids this."
+            "gather in one treatment, though standard errors allow for them. A mixed model (REML) avoids this."
         )
+        return Note("missing-plots", note, advice="For that, use reml.")
     return Note("missing-plots", note)

@@ -51,22 +51,26 @@ def response_notes(ancova: Ancova, response: int = 0) -> Iterator[Note]:
         name for name, line in zip(names, ancova.regressions, strict=True) if line.df and not line.ss[response]
     ]:
         yield WarningNote(
-            "zero-residual", f"The residual of {listing(exact)} is zero to rounding, so F and p there are NaN."
+            "zero-residual",
+            f"The residual of {listing(exact)} is zero to rounding, so F and p there cannot be computed, and are left "
+            "blank.",
         )
     if moved := [test for test in ancova.tests if test.num_df[response] > test.line.df]:
         yield WarningNote(
             "approximation-replaced",
             f"The quasi-F of {listing(ancova.plan.source(test.line) for test in moved)} broke down: its combination "
             "of mean squares is not positive, or has fewer df than each of them. The subtracted mean squares are "
-            "added to the numerator instead (Cochran 1951), with its df in num_df, and are left out of the standard "
+            "added to the numerator instead (Cochran 1951), which changes its df, and are left out of the standard "
             "errors, which are then on the large side.",
+            advice="The numerator's df are in num_df.",
         )
     if biased := list(_biased_by_losses(ancova, response)):
         yield WarningNote(
             "gathered-losses",
             f"The missing plots gather in some levels of {listing(biased)}, or in some of their units, so its F is "
-            "too large and its p too small. Use reml, which needs no estimated plots.",
+            "too large and its p too small. A mixed model (REML) needs no estimated plots.",
             {"method": "reml"},
+            advice="Use reml.",
         )
 
 

@@ -57,8 +57,7 @@ class Running(Call):
         self.notes += [note for notes in more for note in notes]
         distinct = dict.fromkeys(self.notes)
         self.notes[:] = [
-            (Note if note.code in self.accepted else type(note))(note.code, note, *self.followable(note.remedies))
-            for note in distinct
+            note.with_remedies(self.followable(note.remedies)).unless_accepted(self.accepted) for note in distinct
         ]
         return tuple(self.notes)
 

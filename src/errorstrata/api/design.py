@@ -80,8 +80,10 @@ class Design(Result[PlannedAnalysis]):
                 call.notes.append(
                     WarningNote(
                         "absent-rows",
-                        f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, "
-                        f"so its lines and their power would differ from these, which are for the rows as they stand.",
+                        f"The layout seems to lack {absent:,} of its rows. An analysis of variance would estimate "
+                        "them as missing plots, so its lines and their power would differ from these, which are for "
+                        "the rows as they stand.",
+                        advice="That is how anova treats absent rows.",
                     )
                 )
             notes = call.finished(plan_notes(expectations.plan, expectations))

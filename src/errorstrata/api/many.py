@@ -92,9 +92,9 @@ def anova_many(
             checked = analysed[np.linspace(0, len(analysed) - 1, _SAMPLED).astype(int)]
             note = (
                 f"The residuals of {_SAMPLED} of the {len(analysed):,} responses were checked, for a missing stratum "
-                f"or unequal variances. anova checks any one of the others."
+                "or unequal variances. The others were not."
             )
-            notes.append(Note("sampled-checks", note))
+            notes.append(Note("sampled-checks", note, advice="anova checks any one of them."))
         for place in checked.tolist():
             # A row of totals would show in any response, so the first speaks for all.
             found = _checks_of(batch, wanted[place], expressions, seeks_summaries=place == checked[0])
@@ -136,6 +136,5 @@ def _gathered(batch: Batch, responses: list[str]) -> Iterator[Note]:
         for note in (note for note in notes if note.is_warning):
             kinds[note.code].append((responses[place], note))
     for found in kinds.values():
-        yield found[0][1].reworded(
-            f"{found[0][1]} This was seen in {listing(dict.fromkeys(name for name, _ in found), 4)}."
-        )
+        first, names = found[0][1], dict.fromkeys(name for name, _ in found)
+        yield first.reworded(f"{first.statement} This was seen in {listing(names, 4)}.", first.advice)

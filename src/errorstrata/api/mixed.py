@@ -67,12 +67,15 @@ class PreparedMixed:
 def _hypothesis_note(ss_type: int, is_structured: bool) -> Note:
     """With plain variance components, the two kinds of sequential test are close."""
     note = (
-        f"ss_type={ss_type} tests the hypotheses that type {ss_type} has in ordinary least squares, with estimates "
-        "from the full mixed model. These are not the sequential Wald tests of ASReml and Genstat, which drop later "
-        "terms from the mixed model itself. With correlated errors or unequal variances the two can differ widely. "
-        "For a test that ignores later terms, leave them out of the formula."
+        f"The tests are of the hypotheses that Type {ss_type} sums of squares test in ordinary least squares, with "
+        "estimates from the full mixed model. These are not the sequential Wald tests of ASReml and Genstat, which "
+        "drop later terms from the mixed model itself. With correlated errors or unequal variances the two can "
+        "differ widely. For a test that ignores later terms, leave them out of the model."
     )
-    return WarningNote("sequential-tests", note, {"ss_type": 3}) if is_structured else Note("sequential-tests", note)
+    advice = f"These tests come from ss_type={ss_type}."
+    if is_structured:
+        return WarningNote("sequential-tests", note, {"ss_type": 3}, advice=advice)
+    return Note("sequential-tests", note, advice=advice)
 
 
 def read_options(ss_type: int, slopes: str, df_method: str) -> Options:

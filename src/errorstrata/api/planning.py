@@ -255,8 +255,11 @@ def randomize(design: Design, *, seed: int, keep: Texts = None, relabel: bool = 
         warn(
             "times-permuted",
             f"{listing(times)} {'looks' if len(times) == 1 else 'look'} like time, and the plan puts the levels in "
-            "random order. That breaks any sequence, such as a cross-over's balance for carry-over. To leave them in "
-            f"order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give keep=[] (--keep '').",
+            "random order. That breaks any sequence, such as a cross-over's balance for carry-over.",
             {"keep": [*kept, *times]},
+            advice=(
+                f"To leave them in order, give keep={[*kept, *times]!r} (--keep); if they may be permuted, give "
+                "keep=[] (--keep '')."
+            ),
         )
     return randomized_plan(layout, structure, seed, kept, bool(relabel))

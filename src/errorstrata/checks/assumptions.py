@@ -27,6 +27,7 @@ _FEW_REPLICATES, _OVERWHELMING = 5, 0.002
 _NEARLY_NORMAL = 0.95
 _MOST_FOR_SHAPIRO = 5_000
 _COLUMNS = ["stratum", "test", "statistic", "df", "den_df", "p"]
+_TRANSFORMATIONS = {"log": "logarithm", "sqrt": "square root"}
 
 
 class _Test(NamedTuple):
@@ -68,8 +69,9 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[Note]]:
             notes.append(
                 WarningNote(
                     "not-normal",
-                    f"The residuals of {name} are clearly not normal (W = {statistic:.2f}). Check the units with large "
-                    "residuals; then transform the response, or confirm the tests with permutation_test.",
+                    f"The residuals of {name} are clearly not normal (W = {statistic:.2f}). Check the units with "
+                    "large residuals; then transform the response, or confirm the tests by a randomization test.",
+                    advice="permutation_test gives one.",
                 )
             )
         groupings = (_groups(screen, term, units) for term in reversed(analysis.margins.terms))
@@ -86,7 +88,8 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[Note]]:
                     WarningNote(
                         "not-additive",
                         f"The effects do not add up: the residuals of {name} follow the square of the fitted values. "
-                        "Try a transformation, such as log or sqrt, or add the interaction that is missing.",
+                        "Try a transformation, such as the logarithm or the square root, or add the interaction that "
+                        "is missing.",
                     )
                 )
     return pd.DataFrame(rows, columns=_COLUMNS), [*unequal_variances(screens), *notes]
@@ -197,15 +200,18 @@ def _variance_advice(screen: Screen, term: Term, spread: _Spread, level: float) 
     analysis, times = screen.analysis, np.sqrt(spread.variances.max() / spread.variances.min())
     model, functions = analysis.with_variances(screen.stratum, term), list(_stabilizing(screen, spread, level))
     advice = f"Use {'reml with ' if 'method' in model else ''}variance={model['variance']!r}"
+    remedy = "A mixed model (REML) can give each level its own variance"
     if functions:
-        advice += f", or transform the response to {functions[0]}({analysis.model.response.name})"
+        remedy += f", or the response can be transformed to its {_TRANSFORMATIONS[functions[0]]}"
+        advice += f", or write the response as {functions[0]}({analysis.model.response.name})"
     size = f"is {float(f'{times:.2g}'):g} times the least" if times < 1 / tolerances.COARSE else "is beside one of zero"
     return WarningNote(
         "unequal-variances",
         f"The variance in {analysis.strata.names[screen.stratum]} clearly differs between the levels of "
-        f"{term_name(term)} (the largest s.d. {size}), so tests and standard errors can mislead. {advice}.",
+        f"{term_name(term)} (the largest s.d. {size}), so tests and standard errors can mislead. {remedy}.",
         model,
         *(with_response(f"{function}({{}})") for function in functions),
+        advice=f"{advice}.",
     )
 
 

@@ -61,20 +61,25 @@ def _advice(name: str, is_proportion: bool, is_whole: bool, whole_of: int) -> No
         f"{name} looks like {'proportions' if is_proportion else 'small counts'}, and its variance follows its mean, "
         f"so one standard error does not serve all treatments. "
     )
-    binomial = "use glmm with family='binomial' and total, on the numbers of successes"
+    binomial = "glmm with family='binomial' and total, on the numbers of successes"
     if not is_proportion:
         text += (
-            f"If each is a number out of a total, or a percentage, {binomial}. Use glmm with family='poisson' only if "
-            "the counts have no upper limit."
+            "If each is a number out of a total, or a percentage, a binomial generalized linear model suits it. A "
+            "Poisson model does so only if the counts have no upper limit."
         )
-        return WarningNote("counts", text, _out_of_totals, {"method": "glmm", "family": "poisson"})
+        advice = f"For the first, use {binomial}. Use glmm with family='poisson' for the second."
+        return WarningNote("counts", text, _out_of_totals, {"method": "glmm", "family": "poisson"}, advice=advice)
     if is_whole and whole_of == 1:
-        return WarningNote(
-            "counts", f"{text}Use glmm with family='binomial'.", {"method": "glmm", "family": "binomial"}
-        )
+        text += "A binomial generalized linear model allows for this."
+        advice = "Use glmm with family='binomial'."
+        return WarningNote("counts", text, {"method": "glmm", "family": "binomial"}, advice=advice)
     angle = "asin(sqrt({}))" if whole_of == 1 else "asin(sqrt({} / 100))"
-    text += f"If the totals are known, {binomial}. Otherwise analyse {angle.format(name)}."
-    return WarningNote("counts", text, with_response(angle))
+    text += (
+        "If the totals are known, a binomial generalized linear model allows for this. Otherwise the angular "
+        "(arcsine square root) transformation can be used."
+    )
+    advice = f"For the first, use {binomial}; for the second, analyse {angle.format(name)}."
+    return WarningNote("counts", text, with_response(angle), advice=advice)
 
 
 def _out_of_totals(call: Call) -> Iterator[dict[str, Any]]:

@@ -161,7 +161,8 @@ def mixed_slope_homogeneity(analysis: Analysis) -> pd.DataFrame:
             except InputError as error:
                 warn(
                     "not-testable",
-                    f"The slopes on {name} cannot be compared between the levels of {term_name(term)}. {error}",
+                    f"The slopes on {name} cannot be compared between the levels of {term_name(term)}.",
+                    advice=str(error),
                 )
                 continue
             slopes.estimates.errors.warn_of(test.doubts, "tests of slopes")

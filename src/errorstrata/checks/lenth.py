@@ -47,8 +47,8 @@ def lenth_table(analysis: StratumAnalysis) -> pd.DataFrame:
     if few := list(dict.fromkeys(strata[(counts < _FEW_EFFECTS) | ~(pse > 0)])):
         warn(
             "few-effects",
-            f"The {listing(few)} stratum has fewer than {_FEW_EFFECTS} effects, or most are exactly zero. Lenth's test "
-            "then finds little, or cannot be done and is NaN.",
+            f"The {listing(few)} stratum has fewer than {_FEW_EFFECTS} effects, or most are exactly zero. Lenth's "
+            "test then finds little, or cannot be done and is left blank.",
         )
     t = ratio(effects, pse)
     p = t_tails(t, counts / 3)
@@ -87,7 +87,7 @@ def _high_level(factor: Factor) -> int:
         warn(
             "order-of-values",
             f"The high level of {factor.name} is taken to be {factor.levels[1]}, which comes second in the alphabet. "
-            f"That decides only the signs of its effects. A Categorical, or order= when the file is read, sets "
-            f"another.",
+            "That decides only the signs of its effects.",
+            advice="A Categorical, or order= when the file is read, sets another.",
         )
     return 1

@@ -157,18 +157,19 @@ def _advice(found: _Crossing) -> Note:
         text = f"An interaction seems to be missing: {finding} Add {crossing} to the treatments."
         return WarningNote("missing-interaction", text, interaction)
     remedies: list[Remedy] = [{"blocks": block_formula(terms)}]
-    advice = (
+    text = (
         f"A stratum seems to be missing: {finding} If {listing(extra)} was applied to groups of rows, or the rows are "
-        f"samples from one plot, write blocks={block_formula(terms)!r}."
+        f"samples from one plot, the block structure should be {block_formula(terms)}."
     )
     if is_among_treatments:
-        advice += f" But if {block} is no grouping of the units, add the interaction {crossing} to the treatments."
+        text += f" But if {block} is no grouping of the units, add the interaction {crossing} to the treatments."
         remedies.append(interaction)
     if len(found.block) == 1 and found.block in structure.blocks:
-        advice += (
-            f" If the {block} labels restart at each level of {listing(extra)}, write "
-            f"{term_name(extra + found.block)} for {block}."
+        text += (
+            f" If the {block} labels restart at each level of {listing(extra)}, the units are "
+            f"{term_name(extra + found.block)}, not {block}."
         )
         remedies.append({"blocks": block_formula(restarted(structure.blocks, block, extra))})
-    advice += " If your formula says how the trial was randomized, it stands, and you can accept this warning."
-    return WarningNote("missing-stratum", advice, *remedies)
+    text += " If the block structure as given says how the trial was randomized, it stands."
+    advice = f"To add the stratum, write blocks={block_formula(terms)!r}; if not, you can accept this warning."
+    return WarningNote("missing-stratum", text, *remedies, advice=advice)

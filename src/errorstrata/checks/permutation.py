@@ -37,7 +37,8 @@ def permutation_table(analysis: StratumAnalysis, permutations: int, seed: int) -
             label = plan.strata.names[test.line.stratum], source, observed
             if not ancova.regressions[test.line.stratum].df:
                 warn(
-                    "not-testable", f"{source} has no error line, and so no units of its own to permute. Its p is NaN."
+                    "not-testable",
+                    f"{source} has no error line, and so no units of its own to permute. Its p is left blank.",
                 )
                 rows.append((*label, np.nan, 0, False))
                 continue

@@ -72,7 +72,9 @@ def judge_sphericity(analysis: StratumAnalysis, subject: str, alpha: float) -> S
         notes.append(
             WarningNote(
                 "approximate-sphericity",
-                "Missing values were estimated, so these tests are approximate. reml takes them as they are.",
+                "Missing values were estimated, so these tests are approximate. A mixed model (REML) takes the data "
+                "as they are.",
+                advice="Use reml.",
             )
         )
     rows, table = [], analysis_table(analysis.ancova)

@@ -48,10 +48,13 @@ def unequal_slopes(screens: Sequence[Screen]) -> Iterator[Note]:
                         "unequal-slopes",
                         f"The slope on {covariate} clearly differs between the levels of {name} (from {low:.3g} to "
                         f"{high:.3g}), but the analysis fits one slope to them all. The differences between them then "
-                        f"depend on {covariate}, and the adjusted means give them only at its mean. "
-                        f"trends({covariate!r}, by={name!r}) gives each slope, and {name}.{covariate} in the formula "
-                        f"makes them part of the model.",
+                        f"depend on {covariate}, and the adjusted means give them only at its mean. A model with a "
+                        "slope for each level allows for this.",
                         with_separate_slopes(name, analysis.model.covariates[place]),
+                        advice=(
+                            f"trends({covariate!r}, by={name!r}) gives each slope, and {name}.{covariate} in the "
+                            "formula makes them part of the model."
+                        ),
                     )
                     break
 

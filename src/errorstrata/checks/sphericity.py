@@ -96,10 +96,13 @@ def _advice(screen: Screen, subject: Term, within: Term, epsilon: float, has_man
         f"(sphericity fails, with epsilon {epsilon:.2f}), as when repeated measures are correlated. Tests that involve "
         f"{time} can then be too liberal."
     )
+    advice = []
     if models:
-        text += f" Model the correlation in reml, with {' or '.join(f'variance={model!r}' for model in models)}."
+        text += " A mixed model (REML) can allow for the correlation."
+        advice.append(f"Use reml, with {' or '.join(f'variance={model!r}' for model in models)}.")
     if analysis.origin.call.get("function") == "anova" and not analysis.effects.numeric:
-        text += " repeated_measures gives corrected F tests."
+        text += " The F tests can be corrected by epsilon (Greenhouse and Geisser, or Huynh and Feldt)."
+        advice.append("repeated_measures gives the corrected tests.")
     text += f" If {time} was randomized within each {term_name(subject)}, its F tests stand."
     remedies: list[Remedy] = [added_to_variance(model) for model in models]
-    return WarningNote("sphericity", text, *remedies)
+    return WarningNote("sphericity", text, *remedies, advice=" ".join(advice))

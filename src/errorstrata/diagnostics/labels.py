@@ -84,9 +84,9 @@ def _reused_labels(layout: Layout, structure: Structure) -> Iterator[Note]:
         yield (
             Note(
                 "reused-labels",
-                f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the same "
-                f"units. If the labels restart in each group, write {term_name([*groups, subject])} for {subject} in "
-                f"the block structure.",
+                f"The same {subject} labels occur at several levels of {listing(groups)}, and are taken to be the "
+                "same units. If the labels restart in each group, the block structure should have "
+                f"{term_name([*groups, subject])} for {subject}.",
                 {"blocks": block_formula(restarted(structure.blocks, subject, groups))},
             )
         )

@@ -45,10 +45,11 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
         is_replicated = (counts == counts.min()).mean() < 0.2 or 1 < counts.min() >= counts.max() / 2
         if is_replicated and not _follows_units(layout, structure, factor):
             return
+    finding = f"{factor.name} has {len(levels):,} different values in {layout.units:,} rows, and is taken as a factor."
     message = (
-        f"{factor.name} has {len(levels):,} different values in {layout.units:,} rows, and is taken as a factor. "
-        f"If it was measured, and the treatments should be adjusted for it, use covariates={factor.name!r} (-c). If it "
-        f"was set, as a dose is, and should have a slope among the treatments, use numeric={factor.name!r} (--numeric)."
+        f"{finding} If it was measured, and the treatments should be adjusted for it, use covariates={factor.name!r} "
+        "(-c). If it was set, as a dose is, and should have a slope among the treatments, use "
+        f"numeric={factor.name!r} (--numeric)."
     )
     remedies = as_covariate(factor.name), as_numeric(factor.name)
     if is_costly:
@@ -63,7 +64,14 @@ def measurement_notes(layout: Layout, structure: Structure, factor: Factor, stri
             *remedies,
             code="measurement-as-factor",
         )
-    yield WarningNote("measurement-as-factor", message, *remedies)
+    yield WarningNote(
+        "measurement-as-factor",
+        f"{finding} If it was measured, and the treatments should be adjusted for it, it should be a covariate. If it "
+        "was set, as a dose is, it can have a slope among the treatments.",
+        *remedies,
+        advice=f"For the first, use covariates={factor.name!r} (-c); for the second, numeric={factor.name!r} "
+        "(--numeric).",
+    )
 
 
 def _is_costly(layout: Layout, structure: Structure, factor: Factor) -> bool:
@@ -108,7 +116,8 @@ def typed_once(layout: Layout, model: Model, columns: Floats) -> Iterator[Note]:
                 yield WarningNote(
                     "written-once",
                     f"{covariate.name} has a value in only one row of each {term_name(term)}, and rows without it "
-                    f"cannot be used. Repeat it in every row (fill_down=[{covariate.columns[0]!r}], --fill-down).",
+                    "cannot be used. It should be repeated in every row.",
                     reading(fill_down=[covariate.columns[0]]),
+                    advice=f"Read the file with fill_down=[{covariate.columns[0]!r}] (--fill-down).",
                 )
                 break

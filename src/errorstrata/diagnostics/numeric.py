@@ -28,10 +28,12 @@ def variable_notes(table: Table, layout: Layout, structure: Structure) -> Iterat
     if structure.variables and structure.fixed_factors:
         means = listing(f"{name} = {mean:.4g}" for name, mean in layout.variables.means.items())
         note = f"Tables of means are at the mean of each numeric variable: {means}."
+        advice = ""
         if crossed := [term.name for term in structure.written if term.powers and term.factors]:
             note += (
-                f" With {listing(crossed, 3)} in the model, the differences between levels depend on those values; "
-                f"means and compare take others, with at. A Type III test of a factor is at the means too. A "
-                f"sequential test, which is anova's default, compares the levels over all the observed values."
+                f" With {listing(crossed, 3)} in the model, the differences between levels depend on those values. A "
+                "Type 3 test of a factor is at the means too. A sequential test compares the levels over all the "
+                "observed values."
             )
-        yield Note("at-the-mean", note)
+            advice = "anova's tests are sequential by default. means and compare take other values, with at."
+        yield Note("at-the-mean", note, advice=advice)

@@ -32,8 +32,9 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
             yield WarningNote(
                 "partly-tested",
                 f"Within its stratum, other terms take part of {listing(cut, 30)}, so the table does not test that "
-                "part, which may hold all the effect. Use reml, which tests every df.",
+                "part, which may hold all the effect. A mixed model (REML) tests every df.",
                 {"method": "reml"},
+                advice="Use reml.",
             )
         df = np.maximum(df, estimable).tolist()
     lost_df = list(plan.decomposition.lost_df)
@@ -42,8 +43,8 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
         yield Note(
             "no-intercept",
             f"{listing(plan.terms[at].name for at in parts)} add up to a constant. The strata leave out the grand "
-            f"mean, so these terms lose one df in the table, and their lines mean something only when added together. "
-            "coefficients has an estimate for each.",
+            "mean, so these terms lose one df in the table, and their lines mean something only when added together.",
+            advice="coefficients has an estimate for each.",
         )
         for at in parts if plan.ss_type in (2, 3) else parts[-1:]:
             df[at], lost_df[at] = df[at] + 1, lost_df[at] - 1
@@ -54,8 +55,9 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
             Note(
                 "several-strata",
                 f"Information on {listing(dict.fromkeys(spread))} lies in more than one stratum. Means take each "
-                "contrast from the lowest stratum that holds it; reml combines the strata.",
+                "contrast from the lowest stratum that holds it; a mixed model (REML) combines the strata.",
                 {"method": "reml"},
+                advice="For that, use reml.",
             )
         )
     if plan.ss_type is None and len(plan.terms) > 1 and _types_differ(plan):
@@ -63,10 +65,11 @@ def plan_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
         yield (
             Note(
                 "type-matters",
-                "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. "
-                "Lines are taken in sequence, and margins average other factors in their overall shares. ss_type=3 "
-                "(--ss-type 3) tests each term after all others, and weights the cells of a margin equally.",
+                "The terms are unequally replicated or not orthogonal, so the type of sums of squares matters. Lines "
+                "are taken in sequence, and margins average other factors in their overall shares. Type 3 sums of "
+                "squares test each term after all others, and weight the cells of a margin equally.",
                 {"ss_type": 3},
+                advice="For those, give ss_type=3 (--ss-type 3).",
             )
         )
 
@@ -75,23 +78,24 @@ def _order_notes(plan: Plan) -> Iterator[Note]:
     if plan.is_orthogonal:
         return
     ignored: dict[str, set[int]] = {}
-    remedy = "ss_type=2 (--ss-type 2)"
+    needs_reml = False
     for line in plan.lines:
         if line.term is not None and (later := plan.information.ignored(line.stratum, line.term)):
             ignored.setdefault(plan.source(line), set()).update(later)
             # Above the lowest stratum, adjusting for a later term can take the very df that are to be tested.
-            remedy = (
-                remedy if line.stratum == plan.strata.lowest or line.efficiency < tolerances.FULL_EFFICIENCY else "reml"
-            )
+            if line.stratum != plan.strata.lowest and line.efficiency >= tolerances.FULL_EFFICIENCY:
+                needs_reml = True
     if ignored:
         pairs = (
             f"{name} ({listing((plan.terms[at].name for at in sorted(later)), 3)})" for name, later in ignored.items()
         )
+        remedy = "A mixed model (REML) allows" if needs_reml else "Type 2 sums of squares allow"
         yield WarningNote(
             "order-of-terms",
             "These terms are not orthogonal to the later ones in brackets, so their tests include part of those "
-            f"effects and can mislead: {listing(pairs, 4)}. Use {remedy} to allow for them.",
-            {"method": "reml"} if remedy == "reml" else {"ss_type": 2},
+            f"effects and can mislead: {listing(pairs, 4)}. {remedy} for them.",
+            {"method": "reml"} if needs_reml else {"ss_type": 2},
+            advice="Use reml." if needs_reml else "Use ss_type=2 (--ss-type 2).",
         )
 
 
@@ -128,8 +132,9 @@ def term_notes(effects: TreatmentEffects, df: Sequence[int], lost_df: Sequence[i
             yield WarningNote(
                 "empty-cells",
                 f"{term_name(term)} has no data in {len(empty)} of its cells ({listing(cells, 4)}), whose means "
-                "are NaN. So are equally weighted margins over them. A margin weighted by replication averages "
-                "only the cells with data, so it is not comparable with the others: compare cells instead.",
+                "cannot be estimated, and are left blank. So are equally weighted margins over them. A margin "
+                "weighted by replication averages only the cells with data, so it is not comparable with the others: "
+                "compare cells instead.",
             )
 
 
@@ -181,25 +186,28 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
                     "no-error",
                     f"A trace of {listing(traces)} takes the whole residual of the {name} stratum, so "
                     f"{listing(term for term in terms if term not in with_error)} cannot be tested there. That comes "
-                    "from incomplete blocks or absent rows. Use reml, which tests it.",
+                    "from incomplete blocks or absent rows. A mixed model (REML) can test it.",
                     {"method": "reml"},
+                    advice="Use reml.",
                 )
             elif set(terms) <= with_error:
                 yield (
                     Note(
                         "no-error",
-                        f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances "
-                        "that depend on that stratum are NaN; reml can estimate them.",
+                        f"The {name} stratum has no residual, so {listing(terms)} is not tested there. Variances that "
+                        "depend on that stratum are left blank; a mixed model (REML) can estimate them.",
                         {"method": "reml"},
+                        advice="For that, use reml.",
                     )
                 )
             else:
                 yield WarningNote(
                     "no-error",
-                    f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and "
-                    "comparisons that need its variance have no standard error. That needs more replication "
-                    f"of its units, or fewer terms; for two-level factors, lenth_test needs "
+                    f"The {name} stratum has no residual, so {listing(terms)} cannot be tested there, and comparisons "
+                    "that need its variance have no standard error. That needs more replication of its units, or "
+                    "fewer terms; for two-level factors, Lenth's test needs "
                     f"neither.{fixed_stratum_advice(strata, stratum, ~expectations.has_residual)}",
+                    advice="For Lenth's test, use lenth_test.",
                 )
         if not layout.is_uniform(strata.masks[stratum]):
             yield _uneven_note(plan, stratum, any(tested[s] for s in np.flatnonzero(strata.nests[:, stratum])))
@@ -228,8 +236,8 @@ def fixed_stratum_advice(strata: Strata, stratum: int, has_no_error: Flags) -> s
         return ""
     above = [strata.names[s] for s in range(inner) if has_no_error[s] and strata.nests[s, inner] and strata.declared[s]]
     return (
-        f" If {strata.names[stratum]} is fixed, and to be judged against {strata.names[inner]}, start the blocks with "
-        f"{strata.names[inner]} and leave out {listing(above or [strata.names[stratum]])} alone."
+        f" If {strata.names[stratum]} is fixed, and to be judged against {strata.names[inner]}, the block structure "
+        f"should start with {strata.names[inner]} and leave out {listing(above or [strata.names[stratum]])} alone."
     )
 
 
@@ -238,12 +246,10 @@ def _uneven_note(plan: Plan, stratum: int, holds_tests: bool) -> Note:
     classes = plan.layout.partition(strata.masks[stratum])
     smallest = plan.layout.describe(int(classes.members[classes.counts.argmin()]), strata.terms[stratum])
     note = (
-        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} "
-        f"({smallest}) to {classes.counts.max()} units. Tests and standard errors that use that stratum or a higher "
-        "one are approximate; reml allows for this."
+        f"The classes of {strata.names[stratum]} have unequal sizes, from {classes.counts.min()} ({smallest}) to "
+        f"{classes.counts.max()} units. Tests and standard errors that use that stratum or a higher one are "
+        "approximate; a mixed model (REML) allows for this."
     )
-    return (
-        WarningNote("unequal-sizes", note, {"method": "reml"})
-        if holds_tests
-        else Note("unequal-sizes", note, {"method": "reml"})
-    )
+    if holds_tests:
+        return WarningNote("unequal-sizes", note, {"method": "reml"}, advice="Use reml.")
+    return Note("unequal-sizes", note, {"method": "reml"}, advice="For that, use reml.")

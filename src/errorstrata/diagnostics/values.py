@@ -36,7 +36,8 @@ def value_notes(
     notes = list(_summary_rows(table, numbers, layout)) if seeks_summaries else []
     for name, values in numbers.items():
         if guess := table.attrs.get(GUESSES, {}).get(name):
-            notes.append(Note("decimal-mark", guess, reading(decimal=",")))
+            doubt = f"The decimal mark of {name} was guessed, so its values may be a thousand times too small."
+            notes.append(Note("decimal-mark", doubt, reading(decimal=","), advice=guess))
         notes += missing_codes(table, name, values)
         notes += _written_once(table, name, values)
     response, *covariates = expressions
@@ -91,10 +92,10 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Note]:
         codes = [f"{code:.10g}" for code in np.unique(values[apart])]
         yield WarningNote(
             "missing-value-code",
-            f"{name} is {listing(codes)} in {table.rows(np.flatnonzero(apart))}, far from its other values "
-            f"({low:g} to {high:g}), and is analysed as a measurement. If it marks a missing value, empty the cell or "
-            f"read the file with missing=[{', '.join(codes)}] (--missing={','.join(codes)}).",
+            f"{name} is {listing(codes)} in {table.rows(np.flatnonzero(apart))}, far from its other values ({low:g} "
+            f"to {high:g}), and is analysed as a measurement. If it marks a missing value, the cell should be empty.",
             reading(missing=codes),
+            advice=f"Empty it, or read the file with missing=[{', '.join(codes)}] (--missing={','.join(codes)}).",
         )
 
 
@@ -106,8 +107,8 @@ def _written_once(table: Table, name: str, values: Floats) -> Iterator[Note]:
     if len(written) > 1 and np.array_equal(written, np.arange(0, len(values), written[1])):
         yield WarningNote(
             "written-once",
-            f"{name} is written only on the first of every {written[1]} rows, so the others count as missing, "
-            f"from {table.rows([1])} on. If it holds for its whole group, read the file with fill_down=[{name!r}] "
-            "(--fill-down).",
+            f"{name} is written only on the first of every {written[1]} rows, so the others count as missing, from "
+            f"{table.rows([1])} on. If it holds for its whole group, it should be repeated in every row.",
             reading(fill_down=[name]),
+            advice=f"Read the file with fill_down=[{name!r}] (--fill-down).",
         )

@@ -180,8 +180,8 @@ def _refuse_hidden_names(text: str, tokens: list[Token], names: Names) -> None:
         if written not in names.names and (column := looks.get(look_of(written))):
             warn(
                 "name-or-arithmetic",
-                f"{written} is taken as arithmetic, but there is also a column {column!r}. Write `{column}` for that "
-                "column, or put each name of the arithmetic in backticks.",
+                f"{written} is taken as arithmetic, but there is also a column {column!r}.",
+                advice=f"Write `{column}` for that column, or put each name of the arithmetic in backticks.",
             )
         if written in names.names:
             raise fault(

@@ -246,9 +246,10 @@ def _sloped_factors(structure: Structure, parser: TreatmentParser) -> Iterator[N
         if name in structure.fixed_factors and name not in parser.numeric:
             yield WarningNote(
                 "slope-on-a-factor",
-                f"{name} has a random slope, but among the fixed terms it is a factor, with a mean at each level. For "
-                f"a straight line there, as lme4 would fit, name it in numeric.",
+                f"{name} has a random slope, but among the fixed terms it is a factor, with a mean at each level. It "
+                "is not fitted as a straight line there.",
                 {"numeric": [*sorted(parser.numeric), name]},
+                advice="For a line, as lme4 would fit, name it in numeric.",
             )
 
 

@@ -184,8 +184,9 @@ class TreatmentParser(Parser):
             WarningNote(
                 "not-a-power",
                 f"In a formula, {self.text[start:end]} crosses {name} with itself, and is just {name}. "
-                + (f"For a curve, write {powers}." if is_column else "Write a power inside I(), as in I(x**2)."),
+                "No power of it is fitted.",
                 partial(_if_numbers, name, f"{self.text[:start]}({powers}){self.text[end:]}"),
+                advice=f"For a curve, write {powers}." if is_column else "Write a power inside I(), as in I(x**2).",
             )
         )
 

@@ -98,9 +98,10 @@ def letters_table(means: Means, adjust: str, alpha: float, scale: str | None = N
             if np.nanmax(variances) > _UNEQUAL * np.nanmin(variances):
                 warn(
                     "unequal-precision",
-                    f"The differences of {term_name(means.inner)} are not equally precise, which Scott and "
-                    "Knott's test assumes. Use by= to keep to one kind of comparison, or adjust='tukey'.",
+                    f"The differences of {term_name(means.inner)} are not equally precise, which Scott and Knott's "
+                    "test assumes. It is safer to keep to one kind of comparison, or to use Tukey's test.",
                     {"adjust": "tukey"},
+                    advice="Give by= for the first, or adjust='tukey'.",
                 )
             df = min(float(np.nanmin(differences.df[start:end])), ENDLESS_DF)
             clusters = scott_knott(

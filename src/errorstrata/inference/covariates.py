@@ -78,8 +78,10 @@ def covariate_notes(
                 yield WarningNote(
                     "unadjusted",
                     f"{note} So the treatments that are compared in {listing(tested)} are not adjusted for it, and "
-                    "may differ through it alone. Use fewer covariates, or reml with slopes='common'.",
+                    "may differ through it alone. Fewer covariates, or a mixed model (REML) with one slope for all "
+                    "strata, would avoid this.",
                     {"method": "reml", "slopes": "common"},
+                    advice="For that model, use reml with slopes='common'.",
                 )
             else:
                 yield WarningNote("covariate-not-fitted", note) if nowhere else Note("covariate-not-fitted", note)
@@ -120,8 +122,8 @@ def affected_notes(names: Sequence[str], tests: Sequence[CovariateTest]) -> Iter
         if clear:
             yield WarningNote(
                 "covariate-affected",
-                f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(clear))}. "
-                "If the treatments affected it, adjusting for it removes part of their effect. "
-                "Then leave it out; after anova, covariate_effects and manova say more.",
+                f"The covariate {name} differs clearly between the levels of {listing(dict.fromkeys(clear))}. If the "
+                "treatments affected it, adjusting for it removes part of their effect. It should then be left out.",
                 without_covariate(name),
+                advice="After anova, covariate_effects and manova say more.",
             )

@@ -223,7 +223,8 @@ class FittedCurves:
         if table["estimate"].isna().any():
             warn(
                 "no-solution",
-                "A curve is nowhere as steep as slope, or its plateau is not known, so its optimum is NaN.",
+                "A curve is nowhere as steep as the slope that was asked for, or its plateau is not known, so its "
+                "optimum is left blank.",
             )
         warn_of_limits(table, self.variable, *self.range)
         return table
@@ -255,22 +256,26 @@ class FittedCurves:
             yield WarningNote(
                 "no-plateau",
                 f"The data do not show the curve's plateau{where(short)}: they end before it, or it starts at once. "
-                f"The parameters that describe it are then poorly determined, and their limits are too narrow. Give "
-                f"one of them in fixed, or fit a simpler curve with trends.",
+                "The parameters that describe it are then poorly determined, and their limits are too narrow. One of "
+                "them could be held at a known value, or a simpler curve fitted.",
+                advice="Give the value in fixed, or use trends.",
             )
         if loose := [
             family for family in self.families if len(self.fits[family].unidentified) or self.fits[family].is_at_bound
         ]:
             yield WarningNote(
                 "not-estimable",
-                f"The means do not determine every parameter of the curve{where(loose)}. Those are NaN, or stand at "
-                f"the end of the range that was searched. Give one of them in fixed, or choose another curve.",
+                f"The means do not determine every parameter of the curve{where(loose)}. Those are left blank, or "
+                "stand at the end of the range that was searched. One of them could be held at a known value, or "
+                "another curve chosen.",
+                advice="Give the value in fixed.",
             )
         if poor := np.flatnonzero(self.lack_of_fit()["p"] < _CLEAR / len(self.fits)).tolist():
             yield WarningNote(
                 "poor-curve",
                 f"The {self.name} curve clearly misses the means{where(poor)}, so its parameters and limits can "
-                f"mislead. See lack_of_fit and plot_curves, and try another curve.",
+                "mislead. Another curve may fit better.",
+                advice="See lack_of_fit and plot_curves.",
             )
 
     def _has_plateau(self, fit: _Fitted) -> bool:

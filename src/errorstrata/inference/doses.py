@@ -115,7 +115,8 @@ def effective_doses(curves: Curves, responses: Any, alpha: float) -> pd.DataFram
             if not found:
                 warn(
                     "no-solution",
-                    f"A fitted curve never reaches {response:g}, or cannot be estimated, so its effective dose is NaN.",
+                    f"A fitted curve never reaches {response:g}, or cannot be estimated, so its effective dose is "
+                    "left blank.",
                 )
                 rows.append((family, response, *[np.nan] * 4))
             if len(found) > 1:
@@ -148,14 +149,17 @@ def optimum_table(surface: Surface, slope: Any, alpha: float) -> pd.DataFrame:
             f"in {surface.over[0]} + I({surface.over[0]}**2)."
         )
     if table["estimate"].isna().any():
-        warn("no-solution", "Some of the fitted curves have no optimum, or cannot be estimated, so theirs is NaN.")
+        warn(
+            "no-solution", "Some of the fitted curves have no optimum, or cannot be estimated, so theirs is left blank."
+        )
     for name, ends in zip(surface.over, surface.ranges.T, strict=True):
         warn_of_limits(table[table["variable"] == name], name, *ends)
     if (table["kind"] == "saddle").any():
         warn(
             "saddle",
-            "The stationary point is a saddle: the response rises from it in one direction and falls in another. It is "
-            "neither the best setting nor the worst. See plot_surface.",
+            "The stationary point is a saddle: the response rises from it in one direction and falls in another. It "
+            "is neither the best setting nor the worst.",
+            advice="See plot_surface.",
         )
     if scale.problem:
         return table

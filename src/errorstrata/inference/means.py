@@ -54,8 +54,10 @@ class Means:
         return WarningNote(
             "mixed-margins",
             f"The means of {term_name(self.margin.factors)} average their own cells by replication, so they hold "
-            "different mixtures of other factors' levels, and their differences include those factors' effects. "
-            "Use weights='marginal' if no cell is empty; otherwise compare the cells.",
+            "different mixtures of other factors' levels, and their differences include those factors' effects. If "
+            "no cell is empty, means that all weight the other factors' levels alike avoid this; otherwise compare "
+            "the cells.",
+            advice="For such means, use weights='marginal'.",
         )
 
     @property
@@ -237,8 +239,11 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
             if counts_rows:
                 warn(
                     "order-of-values",
-                    f"The index of {what} may be levels or may only count them, and the numbers are taken in the "
-                    f"order of the levels ({listing(labels)}). Give a dict to go by labels, or a list to go by order.",
+                    f"The labels of {what} may be levels or may only count them, and the numbers are taken in the "
+                    f"order of the levels ({listing(labels)}).",
+                    advice=(
+                        "Those labels are the index of a Series. Give a dict to go by labels, or a list to go by order."
+                    ),
                 )
     if not isinstance(given, pd.Series | Mapping) or counts_rows:
         return given
@@ -261,7 +266,8 @@ def by_label(given: Any, factors: Sequence[Factor], codes: Codes, what: str) -> 
     if isinstance(given, pd.Series) and not found and len(given) == len(codes):
         warn(
             "order-of-values",
-            f"The labels of {what} are not levels, so the numbers are taken in the order given. {problems[0]}",
+            f"The labels of {what} are not levels, so the numbers are taken in the order given.",
+            advice=problems[0],
         )
         return given
     if problems:
@@ -280,4 +286,4 @@ def _level_order(names: Sequence[Any], factors: Sequence[Factor]) -> list[int]:
 
 def warn_of_gaps(values: Any, what: str) -> None:
     if gaps := int(np.isnan(values).sum()):
-        warn("not-estimable", f"{gaps} of the {what} cannot be estimated from these data, and are NaN.")
+        warn("not-estimable", f"{gaps} of the {what} cannot be estimated from these data, and are left blank.")

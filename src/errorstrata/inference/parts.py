@@ -84,9 +84,9 @@ def estimable_means(means: Means) -> Flags:
         )
         warn(
             "not-estimable",
-            f"{term_name(means.margin.factors)} has no mean at {listing(cells, 4)}, so its parts, curves and "
-            "simple effects describe only the other levels. To include a level, work within each level of the "
-            "other factors, with by=.",
+            f"{term_name(means.margin.factors)} has no mean at {listing(cells, 4)}, so its parts, curves and simple "
+            "effects describe only the other levels. To include a level, work within each level of the other factors.",
+            advice="Name them in by=.",
         )
     return known
 
@@ -135,7 +135,8 @@ def warn_of_unused_levels(means: Means, name: str, contrasts: Floats) -> None:
         warn(
             "level-left-out",
             f"The polynomials leave out {name} {listing(map(label_text, factor.levels[unused]))}, which another term "
-            f"already compares with the rest. For a curve through every level, use trends or contrast on {name} alone.",
+            f"already compares with the rest. A curve through every level needs contrasts of {name} alone.",
+            advice="Use trends or contrast.",
         )
 
 
@@ -227,7 +228,8 @@ def warn_of_a_poor_curve(means: Means, name: str, degree: int) -> None:
             warn(
                 "poor-curve",
                 f"A polynomial of degree {degree} in {name} does not fit the means, and gives little weight to those "
-                "with few counts, so its coefficients and their tests can mislead. Raise the degree, give your own "
-                f"weights to contrast, or fit {name} as a covariate.",
+                "with few counts, so its coefficients and their tests can mislead. Raise the degree, use a contrast "
+                f"with weights of your own, or fit {name} as a covariate.",
+                advice="contrast takes such weights.",
             )
             return

@@ -138,8 +138,9 @@ def warn_of_broken_ties(analysis: Analysis, setting: Setting) -> None:
         warn(
             "extrapolation",
             f"In the data {tied} vary only together, as the shares of a mixture do. These results change one without "
-            f"the others, and so describe settings that may be impossible. Use predict, with rows like those of the "
-            f"data.",
+            "the others, and so describe settings that may be impossible. Predictions at settings like those of the "
+            "data avoid this.",
+            advice="Use predict, with a row for each.",
         )
 
 

@@ -128,7 +128,11 @@ def _parts(means: Means, requests: Mapping[str, _Request]) -> Iterator[Part]:
             for name in () if written else requests:
                 warn_of_unused_levels(means, name, contrasts)
         except InputError as error:
-            warn("not-estimable", f"Some parts are left out. {error}")
+            warn(
+                "not-estimable",
+                "Some parts of a term's sum of squares cannot be estimated, and are left out.",
+                advice=str(error),
+            )
     yield from found
     if found and written and len(requests) == 1:
         yield from _deviations(means, found, name_of(["deviations"] * len(factors)))

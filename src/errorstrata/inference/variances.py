@@ -105,11 +105,14 @@ class Errors:
             announce([self.fragility_note(f"{np.count_nonzero(doubts.fragile):,} of the {what}")])
 
     def fragility_note(self, what: str) -> Note:
-        safer = " The l.s.d. of sed with df_method='cochran-cox' is safer." if self.df is not None else ""
+        safer, advice = "", ""
+        if self.df is not None:
+            safer, advice = " Cochran and Cox's l.s.d. is safer.", "sed gives it, with df_method='cochran-cox'."
         return WarningNote(
             "few-df",
             f"For {what}, the variance combines an error that has only 1 or 2 df with others. The df can then be far "
             f"too many, so p can be too small and limits too narrow. Treat a marginal result with caution.{safer}",
+            advice=advice,
         )
 
     def replacement_note(self, what: str) -> Note:
@@ -117,7 +120,9 @@ class Errors:
             return WarningNote(
                 "approximation-replaced",
                 f"For {what}, the combination of mean squares is not positive or has less than 1 df. The subtracted "
-                "mean squares are left out, so the standard errors are on the large side. reml avoids this.",
+                "mean squares are left out, so the standard errors are on the large side. A mixed model (REML) "
+                "avoids this.",
+                advice="Use reml.",
             )
         return WarningNote(
             "approximation-replaced",

@@ -148,7 +148,7 @@ class MixedAnalysis(Analysis):
             if self.covariates and not self.options.by_stratum:
                 fitted = self.refitted(fitted.model.fixed(True)[0])
         except InputError as error:
-            warn("not-testable", f"The strata's slopes cannot be compared. {error}")
+            warn("not-testable", "The strata's slopes cannot be compared.", advice=str(error))
         owners = np.array([slope.covariate for slope in fitted.fixed.slopes])
         for place, name in enumerate(self.covariates):
             slopes = dense(fitted.fixed.slope_rows())[owners == place]

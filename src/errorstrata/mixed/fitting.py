@@ -133,14 +133,17 @@ class Fitted:
                 yield WarningNote(
                     "few-subjects",
                     f"The errors have {free[0].words}, with gaps in the data and few independent sets of them. Tests "
-                    "can then reject twice as often as they should. Use a simpler structure, such as ar1 or diag.",
+                    "can then reject twice as often as they should. A simpler structure is safer, such as a "
+                    "first-order autoregression, or a variance for each level with no correlation.",
+                    advice="Those are ar1 and diag.",
                 )
         if at_zero:
             yield (
                 Note(
                     "zero-variance",
                     f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
-                    "that stratum's error with those below it. anova shows the negative estimate.",
+                    "that stratum's error with those below it. An analysis of variance allows a negative estimate.",
+                    advice="anova shows it.",
                 )
             )
         least = 2 if self.sample.kenward_roger else 1
@@ -155,7 +158,8 @@ class Fitted:
                 "doubtful-zero",
                 f"The variance of {listing(doubtful)} rests on one or two df, so it may be large though its estimate "
                 "is zero. Tests and standard errors take that zero as known, and can then be too liberal. Confirm a "
-                "significant result with anova's quasi-F.",
+                "significant result with the quasi-F test of an analysis of variance.",
+                advice="anova gives it.",
             )
 
 

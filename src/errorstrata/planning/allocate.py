@@ -65,9 +65,10 @@ def _warn_of_unequal_chances(factor: Treatment, levels: Codes, exchangeable: Cod
             warn(
                 "irregular-field",
                 f"The field is irregular: the levels of {listing(term_name(step.factors) for step in limited)} differ "
-                f"in size or shape, and only like ones can change places. So {factor.name} {names} is much more likely "
-                "to get some plots than others, and the randomization alone does not justify the analysis. Use a "
-                "regular part of the field, or allow for trends with reml and a model of the field.",
+                f"in size or shape, and only like ones can change places. So {factor.name} {names} is much more "
+                "likely to get some plots than others, and the randomization alone does not justify the analysis. "
+                "Use a regular part of the field, or allow for trends with a mixed model (REML) of the field.",
+                advice="reml fits one.",
             )
             return
 
@@ -156,7 +157,9 @@ def _check(tier: Tier, problem: Problem, plan: Codes) -> None:
         warn(
             "incomplete-replicates",
             f"The largest blocks have room for complete replicates of {names}, but no such plan was found that also "
-            "suits the other blocks. Try another seed, or leave out one of the crossed block factors.",
+            "suits the other blocks. Another search may find one, or one of the crossed block factors can be left "
+            "out.",
+            advice="To search again, try another seed.",
         )
     if problem.units - 1 - blocking.df <= contrasts:
         remedy = " Or leave the highest interactions out of the analysis." if problem.is_factorial else ""

@@ -37,8 +37,8 @@ def power_table(
     if isinstance(means, pd.Series) and design.index is not None and not means.index.equals(design.index):
         warn(
             "order-of-values",
-            "The index of means is not that of the design's rows, and its numbers are taken in the order given. To go "
-            "by the index, pass means.loc[data.index]; to go by order, pass means.to_numpy().",
+            "The expected means are not labelled as the design's rows are, and are taken in the order given.",
+            advice="To go by the index of means, pass means.loc[data.index]; to go by order, pass means.to_numpy().",
         )
     truth = _TrueDistribution(design.plan, _variances(design, components), _expectations(design.plan, means))
     rows = []

@@ -45,7 +45,8 @@ def randomized_plan(
                 warn(
                     "not-randomized",
                     "No two units can change places without changing the blocks or what is kept, so the plan is not "
-                    "randomized. Give relabel=True (--relabel) to allot the treatments' labels at random.",
+                    "randomized. The treatments' labels could still be allotted at random.",
+                    advice="Give relabel=True (--relabel).",
                 )
     codes = plan.codes
     if relabel:
@@ -127,8 +128,9 @@ def _warn_of_unequal_units(layout: Layout, step: Step, moving: list[str], keep: 
         warn(
             "irregular-field",
             f"{listing(held)} could be randomized only among the units of {term_name(layout.names(mask))} that have "
-            "the same size and shape, since their parts have treatments too. For a full randomization, give these "
-            "units to allocate, with applied_to.",
+            "the same size and shape, since their parts have treatments too. A full randomization needs a new "
+            "allocation.",
+            advice="Give these units to allocate, with applied_to.",
         )
 
 
@@ -143,8 +145,9 @@ def _relabelled(codes: dict[str, Codes], treatments: Term, keep: Collection[str]
             if 1 < len(alike) == alike.max() + 1:
                 warn(
                     "not-randomized",
-                    f"relabel left {name} as it was: no two of its levels have the same replication and the same "
-                    f"partners among the other treatments. If that is intended, add {name!r} to keep.",
+                    f"The labels of {name} were not allotted at random: no two of its levels have the same "
+                    "replication and the same partners among the other treatments.",
+                    advice=f"If relabel is meant to leave it so, add {name!r} to keep.",
                 )
     return found
 

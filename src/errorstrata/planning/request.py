@@ -60,7 +60,9 @@ def read_request(treatments: Any, units: Any, blocks: str | None, applied_to: An
     if terms and isinstance(units, Mapping) and (unused := [n for n in list(units)[:-1] if n not in factors_of(terms)]):
         warn(
             "unused-factor",
-            f"blocks leaves out {listing(unused)}, so the plan ignores it. If it groups plots, add it to the formula.",
+            f"The block structure leaves out {listing(unused)}, so the plan ignores it. If it groups plots, it should "
+            "be a block factor.",
+            advice="Add it to the formula in blocks.",
         )
     layout = Layout({name: read_factor(table, name) for name in factors_of(terms)}, len(table), [factors_of(terms)])
     targets, counts = _targets(applied_to, levels, layout, terms), _replicates(replicates, levels)

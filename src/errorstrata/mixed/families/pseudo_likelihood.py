@@ -210,19 +210,23 @@ class CountAnalysis(MixedAnalysis):
                 "separation",
                 f"There are {what} for {listing((f'({name})' for name in self.extremes.names), 10)}, so the effect "
                 "there is infinite on the link scale. Up to half a count is added there, which understates it. A "
-                "test that involves it is therefore too cautious: its p is given if it is significant even so, and is "
-                "NaN otherwise. That includes margins that average over it. Comparisons among other cells are not "
-                "affected; to test the other factors, use simple_effects, or leave out those rows.",
+                "test that involves it is therefore too cautious: its p is given if it is significant even so, and "
+                "is left blank otherwise. That includes margins that average over it. Comparisons among other cells "
+                "are not affected; the other factors can be tested by their simple effects, or with those rows left "
+                "out.",
+                advice="See simple_effects.",
             )
         df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)
         is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary and df >= 1
         if is_free and squares > _HARMFUL_DISPERSION * df and chi2_tail(squares, df) < _CLEAR:
             yield WarningNote(
                 "overdispersion",
-                f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the "
-                f"standard errors and p-values are too small. Use dispersion='units' or dispersion='scale'.",
+                f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the standard errors "
+                "and p-values are too small. A random effect for each unit, or an estimated dispersion factor, "
+                "allows for this.",
                 {"dispersion": "units"},
                 {"dispersion": "scale"},
+                advice="Use dispersion='units' or dispersion='scale'.",
             )
         thin = [
             component.label.name

@@ -102,7 +102,12 @@ def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
     smaller, larger = sorted([before, after], key=_estimated)
     df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
     if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger) or not _same_weights(smaller, larger):
-        warn("not-nested", "Two of the models are not nested, one in the other, so they have no p. Compare their aic.")
+        warn(
+            "not-nested",
+            "Two of the models are not nested, one in the other, so they have no p. They can be compared by Akaike's "
+            "criterion (AIC).",
+            advice="See the column aic.",
+        )
         return statistic, df, np.nan
     statistic = statistic if statistic > tolerances.COARSE else 0.0
     p = float(chi2_tail(statistic, df))

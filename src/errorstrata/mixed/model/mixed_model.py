@@ -201,17 +201,18 @@ class MixedModel:
             )
         yield from part.notes
         if self.absorbed:
-            advice = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
+            remedy = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
             yield WarningNote(
                 "fixed-stratum",
                 f"The fixed terms take up all of {listing(strata.names[s] for s in self.absorbed)}, so it has no "
-                "variance component and counts as fixed. Tests and comparisons between its levels have no error, "
-                f"and are NaN.{advice}",
+                "variance component and counts as fixed. Tests and comparisons between its levels have no error, and "
+                f"are left blank.{remedy}",
             )
         if (errors := part.lowest[-1].written).with_matrix:
             yield WarningNote(
                 "kinship-as-errors",
-                f"{errors.text} has a level for every row, so it takes the place of the errors, and all the variation "
-                f"counts as its own. To keep errors beside it, write variance='{errors.text} + Units'.",
+                "The term with a known covariance matrix has a level for every row, so it takes the place of the "
+                "errors, and all the variation counts as its own. Independent errors can be fitted beside it.",
                 added_to_variance("Units"),
+                advice=f"To keep them beside {errors.text}, write variance='{errors.text} + Units'.",
             )

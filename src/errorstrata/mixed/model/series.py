@@ -37,10 +37,13 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
         notes.append(
             WarningNote(
                 "ambiguous-series",
-                f"ar1 correlates the errors within each {term_name(subject)}, but each {term_name(rivals[0])} could "
-                f"be a series too. Say which in the blocks, as {term_name(subject)}/{time} or "
-                f"{term_name(rivals[0])}/{time}.",
+                f"The first-order autoregression correlates the errors within each {term_name(subject)}, but each "
+                f"{term_name(rivals[0])} could be a series too. The block structure does not say which is meant.",
                 *({"blocks": block_formula([*structure.blocks, (*series, time)])} for series in (subject, rivals[0])),
+                advice=(
+                    f"For ar1, say which in the blocks, as {term_name(subject)}/{time} or "
+                    f"{term_name(rivals[0])}/{time}."
+                ),
             )
         )
     if scores is not None and not np.allclose(
@@ -49,9 +52,10 @@ def series_term(layout: Layout, structure: Structure, time: str, complete: Facto
         notes.append(
             WarningNote(
                 "unequal-steps",
-                f"The levels of {time} are unequally spaced, but ar1 counts each as one step from the last. "
-                f"variance={term.text!r} uses their distances.",
+                f"The levels of {time} are unequally spaced, but the first-order autoregression counts each as one "
+                "step from the last. A correlation that falls with their distances allows for this.",
                 added_to_variance(term.text, ar1=None),
+                advice=f"In place of ar1, give variance={term.text!r}.",
             )
         )
     return term, notes
@@ -77,12 +81,15 @@ def order_notes(factor: Factor) -> list[Note]:
     if factor.levels.dtype.kind != "O" or (factor.scores() is not None and not factor.times):
         return []
     levels = factor.levels[np.argsort(steps_of(factor, factor))]
-    note = f"ar1 takes the levels of {factor.name} in this order: {listing(map(str, levels), 8)}."
+    note = (
+        f"The first-order autoregression (AR1) takes the levels of {factor.name} in this order: "
+        f"{listing(map(str, levels), 8)}."
+    )
     if factor.times:
         return [Note("order-of-times", note)]
-    note += " A Categorical, or order= when the file is read, sets another."
+    advice = "A Categorical, or order= when the file is read, sets another for ar1."
     return [
-        WarningNote("order-of-times", note)
+        WarningNote("order-of-times", note, advice=advice)
         if factor.is_alphabetical and not factor.is_numbered
-        else Note("order-of-times", note)
+        else Note("order-of-times", note, advice=advice)
     ]
