@@ -97,7 +97,7 @@ def _crossings(screens: Sequence[Screen]) -> Iterator[_Crossing]:
             if 0.5 < df < screen.df - 0.5 and total:
                 # A numeric treatment's own lack of fit says nothing about the units.
                 own = _explained(screen, masks[treatment]) if analysis.effects.numeric else 0.0
-                share = max(_explained(screen, mask) - own, 0) / total
+                share = float(max(_explained(screen, mask) - own, 0) / total)
             yield _Crossing(screen, block, treatment, df, share)
 
 
