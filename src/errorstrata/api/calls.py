@@ -59,8 +59,7 @@ class Running(Call):
         of_reading = [] if self.table is None else History.of(self.table.attrs).notes(len(self.table))
         distinct = dict.fromkeys([*of_reading, *self.notes])
         self.notes[:] = [
-            (Note if note.code in self.accepted else type(note))(note.code, note, *self.followable(note.remedies))
-            for note in distinct
+            note.with_remedies(self.followable(note.remedies)).unless_accepted(self.accepted) for note in distinct
         ]
         return tuple(self.notes)
 

@@ -78,12 +78,13 @@ class Design(Result[PlannedAnalysis]):
             call.notes += prepared.notes
             expectations = Expectations(Plan(structure, prepared.layout))
             if absent := restore(prepared.layout, structure).units - prepared.layout.units:
+                kind = Note if absent <= History.of(table.attrs).excluded else WarningNote
                 note = (
-                    f"The layout seems to lack {absent:,} of its rows. anova would estimate them as missing plots, "
-                    f"so its lines and their power would differ from these, which are for the rows as they stand."
+                    f"The layout seems to lack {absent:,} of its rows. An analysis of variance would estimate them as "
+                    "missing plots, so its lines and their power would differ from these, which are for the rows as "
+                    "they stand."
                 )
-                were_excluded = absent <= History.of(table.attrs).excluded
-                call.notes.append(Note("absent-rows", note) if were_excluded else WarningNote("absent-rows", note))
+                call.notes.append(kind("absent-rows", note, advice="That is how anova treats absent rows."))
             notes = call.finished(plan_notes(expectations.plan, expectations))
             super().__init__(PlannedAnalysis(expectations, notes, table.sources, table.index))
 
