@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from app_user import running_app
+from app_user import User, chromium, running_app
 
 
 @pytest.fixture(scope="session")
@@ -35,3 +35,24 @@ def slow_trial():
     entries = np.concatenate([rng.permutation(5_000) for _ in range(3)])
     trial = pd.DataFrame({"Block": np.arange(15_000) // 3, "Entry": entries, "y": rng.normal(size=15_000)})
     return trial.to_csv(index=False)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium(1200, 900) as driver:
+        yield driver
+
+
+@pytest.fixture
+def user(browser, address, tmp_path):
+    (tmp_path / "saved").mkdir()
+    first_tab = browser.window_handles[0]
+    yield User(browser, address, tmp_path / "saved")
+    fetched = browser.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
+    complaints = browser.get_log("browser")
+    for tab in set(browser.window_handles) - {first_tab}:
+        browser.switch_to.window(tab)
+        browser.close()
+    browser.switch_to.window(first_tab)
+    assert complaints == []
+    assert all(name.startswith((address, "data:")) for name in fetched)

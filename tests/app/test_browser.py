@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from app_user import User, chromium
+from app_user import User, line_of
 from click.testing import CliRunner
 
 import errorstrata as es
@@ -21,37 +21,11 @@ return [...document.querySelectorAll("input, select, textarea, button, a, img")]
 """
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with chromium(1200, 900) as driver:
-        yield driver
-
-
-@pytest.fixture
-def user(browser, address, tmp_path):
-    (tmp_path / "saved").mkdir()
-    first_tab = browser.window_handles[0]
-    yield User(browser, address, tmp_path / "saved")
-    fetched = browser.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
-    complaints = browser.get_log("browser")
-    for tab in set(browser.window_handles) - {first_tab}:
-        browser.switch_to.window(tab)
-        browser.close()
-    browser.switch_to.window(first_tab)
-    assert complaints == []
-    assert all(name.startswith((address, "data:")) for name in fetched)
-
-
-def line_of(user, source):
-    """The cells of a term's line in the report's first table."""
-    rows = [row.split("\t") for row in user.text("#report table").splitlines()]
-    return next(row for row in rows if row[0] == source)
-
-
 def test_a_semicolon_split_plot_goes_through_the_questions_to_the_right_f_and_a_spec(user, semicolon_file, address):
     user.give(semicolon_file)
     assert "36 rows and 5 columns, separated by semicolons" in user.text() and "13.27" in user.text()
     user.click("Next")
+    user.click("Something else")
     user.mark(Block="Groups the units", Whole="Treatment", Sub="Treatment", Z="Covariate", Y="Response")
     assert "Z is constant within each combination" in user.text("#facts")
     user.click("Yes, it is one and the same")
@@ -65,7 +39,7 @@ def test_a_semicolon_split_plot_goes_through_the_questions_to_the_right_f_and_a_
     assert "Block.Whole stratum\nWhole\t2\nResidual\t6" in user.text("#skeleton")
     user.click("Next")
     # R 4.2.2: aov(Y ~ Z + Whole*Sub + Error(Block/Whole)) gives 1.63988, 8.21247 and 0.45358.
-    assert [line_of(user, term)[4] for term in ("Whole", "Sub", "Whole.Sub")] == ["1.64", "8.21", "0.45"]
+    assert [line_of(user, term, "F") for term in ("Whole", "Sub", "Whole.Sub")] == ["1.64", "8.21", "0.45"]
     report = user.text("#report")
 
     user.click("Next")
@@ -98,7 +72,7 @@ def test_a_bad_file_gets_its_cause_and_costs_no_choices(user, tmp_path):
     user.give(tmp_path / "bad.toml")
     assert "bad.toml is not a spec" in user.text("#failure")
     user.click("3 Results")
-    assert line_of(user, "nitrogen")[4] == "37.69"
+    assert line_of(user, "nitrogen", "F") == "37.69"
 
 
 def test_markup_in_labels_column_names_and_file_names_stays_text(user, oats, tmp_path):
@@ -108,12 +82,14 @@ def test_markup_in_labels_column_names_and_file_names_stays_text(user, oats, tmp
     user.give(file)
     assert f"How {file.name} was read" in user.text() and MARKUP in user.text()
     user.click("Next")
+    user.click("Something else")
     user.mark(**{"__proto__": "Groups the units", '"><i>v': "Treatment", "nitrogen": "Treatment", "yield": "Response"})
     user.click("Yes, it is one and the same")
     user.click("No, each row")
     user.click('"><i>v', near="larger plots")
+    user.click("A measurement")
     user.click("Next")
-    assert MARKUP in user.text("#report") and line_of(user, '"><i>v')[4] == "1.49"
+    assert MARKUP in user.text("#report") and line_of(user, '"><i>v', "F") == "1.49"
     user.click("Next")
     assert file.name in user.text("#spec")
     assert user.driver.execute_script("return document.querySelectorAll('i, img:not([src^=data])').length") == 0
@@ -128,14 +104,15 @@ def test_pasted_wide_cells_are_stacked(user):
     user.click("One measurement is spread")
     for column in ("age8", "age10", "age12", "age14"):
         user.click(column, near="stack")
-    user.type("Names for the two", "age; distance")
+    user.type("Names for the new", "age; distance")
     user.click("Next")
+    user.click("Something else")
     user.mark(Subject="Groups the units", Sex="Treatment", age="Treatment", distance="Response")
     user.click("Yes, it is one and the same")
     user.click("Yes, the same unit at each age")
     user.click("Next")
     # R 4.2.2: aov(distance ~ Sex*age + Error(Subject)).
-    assert [line_of(user, term)[4] for term in ("Sex", "age")] == ["9.29", "40.03"]
+    assert [line_of(user, term, "F") for term in ("Sex", "age")] == ["9.29", "40.03"]
 
 
 def test_a_dropped_file_is_read(user):
@@ -173,12 +150,13 @@ def test_a_mistake_gets_a_caret_and_the_skeleton_follows_its_correction(user):
     assert "Residual\t55" in user.text("#skeleton")
     assert user.driver.execute_script("return document.querySelector('#skeleton img').src") != diagram
     user.click("Follow my answers")
-    assert user.value("Block structure") == "block/variety/nitrogen"
+    assert user.value("Block structure") == "block/variety"
 
 
 def test_a_new_treatment_opens_the_questions_again(user, semicolon_file):
     user.give(semicolon_file)
     user.click("Next")
+    user.click("Something else")
     user.mark(Block="Groups the units", Sub="Treatment")
     user.click("Yes, it is one and the same")
     user.click("No, each row")
@@ -193,12 +171,14 @@ def test_warnings_come_first_and_a_remedy_is_one_click(user, tmp_path):
     cabbages.drop(index=[*range(7), *range(43, 49)]).to_csv(tmp_path / "cabbages.csv", index=False)
     user.give(tmp_path / "cabbages.csv")
     user.click("Next")
+    user.click("Something else")
     user.mark(Cult="Treatment", Date="Treatment", VitC="Response")
     user.click("Yes, each row stands alone")
+    user.click("A measurement")
     user.click("Next")
     assert user.text("#report").startswith("Warnings")
     user.click("Use type 2 sums of squares")
-    assert "can mislead" not in user.text("#report") and "ss_type=2" in user.text("#report")
+    assert "can mislead" not in user.text("#report") and "Sums of squares are of type 2" in user.text("#report")
 
 
 def test_tables_are_added_and_removed_and_an_error_keeps_the_choices(user):
@@ -208,11 +188,11 @@ def test_tables_are_added_and_removed_and_an_error_keeps_the_choices(user):
     user.choose("Means of", "nitrogen", near="Letters")
     user.choose("Allow for", "tukey", near="Letters")
     user.click("Add to the report", near="Letters")
-    assert "Letters of nitrogen (adjust tukey)" in user.text("#report")
+    assert "Letters of nitrogen (Tukey's test)" in user.text("#report")
     user.click("Comparisons in pairs")
     user.type("Only against", "Nonesuch")
     user.click("Add to the report", near="Comparisons")
-    assert "There is no result yet" in user.text("#report") and "Nonesuch" in user.text("#report")
+    assert "Nonesuch" in user.text("#report") and line_of(user, "nitrogen", "F") == "37.69"
     user.click("Remove compare")
     user.click("reml")
     assert "REML analysis of yield" in user.text("#report") and "Letters of nitrogen" in user.text("#report")
@@ -233,13 +213,13 @@ def test_a_field_model_and_a_binomial_are_chosen_from_menus(user, tmp_path):
     user.click("Use this model", near="trend across")
     user.click("Predictions of random")
     user.click("block", near="Predict")
-    assert "variance='ar1(row).ar1(col)'" in user.text("#report") and "Predict" in user.text("#report")
+    assert "Variance\nar1(row).ar1(col)" in user.text("#report") and "Predict" in user.text("#report")
     user.type("Variance model", "")
     user.click("glmm")
     assert "needs the family" in user.text("#report")
     user.choose("The response is", "a number out of a total (binomial)")
     user.type("Out of", "sown")
-    assert "glmm('yield ~ nitrogen', data, family='binomial', total='sown'" in user.text("#report")
+    assert "binomial with the logit link, out of sown" in user.text("#report")
 
 
 def test_a_long_fit_shows_progress_and_can_be_cancelled(user, slow_trial, tmp_path):
@@ -294,7 +274,7 @@ def test_two_tabs_do_not_mix_and_a_reload_loses_nothing(user, address, semicolon
     assert "How trial.csv was read" in user.text()
     user.driver.switch_to.window(other.tab)
     other.click("3 Results")
-    assert line_of(other, "nitrogen")[4] == "37.69"
+    assert line_of(other, "nitrogen", "F") == "37.69"
 
 
 def test_the_keyboard_alone_changes_an_answer_and_reaches_the_report(user):
@@ -310,14 +290,15 @@ def test_the_keyboard_alone_changes_an_answer_and_reaches_the_report(user):
         ActionChains(user.driver).send_keys(key).perform()
         user.wait()
 
-    press(Keys.ENTER, "Oats")
+    press(Keys.ENTER, "Peas")
     press(Keys.ENTER, "Next")
-    press(Keys.SPACE, "nitrogen")
-    assert user.driver.switch_to.active_element == user.find("input", "nitrogen")
-    press(Keys.DOWN, "They were the same plots")
-    assert user.value("Block structure") == "block/variety/nitrogen"
+    press(Keys.SPACE, "N")
+    assert user.driver.switch_to.active_element == user.find("input", "N")
+    assert user.value("Block structure") == "block/N/P.K"
+    press(Keys.SPACE, "None: all")
     press(Keys.ENTER, "Next")
-    assert line_of(user, "variety")[4] == "1.49"
+    # Venables and Ripley (2002), section 10.2.
+    assert line_of(user, "N", "F") == "12.26"
 
 
 def test_every_step_has_labelled_controls_and_fits_800_pixels(user):

@@ -108,11 +108,20 @@ class User:
         self.find("input", "Drop a file").send_keys("\n".join(map(str, files)))
         self.wait()
 
-    def save(self, words, name):
-        self.click(words)
+    def save(self, words, name, near=None):
+        self.click(words, near)
         path = self.downloads / name
         self.until(lambda: path.exists() and path.stat().st_size)
         return path
 
     def text(self, selector="main"):
         return self.driver.execute_script("return document.querySelector(arguments[0]).innerText", selector)
+
+
+def line_of(user, source, column):
+    """A cell of a term's line, in the report's first table that has such a column."""
+    tables = user.driver.execute_script("return [...document.querySelectorAll('#report table')].map(x => x.innerText)")
+    for heading, *rows in ([row.split("\t") for row in table.splitlines()] for table in tables):
+        if column in heading:
+            return next(row for row in rows if row[0] == source)[heading.index(column)]
+    raise AssertionError(f"No table has the column {column}.")

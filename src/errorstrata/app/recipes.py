@@ -45,6 +45,9 @@ def as_command(spec: Mapping[str, Any]) -> str:
 def _reading_flags(read: Mapping[str, Any]) -> list[str] | None:
     words = []
     for key, value in read.items():
+        if key in ("where", "exclude", "spread"):
+            words += flags_of({key: value})
+            continue
         for prefix, given in [(f"{name}=", x) for name, x in value.items()] if key == "order" else [("", value)]:
             items = [str(item) for item in (given if isinstance(given, list) else [given])]
             if key in _LISTED and (any(set(item) & set(',"') for item in items) or prefix.count("=") > 1):

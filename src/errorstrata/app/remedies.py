@@ -28,6 +28,7 @@ _READ_NAMES = {
     "fill_down": "Fill down {}",
     "labels": "Keep {} as text",
     "missing": "Read {} as missing",
+    "spread": "Spread by {}",
 }
 
 
@@ -87,10 +88,10 @@ def _for_trait(button: Button, trait: str, formulas: Formulas) -> Button:
 
 
 def _reading(key: str, value: Any, choices: Choices) -> Button:
-    """A list is added to what is already chosen."""
+    """A list of marks or columns is added to what is already chosen."""
     before = choices.read.get(key, [])
     label = _READ_NAMES.get(key, f"Set {key} to {{}}").format(listing(value) if isinstance(value, list) else value)
-    if isinstance(value, list):
+    if isinstance(value, list) and key != "spread":
         value = list(dict.fromkeys([*(before if isinstance(before, list) else [before]), *map(str, value)]))
     return Button(label, [] if value == before else [(["read", key], value)])
 
@@ -102,7 +103,9 @@ def _model(remedy: dict[str, Any], choices: Choices, formulas: Formulas) -> Butt
     parts += _formula_changes(remedy, choices, formulas)
     declared = options_of(method or formulas.method)
     for key, value in remedy.items():
-        changes = [(["options", key], value)] if key in declared else _in_added_tables(key, value, choices)
+        changes: list[Change] = (
+            [(["options", key], value)] if key in declared else _in_added_tables(key, value, choices)
+        )
         value = listing(value) if isinstance(value, list) else value
         settings.append(
             f"no {key}" if value is None else f"type {value} sums of squares" if key == "ss_type" else f"{key} {value}"

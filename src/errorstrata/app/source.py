@@ -36,7 +36,8 @@ def source_of(choices: Choices, read: Mapping[str, Any] | None = None) -> Source
     return _read(choices.data if choices.is_example else choices.content, json.dumps(options))
 
 
-@lru_cache(maxsize=2)
+# Step 1 shows the table as it is in the file, before it is stacked, and in the end.
+@lru_cache(maxsize=3)
 def _read(example_or_content: str | bytes, options: str) -> Source:
     file = io.BytesIO(example_or_content) if isinstance(example_or_content, bytes) else example_or_content
     with collecting() as found:

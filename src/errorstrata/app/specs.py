@@ -45,7 +45,7 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
         "covariates": formulas.covariates.strip(),
         **formulas.options,
         traits.KEY: [_entry(entry, method) for entry in formulas.further.values() if method != "design"],
-        "read": {key: value for key, value in choices.read.items() if value != {}},
+        "read": {key: value for key, value in choices.read.items() if value not in ({}, [])},
     }
     unused = arguments_of_others(method)
     # An empty table is how a spec asks for a check.

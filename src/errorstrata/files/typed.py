@@ -209,6 +209,7 @@ def _sas_by_pandas(content: bytes, encoding: str | None, path: str | None) -> pd
     if catalogue := _catalogue(path):
         warn(
             "value-labels",
-            f'The value labels in {catalogue.name} were not read. They need pip install "errorstrata[formats]".',
+            f"The value labels in {catalogue.name} were not read.",
+            advice='They need pip install "errorstrata[formats]".',
         )
     return pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=encoding or "infer")

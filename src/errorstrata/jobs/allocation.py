@@ -122,8 +122,7 @@ class PlanJob:
         words += ["--labels", ",".join(spec["read"]["labels"])] if "read" in spec else []
         return " ".join(map(for_shell, words))
 
-    def document(self, most_means: int = 0, file_name: str = "book.csv") -> Document:
-        """It has no means, but takes the same argument as any job's."""
+    def document(self, file_name: str = "book.csv") -> Document:
         if isinstance(self.design, str):
             document = Document("", self._facts(), [], [Note("no-skeleton", self.design)])
         else:

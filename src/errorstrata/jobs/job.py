@@ -17,9 +17,8 @@ from errorstrata.api.results import record_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs import traits
 from errorstrata.jobs.expected import check_expected
-from errorstrata.jobs.failures import Failure
+from errorstrata.jobs.failures import Failure, attempt
 from errorstrata.jobs.requests import Request, extended
-from errorstrata.mixed.solver.search import attempt
 from errorstrata.report.documents.manuscript import with_tables
 from errorstrata.report.documents.of_records import document_of
 from errorstrata.report.finishing import Chapter, Draft

@@ -60,7 +60,9 @@ def run_spec(path: str | os.PathLike[str]) -> Fit | RemlFit | Design | pd.DataFr
     71
     """
     job = read_spec(Path(path))
-    if job.expected:
+    if job.expected and isinstance(job, PlanJob):
+        job.document()
+    elif job.expected and isinstance(job, Job):
         job.draft(REPORTED_MEANS)
     return job.subject
 

@@ -1,7 +1,7 @@
 """Step 1: the table, how it was read, and the options that settle what is ambiguous."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,6 +25,8 @@ _SHOWN_ROWS = 8
 _SHOWN_COLUMNS = 200
 _MOST_MARKS = 3
 _MOST_ORDERED = 20
+_MOST_TO_TICK = 40
+_ARRANGING = ("where", "exclude", "spread", "stack", "into", "order")
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces", "|": "bars"}
 
 
@@ -82,7 +84,15 @@ def screen(choices: Choices) -> Iterator[Message]:
         table = _table(choices, source, _separator(choices, content) if kind == "text" else None)
         changes = [] if choices.roles else marks_of(choices, source.columns)
     levels = {**dict.fromkeys(choices.read.get("order", {}), ""), **({} if source is None else _levels(source.frame))}
-    options = render("reading.html", kind=kind, sheets=sheets, columns=_wide_columns(choices), levels=levels)
+    options = render(
+        "reading.html",
+        kind=kind,
+        sheets=sheets,
+        columns=_wide_columns(choices),
+        levels=levels,
+        values=_values_to_choose(choices),
+        read=choices.read,
+    )
     yield {"parts": {"table": table, "reading": options}, "changes": changes}
 
 
@@ -153,10 +163,26 @@ def _levels(frame: pd.DataFrame) -> dict[str, str]:
 
 def _wide_columns(choices: Choices) -> list[str]:
     """The columns before any are stacked, or else those that the options name, so that a wrong one can be unticked."""
-    later = ("stack", "into", "order") if "stack" in choices.read else ()
-    unstacked = {key: value for key, value in choices.read.items() if key not in later}
-    columns: list[str] = []
-    with suppress(InputError):
-        columns = source_of(choices, unstacked).columns[:_SHOWN_COLUMNS]
+    later = ("stack", "into", "order", "where", "exclude") if "stack" in choices.read else ()
     named = [choices.read.get(key, []) for key in ("stack", "labels", "fill_down")]
+    columns = list(_read_without(choices, later).columns[:_SHOWN_COLUMNS])
     return list(dict.fromkeys([*columns, *(name for names in named if isinstance(names, list) for name in names)]))
+
+
+def _read_without(choices: Choices, keys: Collection[str]) -> pd.DataFrame:
+    """Empty if the file cannot be read so."""
+    with suppress(InputError):
+        return source_of(choices, {key: value for key, value in choices.read.items() if key not in keys}).frame
+    return pd.DataFrame()
+
+
+def _values_to_choose(choices: Choices) -> dict[str, list[str]]:
+    """Every column of the file as it stands, with its values if they are few enough to tick."""
+    frame, found = _read_without(choices, _ARRANGING), {}
+    for name in frame.columns[:_SHOWN_COLUMNS]:
+        values = frame[name].dropna().unique()
+        found[name] = list(map(label_text, values)) if 1 < len(values) <= _MOST_TO_TICK else []
+    for name, given in choices.read.get("where", {}).items():
+        chosen = map(label_text, given if isinstance(given, list) else [given])
+        found[name] = list(dict.fromkeys([*found.get(name, []), *chosen]))
+    return found

@@ -67,7 +67,7 @@ def _roles(choices: Choices, interview: Interview) -> str:
         columns = [column for column in columns if column.name not in (*interview.groups, *interview.treatments)]
         roles = {role: ROLES[role] for role in ("response", "covariate")}
     more = len(frame.columns) - len(described(frame.iloc[:0]))
-    return render("roles.html", template=template, labels=labels, columns=columns, roles=roles, more=more)
+    return render("roles.html", design=template, labels=labels, columns=columns, roles=roles, more=more)
 
 
 def _offers(interview: Interview) -> Iterator[Change]:

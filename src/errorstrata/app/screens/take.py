@@ -8,8 +8,8 @@ from errorstrata.app.formulas import formulas_of
 from errorstrata.app.recipes import as_command, as_python, as_toml, stem_of
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.specs import run, spec_of
-from errorstrata.errors import require_choice
-from errorstrata.report.finishing import finished
+from errorstrata.errors import InputError, require_choice
+from errorstrata.report.documents.manuscript import manuscript_document
 from errorstrata.report.write import FORMATS, rendered
 
 _NAMES = {
@@ -28,9 +28,9 @@ def file_message(name: str, content: bytes) -> Message:
 
 
 def screen(choices: Choices) -> Iterator[Message]:
-    spec = spec_of(choices, formulas_of(choices))
-    # Only an analysis that runs is worth taking away.
-    run(spec, choices)
+    formulas = formulas_of(choices)
+    spec = spec_of(choices, formulas)
+    outcome = run(spec, choices)
     endings: dict[str, str] = {}
     for ending, kind in FORMATS.items():
         endings.setdefault(kind, ending)
@@ -41,21 +41,31 @@ def screen(choices: Choices) -> Iterator[Message]:
         stem=stem_of(spec),
         spec=as_toml(spec),
         command=as_command(spec),
-        python=as_python(spec),
+        python=as_python(spec, formulas.interview.relations.names),
+        failures=[str(failure.error) for failure in outcome.failures],
     )
-    yield {"parts": {"files": page}}
+    yield {"parts": {"files": page, "figures": ""}, "current": "files", "progress": "Drawing the pictures"}
+    yield {"parts": {"figures": _figures(outcome)}}
 
 
 def download(choices: Choices) -> Iterator[Message]:
-    require_choice("format", choices.format, [*FORMATS, ".toml", ".py", "data"])
-    spec = spec_of(choices, formulas_of(choices))
-    if choices.format == "data":
+    """The format is a file's ending; or "data"; or "table" or "figure N", and then an ending."""
+    what, _, ending = choices.format.rpartition(" ")
+    require_choice("format", ending, [*FORMATS, *_FIGURE_FORMATS, ".toml", ".py", "data"])
+    formulas = formulas_of(choices)
+    spec = spec_of(choices, formulas)
+    stem = stem_of(spec)
+    if ending == "data":
         yield file_message(choices.data, choices.content)
-    elif choices.format == ".toml":
-        yield file_message(f"{stem_of(spec)}.toml", as_toml(spec).encode())
-    elif choices.format == ".py":
-        yield file_message(f"{stem_of(spec)}-analysis.py", as_python(spec).encode())
+    elif ending == ".toml":
+        yield file_message(f"{stem}.toml", as_toml(spec).encode())
+    elif ending == ".py":
+        yield file_message(f"{stem}-analysis.py", as_python(spec, formulas.interview.relations.names).encode())
+    elif ending in _FIGURE_FORMATS:
+        yield _figure(run(spec, choices), what.removeprefix("figure "), ending, stem, choices)
+    elif what == "table":
+        if not (tables := run(spec, choices).draft.tables):
+            raise InputError("The table for a paper could not be made. The report says why.")
+        yield file_message(f"{stem}-table{ending}", rendered(manuscript_document(tables[-1]), FORMATS[ending]))
     else:
-        outcome, kind = run(spec, choices), FORMATS[choices.format]
-        content = rendered(finished(outcome.document, outcome.job.record, kind), kind)
-        yield file_message(f"{stem_of(spec)}-report{choices.format}", content)
+        yield _report(run(spec, choices), FORMATS[ending], f"{stem}-report", ending)

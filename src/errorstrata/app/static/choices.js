@@ -94,7 +94,7 @@ export class Choices {
       const value = this.get(path, all) ?? this.implied(path) ?? control.dataset.default ?? "";
       const text = [value].flat().join("; ");
       if (control.type === "checkbox" || control.type === "radio") {
-        control.checked = [value].flat().includes(control.value);
+        control.checked = [value].flat().map(String).includes(control.value);
       } else if (control !== typing && control.value !== text) {
         // A saved spec may hold a value that the list does not offer, and it must not be hidden.
         if (control.options && ![...control.options].some((option) => option.value === text)) {

@@ -79,6 +79,8 @@ export class Page {
     if (form.dataset.fills) {
       const text = form.dataset.template.replace(/\{(\w+)\}/g, (_, name) => values[name] ?? "");
       this.change([[JSON.parse(form.dataset.fills), text]]);
+    } else if (form.dataset.lists) {
+      this.change([[JSON.parse(form.dataset.lists), Object.values(values)]]);
     } else if (form.dataset.adds) {
       const headings = () => [...document.querySelectorAll("#report h4")];
       const before = headings().map((heading) => heading.textContent);

@@ -41,7 +41,7 @@ def without_backticks(document: Document, columns: Collection[str]) -> Document:
         title=plain(document.title),
         facts=[(label, plain(text)) for label, text in document.facts],
         sections=list(map(plain_section, document.sections)),
-        notes=[note.reworded(plain(note)) for note in document.notes],
+        notes=[note.reworded(plain(note.statement), note.advice) for note in document.notes],
         closing=list(map(plain_section, document.closing)),
         findings=list(map(plain, document.findings)),
     )

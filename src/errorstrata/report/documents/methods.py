@@ -31,7 +31,8 @@ def methods_sentences(analysis: Analysis, requests: Sequence[Mapping[str, Any]] 
     else:
         assert isinstance(analysis, MixedAnalysis)
         model = _mixed_method(analysis)
-    return [*_trial(analysis), *model, *_scale(analysis), *dict.fromkeys(_comparisons(requests))]
+    left_out = [note.statement for note in analysis.notes if note.code == "rows-chosen"]
+    return [*left_out, *_trial(analysis), *model, *_scale(analysis), *dict.fromkeys(_comparisons(requests))]
 
 
 def _trial(analysis: Analysis) -> Iterator[str]:
@@ -130,10 +131,8 @@ def _terms(model: Model) -> list[str]:
     structure = model.structure
     sentences = []
     if structure.terms:
-        sentences.append(
-            "The fixed terms were "
-            f"{listing((term.name if term.powers else crossed(term.factors) for term in structure.terms), _MOST_LISTED)}."
-        )
+        names = (term.name if term.powers else crossed(term.factors) for term in structure.terms)
+        sentences.append(f"The fixed terms were {listing(names, _MOST_LISTED)}.")
     if chosen := [name for name in factors_of(structure.random) if name not in structure.fixed_factors]:
         sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
     return sentences
