@@ -24,11 +24,14 @@ class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
         self.tags, self.texts, self.links = set(), [], []
+        self.anchors, self.jumps = set(), []
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.anchors |= {f"#{value}" for name, value in attributes if name == "id"}
+        for value in (value for name, value in attributes if name in ("src", "href")):
+            (self.jumps if value.startswith("#") else self.links).append(value)
 
     def handle_data(self, data):
         self.texts.append(data)
@@ -57,7 +60,8 @@ def test_labels_stay_text_in_html_and_its_pictures(awkward, tmp_path):
 def test_labels_stay_text_in_markdown(awkward, tmp_path):
     text = es.write_report(awkward, tmp_path / "r.md").read_text("utf-8")
     page = Page(MarkdownIt("commonmark").enable("table").render(text))
-    assert not page.tags & {"b", "i", "em", "a"}
+    assert not page.tags & {"b", "i", "em"} and not page.links
+    assert len(page.jumps) == text.partition("## Contents")[2].partition("\n## ")[0].count("\n- [")
     assert set(LABELS) <= set(page.texts)
 
 
@@ -82,7 +86,8 @@ def test_every_format_is_drawn_from_the_same_tables(sp2, tmp_path):
 def test_the_page_needs_no_other_file_and_says_how_it_was_made(sp2, tmp_path):
     page = Page(es.write_report(sp2, tmp_path / "r.html").read_text("utf-8"))
     assert all(link.startswith("data:") for link in page.links)
-    assert len(page.pictures) == 5
+    assert page.jumps and set(page.jumps) == page.anchors
+    assert len(page.pictures) == 6  # The strata, the covariate, three tables of means and the residuals.
     text = " ".join(page.texts)
     assert f"errorstrata {es.__version__}: anova('Y ~ Whole*Sub', data, blocks='Block/Whole/Sub'" in text
     assert "fitted separately on each error line" in text and sp2.notes[0] in text

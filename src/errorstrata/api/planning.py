@@ -21,6 +21,7 @@ from errorstrata.planning.nesting import combined
 from errorstrata.planning.randomize import permuted_times, randomized_plan
 from errorstrata.planning.request import is_count, read_request
 from errorstrata.report.formats.book import book_bytes, book_format, write_new
+from errorstrata.report.pictures.block_names import Blocks
 from errorstrata.report.pictures.field import cell_text, field_figure
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
@@ -154,7 +155,7 @@ def plot_field(
     label : str, list of str or array, optional
         What to write in each plot: one or more columns, or a value for each row.
     outline : str or list of str, optional
-        Block terms or a block formula, such as "Rep/Block". Coarser terms get heavier lines.
+        Block terms or a block formula, such as "Rep/Block". Coarser terms get heavier lines, and blocks are named.
 
     Returns
     -------
@@ -177,7 +178,12 @@ def plot_field(
         combined([pd.factorize(table.column(name), use_na_sentinel=False)[0] for name in term], len(table))
         for term in terms
     ]
-    outlines = sorted((codes for codes in groupings if codes.max() + 1 < len(table)), key=np.max)
+    outlines = [
+        Blocks(codes, [f"{term[-1]} {cell_text(level)}" for level in table.column(term[-1])])
+        for term, codes in zip(terms, groupings, strict=True)
+        if codes.max() + 1 < len(table)
+    ]
+    outlines.sort(key=lambda blocks: blocks.codes.max())
     names = row, col, "" if values is None or values.name is None else str(values.name)
     return field_figure(rows, columns, values, labels=labels, outlines=outlines, names=names)
 

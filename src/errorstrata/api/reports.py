@@ -24,8 +24,10 @@ from errorstrata.inference.surface import Surface
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.finishing import finished
 from errorstrata.report.pictures.hasse import strata_figure
-from errorstrata.report.pictures.plots import means_figure, residuals_figure
+from errorstrata.report.pictures.means import BARS, MeansPlot, means_figure
+from errorstrata.report.pictures.points import points_of
 from errorstrata.report.pictures.regression import curves_figure, effects_figure, surface_figure
+from errorstrata.report.pictures.residuals import residuals_figure
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.write import files_of, format_of, refuse_manuscript, rendered_in_pieces
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -45,11 +47,12 @@ def plot_means(
     alpha: float = 0.05,
     degree: int | None = None,
     scale: str | None = None,
+    points: bool = False,
 ) -> "Figure":
     """The means of a term, beside a bar for each kind of s.e.d.
 
     A numeric factor lies along a numeric axis; otherwise the last factor does. One more factor gets
-    lines, and any others get panels.
+    lines, and any others get panels. More than 12 names, or 30 numbers, are ranked on their side.
 
     Parameters
     ----------
@@ -57,8 +60,8 @@ def plot_means(
         The analysis.
     term : str
         Treatment factors, as in "A" or "A.B".
-    bars : {"sed", "lsd"}
-        What the bars show.
+    bars : {"sed", "lsd", "limits"}
+        What the bars show. With "limits", each mean has its own confidence limits.
     letters : bool
         Whether to add the display of `fit.letters`.
     adjust, alpha
@@ -67,6 +70,9 @@ def plot_means(
         Draw the polynomials of `fit.trends` in the numeric factor, in place of lines that join the means.
     scale : {"response", "link"}, optional
         With "response", means are carried back, and each has its limits in place of the bars.
+    points : bool
+        Whether to draw the data behind the means, unadjusted. For a treatment of whole plots, each point is the
+        mean of a whole plot.
 
     Returns
     -------
@@ -78,10 +84,13 @@ def plot_means(
     """
     analysis = analysis_of(fit, "plot_means")
     require_alpha(alpha)
-    require_choice("bars", bars, ("sed", "lsd"))
+    require_choice("bars", bars, BARS)
     means = means_of(analysis, term)
     table = fit.letters(term, adjust=adjust, alpha=alpha, scale=scale) if letters else means.table(alpha, scale)
-    return means_figure(means, table, "limits" if scale == "response" else bars, alpha, degree)
+    is_carried_back = scale == "response"
+    data = points_of(means, is_carried_back) if points else None
+    bars = "limits" if is_carried_back else bars
+    return means_figure(MeansPlot(means, table, bars, alpha, is_carried_back, data, degree))
 
 
 @raising_notes
@@ -94,6 +103,8 @@ def plot_curves(
     scale: str | None = None,
 ) -> "Figure":
     """Fitted lines or curves with their confidence bands, over the data.
+
+    Along a covariate, each line has its adjusted mean marked at the covariate's mean.
 
     Parameters
     ----------

@@ -23,7 +23,8 @@ from errorstrata.notes import warn
 from errorstrata.planning.positions import ORDERS
 from errorstrata.report.documents.document import Picture, Section
 from errorstrata.report.formats.book import BOOK_FORMATS, require_new, write_new
-from errorstrata.report.pictures.canvas import as_file, as_svg
+from errorstrata.report.pictures.canvas import as_file
+from errorstrata.report.pictures.illustrating import ILLUSTRATED_FORMATS
 from errorstrata.report.saving import refuse_input, write_whole
 
 if TYPE_CHECKING:
@@ -95,9 +96,9 @@ def send_plan(out: Output, job: PlanJob, picture: Path | None = None) -> None:
         out = Output("text", None, out.caught)
     if picture is not None and drawing is not None:
         write_whole(picture, drawing)
-    if out.kind == "html":
+    if out.kind in ILLUSTRATED_FORMATS:
         with suppress(DataError):
-            sections.insert(-1, Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))]))
+            sections.insert(-1, Section("Map", [Picture("The plan on the field.", job.figure(), "map")]))
     is_printed = out.kind == "text" and out.target is None
     if not is_printed:
         sections.insert(-1, Section("Analysis", [line]))

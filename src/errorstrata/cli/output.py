@@ -18,6 +18,7 @@ from errorstrata.report.documents.of_records import PRINTED_MEANS, REPORTED_MEAN
 from errorstrata.report.finishing import finished
 from errorstrata.report.formats.cells import printable, printable_lines
 from errorstrata.report.formats.exports import as_csv, json_pieces
+from errorstrata.report.formats.latex_files import LatexReport
 from errorstrata.report.formats.text import as_text
 from errorstrata.report.saving import refuse_input, write_whole
 from errorstrata.report.write import format_of, refuse_manuscript, rendered_in_pieces
@@ -61,7 +62,7 @@ class Output:
         # Excel takes a file for UTF-8 only if it starts with the mark.
         self._write(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
 
-    def _write(self, content: bytes | Iterable[bytes]) -> None:
+    def _write(self, content: bytes | Iterable[bytes] | LatexReport) -> None:
         assert self.target is not None
         write_whole(self.target, content)
         for caution in self.cautions:

@@ -16,7 +16,7 @@ from errorstrata.data.table import SOURCE, as_number
 from errorstrata.errors import DataError, DesignError, InputError
 from errorstrata.formula.model import as_texts
 from errorstrata.formula.structure import Structure
-from errorstrata.formula.terms import Term, written_name
+from errorstrata.formula.terms import written_name
 from errorstrata.jobs.expected import check_expected
 from errorstrata.jobs.flags import for_shell
 from errorstrata.jobs.keys import TEXTS, check_keys, entries_of
@@ -145,11 +145,10 @@ class PlanJob:
         return book_bytes(self.subject, kind, [*facts, ("Analysis", self.command(file_name))])
 
     def figure(self) -> "Figure":
-        """The map, with each plot's number and treatments."""
+        """The map, with each plot's number and treatments, and its blocks outlined and named."""
         request, book = self.plan.request, self.subject
         first = min(request.treatments, key=lambda factor: request.layout.size(request.mask_of(factor)))
-        nested = [term for term in request.blocks if not any(_cross(term, other) for other in request.blocks)]
-        outline = [".".join(map(written_name, term)) for term in nested]
+        outline = [".".join(map(written_name, term)) for term in request.blocks]
         colour = book[first.name].astype("category") if len(first.levels) <= _MOST_COLOURS else None
         texts = labelled(book, self.treatments)[self.treatments].agg(", ".join, axis=1)
         key = ", ".join(self.treatments)
@@ -177,10 +176,6 @@ def plan_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[st
         arguments["units"] = read_data(spec)
         files = tuple(filter(None, [arguments["units"].attrs.get(SOURCE)]))
     return PlanJob(arguments, files, spec.get("title"), spec.get("source"), tuple(expected))
-
-
-def _cross(term: Term, other: Term) -> bool:
-    return not (set(term) <= set(other) or set(other) <= set(term))
 
 
 def _needs_care(column: pd.Series) -> bool:

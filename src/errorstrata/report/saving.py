@@ -1,18 +1,21 @@
 """Files are written whole or not at all, and never over the data."""
 
+import errno
 import os
 import re
 import secrets
 import stat
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
 from errorstrata.errors import InputError
 from errorstrata.report.formats.exports import PROPERTIES, SEAL_PROPERTY, seal_of
-from errorstrata.report.formats.latex import is_untouched_latex
+from errorstrata.report.formats.latex import as_latex, is_untouched_latex
+from errorstrata.report.formats.latex_files import LatexReport
+from errorstrata.report.formats.outline import FACTS, FINDINGS
 from errorstrata.report.formats.word import is_untouched_word
 from errorstrata.report.pictures.canvas import SIGNATURE
 
@@ -25,6 +28,10 @@ _TEXT = re.compile(
 )
 _MARKDOWN = re.compile(
     rb"# " + _WITHOUT_FACTS + rb"|# [^\n]*\n\n(?:(?:- .*\n)*?- \*\*(?:Units|Plots):\*\* [0-9,]+\n|## Means of )"
+)
+# A report with findings has them first, and its facts under a heading.
+_WITH_FINDINGS = re.compile(
+    rf"[^\n]*\n(?:=+\n\n{FINDINGS}\n-+\n.*?\n{FACTS}\n-+\n|\n## {FINDINGS}\n.*?\n## {FACTS}\n\n- \*\*)".encode(), re.S
 )
 
 
@@ -63,7 +70,8 @@ def _is_workbook_report(path: Path) -> bool:
 def _is_text_report(path: Path) -> bool:
     """Our text or our JSON. A line or two cannot be a table of data, so they may go too."""
     head = _lines(path)
-    return bool(_TEXT.match(head) or _JSON.match(head)) or (len(head.splitlines()) < 3 and _is_plain_text(path))
+    is_report = any(pattern.match(head) for pattern in (_TEXT, _WITH_FINDINGS, _JSON))
+    return is_report or (len(head.splitlines()) < 3 and _is_plain_text(path))
 
 
 def _is_markdown_report(path: Path) -> bool:
@@ -85,7 +93,7 @@ def _is_csv_report(path: Path) -> bool:
 
 
 def _is_drawing(path: Path) -> bool:
-    """A map of ours, which is signed at the start of a PNG or SVG and at the end of a PDF."""
+    """A map or a figure of ours, which is signed at the start of a PNG or SVG and at the end of a PDF."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 16 * _HEAD_BYTES))
         content = _head(path) + file.read()
@@ -120,21 +128,19 @@ def refuse_input(target: Path, sources: Sequence[str | Path]) -> None:
             raise InputError(f"{target} is the input, and would be lost. Write to another file.")
 
 
-def write_whole(target: Path, content: bytes | Iterable[bytes]) -> None:
+def write_whole(target: Path, content: bytes | Iterable[bytes] | LatexReport) -> None:
     """Writes through a link, keeps an existing file's mode, and replaces nothing but a report."""
-    pieces = [content] if isinstance(content, bytes) else content
     try:
         named = Path(os.path.expanduser(target))
         if named.is_fifo() or named.is_char_device():
+            if isinstance(content, LatexReport):
+                content = as_latex(content.document)
             with named.open("wb") as stream:
-                stream.writelines(pieces)
-            return
-        real = Path(os.path.realpath(named))
-        mode = None
-        if real.is_file():
-            _refuse_other_work(target, real)
-            mode = stat.S_IMODE(real.stat().st_mode)
-        _replace(real, pieces, mode)
+                stream.writelines(_pieces(content))
+        elif isinstance(content, LatexReport):
+            _write_with_figures(target, content)
+        else:
+            _replace({target: content})
     except InputError:
         raise
     except (OSError, ValueError) as error:
@@ -157,20 +163,59 @@ def _refuse_other_work(target: Path, real: Path) -> None:
     )
 
 
-def _replace(real: Path, pieces: Iterable[bytes], mode: int | None) -> None:
-    temporary = real.parent / f".errorstrata-{secrets.token_hex(6)}.tmp"
+def _pieces(content: bytes | Iterable[bytes]) -> Iterable[bytes]:
+    return [content] if isinstance(content, bytes) else content
+
+
+def _real(target: Path) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(target)))
+
+
+def _write_with_figures(target: Path, report: LatexReport) -> None:
+    """The folder lies beside the real file, even if `target` is a link to it."""
+    real = _real(target)
+    latex, figures = report.files(real.stem)
+    files = {real.parent / path: content for path, content in figures.items()}
+    new_folders = {path.parent for path in files if not path.parent.is_dir()}
+    for folder in new_folders:
+        if os.path.lexists(folder):
+            raise InputError(f"{folder} is in the way of the report's figures. Write to another file, or move it.")
+        # The figures of a private report are private too.
+        is_private = real.is_file() and not real.stat().st_mode & (stat.S_IRGRP | stat.S_IROTH)
+        folder.mkdir(mode=0o700 if is_private else 0o777)
     try:
-        with temporary.open("xb") as file:
-            if mode is not None:
-                # Before the content goes in, so that a private report is never open to others.
-                _copy_access(real, temporary, mode)
-            file.writelines(pieces)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(real)
+        _replace({**files, target: latex})
+    except BaseException:
+        for folder in new_folders:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+
+
+def _replace(files: Mapping[Path, bytes | Iterable[bytes]]) -> None:
+    """No file takes its place until all have been checked, and written beside their places."""
+    places = {target: _real(target) for target in files}
+    for target, real in places.items():
+        if real.is_file():
+            _refuse_other_work(target, real)
+        elif real.is_dir():
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+    temporaries = {target: real.parent / f".errorstrata-{secrets.token_hex(6)}.tmp" for target, real in places.items()}
+    try:
+        for target, real in places.items():
+            with temporaries[target].open("xb") as file:
+                if real.is_file():
+                    # Before the content goes in, so that a private report is never open to others.
+                    _copy_access(real, temporaries[target], stat.S_IMODE(real.stat().st_mode))
+                file.writelines(_pieces(files[target]))
+                file.flush()
+                os.fsync(file.fileno())
+        for target, real in places.items():
+            temporaries[target].replace(real)
     finally:
-        with suppress(OSError, ValueError):
-            temporary.unlink()
+        for temporary in temporaries.values():
+            with suppress(OSError, ValueError):
+                temporary.unlink()
 
 
 def _copy_access(real: Path, temporary: Path, mode: int) -> None:

@@ -7,9 +7,11 @@ from pathlib import Path
 from errorstrata.errors import InputError, listing
 from errorstrata.inference.analysis import Analysis
 from errorstrata.report.documents.document import Document
-from errorstrata.report.formats.exports import as_markdown, as_workbook, json_pieces
+from errorstrata.report.formats.exports import as_workbook, json_pieces
 from errorstrata.report.formats.html import as_page
 from errorstrata.report.formats.latex import as_latex, is_untouched_latex
+from errorstrata.report.formats.latex_files import LatexReport
+from errorstrata.report.formats.markdown import as_markdown
 from errorstrata.report.formats.text import as_text
 from errorstrata.report.formats.word import as_word, is_untouched_word
 from errorstrata.treatments.skeleton import PlannedAnalysis
@@ -49,12 +51,15 @@ def refuse_manuscript(target: Path) -> None:
         )
 
 
-def rendered_in_pieces(document: Document, kind: str) -> Iterable[bytes]:
-    """For a file, which need not be held in memory whole."""
+def rendered_in_pieces(document: Document, kind: str) -> Iterable[bytes] | LatexReport:
+    """For `write_whole`: a file that need not be held in memory whole, or LaTeX with its figures."""
+    if kind == "latex":
+        return LatexReport(document)
     return json_pieces(document) if kind == "json" else [rendered(document, kind)]
 
 
 def rendered(document: Document, kind: str) -> bytes:
+    """One file, and so LaTeX without its figures: `as_latex_zip` has them."""
     if kind == "json":
         return b"".join(json_pieces(document))
     if kind == "xlsx":

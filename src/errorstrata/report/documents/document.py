@@ -1,13 +1,18 @@
 """What every output format is drawn from."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from errorstrata.notes import Note
+
+# In characters, so that a path stays well within what any system allows.
+_LONGEST_NAME = 40
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,11 @@ class Grid:
 
 @dataclass(frozen=True)
 class Picture:
-    """An SVG image and its caption."""
+    """A matplotlib figure and its caption. `name` is a few words from which to name its file."""
 
     caption: str
-    svg: bytes
+    figure: Any
+    name: str = "figure"
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,21 @@ class Document:
                     seen[part.key] += 1
                     count = seen[part.key]
                     yield (part.key if count == 1 else f"{part.key}#{count}"), part.data
+
+    def pictures(self) -> list[Picture]:
+        """In the order of their numbers, each with a name that suits a file and that no other has."""
+        parts = [part for section in [*self.sections, *self.closing] for part in section.parts]
+        pictures = [part for part in parts if isinstance(part, Picture)]
+        return [
+            replace(picture, name=f"figure-{number}-{file_name_of(picture.name)}".rstrip("-"))
+            for number, picture in enumerate(pictures, 1)
+        ]
+
+
+def file_name_of(words: str) -> str:
+    """Only ASCII letters, digits, hyphens and underscores, which LaTeX and every file system take."""
+    plain = unicodedata.normalize("NFKD", words).encode("ascii", "ignore").decode()
+    return "-".join(re.findall(r"\w+", plain))[:_LONGEST_NAME]
 
 
 def is_visible(section: Section) -> bool:

@@ -1,4 +1,4 @@
-"""A document as JSON, Markdown, CSV or a workbook."""
+"""A document as JSON, CSV or a workbook."""
 
 import csv
 import io
@@ -18,8 +18,9 @@ import pandas as pd
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import InputError
-from errorstrata.report.documents.document import Document, Grid, Section, is_visible
-from errorstrata.report.formats.cells import CONTROL, cells_of, printable
+from errorstrata.report.documents.document import Document
+from errorstrata.report.formats.cells import CONTROL, printable
+from errorstrata.report.formats.summary import write_summary
 from errorstrata.version import __version__
 
 JSON_FORMAT = 1
@@ -27,7 +28,6 @@ JSON_FORMAT = 1
 SEAL_PROPERTY, PROPERTIES = "errorstrata seal", "docProps/custom.xml"
 _UNSEALED = "no seal yet"
 _PIECE_ROWS = 10_000
-_MARKUP = re.compile(r"([\\`*\[\]<>|$&~#]|(?<!\w)_|_(?!\w))")
 _SHEET_ROWS = 1_048_576
 
 
@@ -110,40 +110,6 @@ def as_csv(frame: pd.DataFrame) -> str:
     return text.getvalue()
 
 
-def as_markdown(document: Document) -> str:
-    blocks = [f"# {_escaped(document.title)}"]
-    blocks.append("\n".join(f"- **{label}:** {_escaped(text)}" for label, text in document.facts))
-    if document.notes:
-        blocks += ["## Notes", "\n".join(f"- {_escaped(note)}" for note in document.notes)]
-    for section in filter(is_visible, [*document.sections, *document.closing]):
-        blocks += _markdown_section(section)
-    return "\n\n".join(filter(None, blocks)) + "\n"
-
-
-def _escaped(text: str) -> str:
-    return _MARKUP.sub(r"\\\1", " ".join(printable(text).split()))
-
-
-def _markdown_section(section: Section) -> list[str]:
-    blocks = [f"## {_escaped(section.title)}"]
-    for part in section.parts:
-        if isinstance(part, str):
-            blocks.append(_escaped(part))
-        elif isinstance(part, Grid) and part.shown is not None:
-            blocks.append(_markdown_table(part))
-    return blocks
-
-
-def _markdown_table(grid: Grid) -> str:
-    header, is_number, rows = cells_of(grid)
-    lines = [list(map(_escaped, header)), ["---:" if number else "---" for number in is_number]]
-    for row in filter(None, rows):
-        lines.append(
-            [f"**{_escaped(row)}**", *[""] * (len(header) - 1)] if isinstance(row, str) else list(map(_escaped, row))
-        )
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
 def as_workbook(document: Document) -> bytes:
     import xlsxwriter
 
@@ -153,12 +119,14 @@ def as_workbook(document: Document) -> bytes:
     about = [("Title", document.title), *document.facts, *(("Note", note) for note in document.notes)]
     about += [(section.title, part) for section in document.closing for part in section.parts if isinstance(part, str)]
     taken = {"history"}
-    for key, frame in [*document.data(), ("about", pd.DataFrame(about, columns=["item", "text"]))]:
+    tables = [*document.data(), ("about", pd.DataFrame(about, columns=["item", "text"]))]
+    named = [(key, _sheet_name(key, taken), frame) for key, frame in tables if len(frame)]
+    # The summary comes first, but is named last, so that it never takes a table's name.
+    write_summary(book, book.add_worksheet(_sheet_name("report", taken)), document)
+    for key, name, frame in named:
         if len(frame) >= _SHEET_ROWS:
             raise InputError(f"The table {key} has more rows than a sheet holds. Write JSON or CSV instead.")
-        if not len(frame):
-            continue
-        sheet = book.add_worksheet(_sheet_name(key, taken))
+        sheet = book.add_worksheet(name)
         for number, row in enumerate([list(map(str, frame.columns)), *_rows(frame)]):
             for column, value in enumerate(row):
                 # write() would turn text such as =1+1 into a formula.

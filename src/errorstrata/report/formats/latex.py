@@ -1,19 +1,32 @@
-"""A document as a LaTeX file that compiles alone. Its tables need only booktabs, array and longtable."""
+"""A document as a LaTeX file that needs only its figures. Its tables need only booktabs, array and longtable."""
 
 import hashlib
 import math
 import re
+import textwrap
 import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from errorstrata import limits
-from errorstrata.report.documents.document import Document, Grid, Section, is_visible
+from errorstrata.report.documents.document import Document, Grid, Picture, Section
 from errorstrata.report.documents.manuscript_parts import CaptionedTable
-from errorstrata.report.formats.pages import PageTable, indent_of, page_tables, printable
+from errorstrata.report.formats.outline import (
+    CONTENTS,
+    FACTS,
+    FINDINGS,
+    NOTES,
+    WARNING,
+    Heading,
+    contents_of,
+    outline_of,
+)
+from errorstrata.report.formats.pages import PageTable, indent_of, page_tables, printable, printed_width, width_of
 
 _PREAMBLE = r"""\documentclass[a4paper]{article}
 \usepackage[margin=2cm]{geometry}
-\usepackage{array,booktabs,longtable}
+\usepackage{array,booktabs,longtable,graphicx}
 \usepackage{iftex}
 \ifPDFTeX
   \usepackage[T1]{fontenc}
@@ -21,6 +34,12 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \else
   \usepackage{fontspec} % For another script than Latin, use xelatex and add \setmainfont{...} here.
 \fi
+\usepackage[hidelinks,bookmarks=false]{hyperref}
+\makeatletter
+% An entry of the contents has its page from the second run on.
+\newcommand{\contentsentry}[2]{\@ifundefined{r@#1}{#2}{\hyperref[#1]{#2}\dotfill\pageref{#1}}}
+\newcommand{\figurecaption}[1]{\def\@captype{figure}\small\caption{#1}}
+\makeatother
 \tracinglostchars=3 % A character that the font lacks is an error, and not a gap.
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{4pt}
@@ -65,14 +84,21 @@ _TOKEN = re.compile(
 )
 
 
-def as_latex(document: Document) -> bytes:
-    blocks = [_PREAMBLE, rf"\section*{{{escaped(document.title)}}}"]
-    blocks.append("\\\\\n".join(rf"\textbf{{{escaped(label)}:}} {escaped(text)}" for label, text in document.facts))
-    if document.notes:
-        items = "".join(f"\\item {escaped(note)}\n" for note in document.notes)
-        blocks.append(f"\\subsection*{{Notes}}\n\\begin{{itemize}}\n{items}\\end{{itemize}}")
-    for section in filter(is_visible, [*document.sections, *document.closing]):
-        blocks.append(_captioned(section) if isinstance(section, CaptionedTable) else _section(section))
+def as_latex(document: Document, folder: str | None = None) -> bytes:
+    """The pictures are PDF files in `folder`, under their names. Without a folder they are left out."""
+    if folder is None:
+        document = replace(
+            document, sections=_without_pictures(document.sections), closing=_without_pictures(document.closing)
+        )
+    blocks = [_PREAMBLE, rf"\section*{{{escaped(document.title)}}}", *_opening(document)]
+    figures = (_figure(picture, f"{folder}/{picture.name}.pdf") for picture in document.pictures())
+    for heading in outline_of(document):
+        if isinstance(heading.section, CaptionedTable):
+            blocks.append(_captioned(heading.section))
+        else:
+            command = "subsubsection" if heading.depth else "subsection"
+            blocks.append(rf"\{command}*{{{escaped(heading.title)}}}\phantomsection\label{{{heading.anchor}}}")
+            blocks += _parts(heading.section, figures) if heading.section else []
     body = "\n\n".join([*filter(None, blocks), "\\end{document}\n"]).encode()
     return _seal(body) + b"\n" + body
 
@@ -108,14 +134,50 @@ def escaped(text: str) -> str:
     return _TOKEN.sub(replacement, " ".join(unicodedata.normalize("NFC", printable(text)).split()))
 
 
-def _section(section: Section) -> str:
-    blocks = [rf"\subsection*{{{escaped(section.title)}}}"]
+def _without_pictures(sections: Sequence[Section]) -> list[Section]:
+    return [
+        replace(section, parts=[part for part in section.parts if not isinstance(part, Picture)])
+        for section in sections
+    ]
+
+
+def _opening(document: Document) -> list[str]:
+    blocks = []
+    if document.findings:
+        blocks += [rf"\subsection*{{{FINDINGS}}}", *map(escaped, document.findings)]
+        blocks += [rf"\subsection*{{{FACTS}}}"] if document.facts else []
+    blocks.append("\\\\\n".join(rf"\textbf{{{escaped(label)}:}} {escaped(text)}" for label, text in document.facts))
+    if contents := contents_of(document):
+        blocks += [rf"\subsection*{{{CONTENTS}}}", "\\\\\n".join(map(_link, contents))]
+    if document.notes:
+        warning = rf"\textbf{{{WARNING}}} "
+        items = "".join(f"\\item {warning if note.is_warning else ''}{escaped(note)}\n" for note in document.notes)
+        blocks.append(f"\\subsection*{{{NOTES}}}\n\\begin{{itemize}}\n{items}\\end{{itemize}}")
+    return blocks
+
+
+def _link(heading: Heading) -> str:
+    indent = r"\hspace*{1em}" if heading.depth else ""
+    return rf"{indent}\contentsentry{{{heading.anchor}}}{{{escaped(heading.title)}}}"
+
+
+def _figure(picture: Picture, path: str) -> str:
+    """It does not float, and so stays with its table."""
+    image = rf"\includegraphics[width={printed_width(picture):.2f}in]{{{path}}}"
+    caption = rf"\figurecaption{{{escaped(picture.caption)}}}"
+    return "\n".join([r"\medskip\begin{minipage}{\linewidth}\centering", image, caption, r"\end{minipage}"])
+
+
+def _parts(section: Section, figures: Iterator[str]) -> list[str]:
+    blocks = []
     for part in section.parts:
         if isinstance(part, str):
             blocks.append(escaped(part))
-        elif isinstance(part, Grid) and part.shown is not None:
+        elif isinstance(part, Picture):
+            blocks.append(next(figures))
+        elif part.shown is not None:
             blocks += [_tabular(table) if _is_short(table) else _longtable(table) for table in page_tables(part)]
-    return "\n\n".join(blocks)
+    return blocks
 
 
 def _captioned(section: CaptionedTable) -> str:
@@ -160,7 +222,7 @@ def _pieces(table: PageTable) -> tuple[str, str, str, str]:
     margin = r"\quad " if any(isinstance(row, str) for row in rows) else ""
     columns = []
     for at, width in enumerate(table.widths):
-        longest = max(len(row[at]) for row in [header, *rows] if not isinstance(row, str))
+        longest = max((len(row[at]) for row in rows if not isinstance(row, str)), default=0)
         if longest <= width:
             columns.append("r" if is_number[at] else "l")
         else:
@@ -173,8 +235,17 @@ def _pieces(table: PageTable) -> tuple[str, str, str, str]:
             lines.append(rf"{space}\multicolumn{{{len(header)}}}{{l}}{{\textit{{{escaped(row)}}}}} \\*")
         else:
             lines.append(rf"{margin}{' & '.join(map(_cell, row))} \\")
-    head = f"\\toprule\n{margin}{' & '.join(map(escaped, header))} \\\\\n\\midrule"
+    names = map(_column_heading, header, table.widths, is_number)
+    head = f"\\toprule\n{margin}{' & '.join(names)} \\\\\n\\midrule"
     return rf"{_SIZES[table.size]}\setlength{{\tabcolsep}}{{0.5em}}", "".join(columns), head, "\n".join(lines)
+
+
+def _column_heading(name: str, width: int, is_number: bool) -> str:
+    """A long one is set on several lines, the last of which is level with the other headings."""
+    if width_of(name) <= width:
+        return escaped(name)
+    lines = r"\\".join(map(escaped, textwrap.wrap(name, width, break_long_words=False)))
+    return rf"\begin{{tabular}}[b]{{@{{}}{'r' if is_number else 'l'}@{{}}}}{lines}\end{{tabular}}"
 
 
 def _cell(text: str) -> str:

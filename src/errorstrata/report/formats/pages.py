@@ -4,13 +4,15 @@ import re
 from typing import NamedTuple
 
 from errorstrata.errors import InputError
-from errorstrata.report.documents.document import Grid
+from errorstrata.report.documents.document import Grid, Picture
 from errorstrata.report.formats.cells import Cells, cells_of
 
-# A4 with margins of 2 cm. Widths of text are counted in digits, which are half as wide as the font's size.
+# A4 with margins of 2 cm. Widths of text are counted in digits.
 TEXT_POINTS = 481
 COLUMN_GAP = 2
 FONT_SIZES = (10, 9, 8)
+# In inches: a figure leaves room on its page for a heading and a caption.
+_TALLEST_FIGURE = 8.8
 _WIDEST_COLUMN = 34
 _WIDEST_HEADING = 12
 _WIDEST_WORD = 70
@@ -31,13 +33,22 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(" ", text)
 
 
+def printed_width(picture: Picture) -> float:
+    """In inches: its own width, or less if it would not fit on a page."""
+    width, height = picture.figure.get_size_inches()
+    return float(min(width, TEXT_POINTS / 72, width * _TALLEST_FIGURE / height))
+
+
 def indent_of(cell: str) -> int:
     """Leading spaces line up decimal points, and each stands for the width of a digit."""
     return len(cell) - len(cell.lstrip(" "))
 
 
-def page_tables(grid: Grid) -> list[PageTable]:
-    """The grid in the largest font that fits. If none does, it is cut into tables that each repeat its labels."""
+def page_tables(grid: Grid, digit: float = 0.5) -> list[PageTable]:
+    """The grid in the largest font that fits. If none does, it is cut into tables that each repeat its labels.
+
+    `digit` is the width of a digit as a share of the font's size.
+    """
     assert grid.shown is not None
     if len(grid.shown) > _MOST_ROWS:
         raise InputError(
@@ -50,12 +61,12 @@ def page_tables(grid: Grid) -> list[PageTable]:
     widths = [_column_width(name, [row[at] for row in body]) for at, name in enumerate(header)]
     if len(body) < len(rows):
         widths[0] += COLUMN_GAP  # rows are indented under their headings
-    with_whole_headings = [max(width, _width(name)) for width, name in zip(widths, header, strict=True)]
-    if _fits(with_whole_headings, FONT_SIZES[0]):
+    with_whole_headings = [max(width, width_of(name)) for width, name in zip(widths, header, strict=True)]
+    if _fits(with_whole_headings, FONT_SIZES[0] * digit):
         widths = with_whole_headings
 
     def fits(columns: list[int], size: int) -> bool:
-        return _fits([widths[at] for at in columns], size)
+        return _fits([widths[at] for at in columns], size * digit)
 
     labels = list(range(max(1, is_number.index(True) if any(is_number) else 0)))
     while len(labels) > 1 and not fits(labels, 2 * FONT_SIZES[-1]):
@@ -74,19 +85,19 @@ def page_tables(grid: Grid) -> list[PageTable]:
     return tables
 
 
-def _fits(widths: list[int], size: int) -> bool:
-    return sum(width + COLUMN_GAP for width in widths) * size / 2 <= TEXT_POINTS
+def _fits(widths: list[int], digit_points: float) -> bool:
+    return sum(width + COLUMN_GAP for width in widths) * digit_points <= TEXT_POINTS
 
 
 def _column_width(heading: str, cells: list[str]) -> int:
     """Long headings and cells wrap, between their words."""
-    longest_word = max((_width(word) for text in [heading, *cells] for word in text.split()), default=1)
-    longest_cell = max(map(_width, cells), default=0)
+    longest_word = max((width_of(word) for text in [heading, *cells] for word in text.split()), default=1)
+    longest_cell = max(map(width_of, cells), default=0)
     return max(
-        min(_width(heading), _WIDEST_HEADING), min(longest_cell, _WIDEST_COLUMN), min(longest_word, _WIDEST_WORD)
+        min(width_of(heading), _WIDEST_HEADING), min(longest_cell, _WIDEST_COLUMN), min(longest_word, _WIDEST_WORD)
     )
 
 
-def _width(text: str) -> int:
+def width_of(text: str) -> int:
     """Capitals are about half as wide again as digits."""
     return len(text) + (sum(character.isupper() or character in "mw%<" for character in text) + 1) // 2

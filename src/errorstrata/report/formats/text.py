@@ -1,27 +1,43 @@
 """A document as aligned plain text."""
 
 import textwrap
+from collections.abc import Sequence
+from itertools import groupby
 
 from errorstrata.report.documents.document import Document, Grid, Section, is_visible
 from errorstrata.report.formats.cells import cells_of, printable
+from errorstrata.report.formats.outline import FACTS, FINDINGS, NOTES
 
 _WIDTH = 96
 
 
 def as_text(document: Document) -> str:
     lines = _heading(document.title, "=")
+    if document.findings:
+        lines += ["", *_heading(FINDINGS, "-")]
+        for finding in document.findings:
+            lines += [*_wrapped(finding, ""), ""]
+        lines += _heading(FACTS, "-") if document.facts else []
     margin = max((len(label) for label, _ in document.facts), default=0) + 2
     for label, text in document.facts:
         lines += _wrapped(text, printable(label).ljust(margin))
-    for section in filter(is_visible, document.sections):
-        lines += _section(section)
+    lines += _sections(document.sections)
     if document.notes:
-        lines += ["", *_heading("Notes", "-")]
+        lines += ["", *_heading(NOTES, "-")]
         for note in document.notes:
             lines += _wrapped(note, "- ")
-    for section in filter(is_visible, document.closing):
-        lines += _section(section)
+    lines += _sections(document.closing)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _sections(sections: Sequence[Section]) -> list[str]:
+    lines = []
+    for chapter, run in groupby(filter(is_visible, sections), lambda section: section.chapter):
+        if chapter:
+            lines += ["", "", *_heading(chapter, "=")]
+        for section in run:
+            lines += _section(section)
+    return lines
 
 
 def _section(section: Section) -> list[str]:

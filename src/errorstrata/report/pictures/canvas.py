@@ -4,7 +4,9 @@ Nothing here changes `rcParams` or the warning filters, which belong to the call
 """
 
 import io
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from errorstrata.report.formats.cells import printable_lines
@@ -16,9 +18,20 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, less the yellow. Markers differ too, so no reader depends on colour.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "os^DvPX<>"
+DASHES = ("-", "--", "-.", ":")
+POINT_GREY = "#A0A0A0"
+# In inches: a journal's column (85 mm), and the text of an A4 page (170 mm).
+COLUMN_WIDTH, TEXT_WIDTH = 3.35, 6.69
+# In points, at those widths. Journals ask for 6 to 10.
+SMALL_TYPE, TICK_TYPE, TITLE_TYPE = 7, 8, 9
+# An average character's width as a share of the type's size.
+_CHARACTER = 0.62
+# In inches: the symbol of an entry in a key, with the space round it, and the height of a row of entries.
+_KEY_SYMBOL, _KEY_ROW = 0.6, 0.18
 # By this a picture is known for one that may be drawn again.
 SIGNATURE = "Drawn by errorstrata"
-_DPI, _MOST_PIXELS = 200, 8_000
+# Journals ask for 300 dots an inch.
+_DPI, _MOST_PIXELS = 300, 8_000
 # A colour is dark if its red, green and blue average less than this.
 _DARK = 0.5
 
@@ -37,6 +50,33 @@ def new_figure(width: float, height: float) -> "Figure":
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
+
+
+def inches_of(texts: Iterable[str]) -> float:
+    """About the width of the longest, in small type."""
+    return max(map(len, texts), default=0) * _CHARACTER * SMALL_TYPE / 72
+
+
+def add_key(figure: "Figure", handles: Sequence[Any], labels: Sequence[str], title: str) -> None:
+    """Below the panels, which leaves the top for a title. The figure grows if it takes several rows."""
+    width, height = figure.get_size_inches()
+    most_across = max(1, int(width // (_KEY_SYMBOL + inches_of(labels) * TICK_TYPE / SMALL_TYPE)))
+    rows = math.ceil(len(labels) / most_across)
+    figure.set_size_inches(width, height + _KEY_ROW * (rows - 1))
+    # matplotlib would leave out a label that starts with an underscore.
+    spaced = [f" {label}" for label in labels]
+    style: dict[str, Any] = {"frameon": False, "fontsize": TICK_TYPE, "title_fontsize": TICK_TYPE, "columnspacing": 1}
+    across = math.ceil(len(labels) / rows)
+    figure.legend(handles, spaced, title=title, loc="outside lower center", ncols=across, handlelength=2.6, **style)
+
+
+def for_print(figure: "Figure") -> "Figure":
+    """The figure in plain text, with type of the sizes that suit its width on a page."""
+    for axes in figure.axes:
+        axes.tick_params(labelsize=TICK_TYPE)
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
+            text.set_fontsize(TITLE_TYPE)
+    return as_plain_text(figure)
 
 
 def as_plain_text(figure: "Figure") -> "Figure":
@@ -79,8 +119,14 @@ def as_file(figure: "Figure", kind: str) -> Drawing:
         return Drawing(as_svg(figure), False)
     lacks_characters = _reword(figure, lambda text: in_font(text.get_text(), text.get_fontproperties(), "?"))
     content, dpi = io.BytesIO(), min(_DPI, _MOST_PIXELS / max(figure.get_size_inches()))
-    figure.savefig(content, format=kind, dpi=dpi, metadata={"Software" if kind == "png" else "Creator": SIGNATURE})
+    metadata = {"Software": SIGNATURE} if kind == "png" else {"Creator": SIGNATURE, "CreationDate": None}
+    figure.savefig(content, format=kind, dpi=dpi, metadata=metadata)
     return Drawing(content.getvalue(), lacks_characters)
+
+
+def copy_as_file(figure: "Figure", kind: str) -> Drawing:
+    """Leaves the figure's own text as it is, whatever the font lacks."""
+    return as_file(deepcopy(figure), kind)
 
 
 def _reword(figure: "Figure", wording: Callable[[Any], str]) -> bool:

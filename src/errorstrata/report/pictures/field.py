@@ -12,6 +12,8 @@ from errorstrata.arrays import Codes, Floats
 from errorstrata.data.factor import Factor, label_text, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import DataError
+from errorstrata.planning.book import COLUMN, ROW
+from errorstrata.report.pictures.block_names import Blocks, name_blocks
 from errorstrata.report.pictures.canvas import as_plain_text, new_figure
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ _LARGEST_CELL = 1.0
 _SMALLEST_TYPE, _LARGEST_TYPE = 6.0, 11.0
 _CHARACTER, _LINE = 0.66, 1.25
 _LONGEST_SIDE = 80.0
+_AXIS_TITLES = {ROW: "Field row", COLUMN: "Field column"}
 
 
 class _Axis(NamedTuple):
@@ -44,7 +47,7 @@ def field_figure(
     values: Any = None,
     *,
     labels: Any = None,
-    outlines: Sequence[Any] = (),
+    outlines: Sequence[Blocks] = (),
     names: tuple[str, str, str] = ("row", "column", ""),
     title: str = "",
 ) -> "Figure":
@@ -62,9 +65,10 @@ def field_figure(
     axes = figure.add_subplot()
     dark = _fill(figure, axes, plots, values, names[2])
     _rule(axes, plots, "#777777", 0.3 if min(cell_width, cell_height) > 0.08 else 0.0)
-    for depth, groups in enumerate(outlines):
-        codes = pd.factorize(pd.Series(groups))[0]
-        _rule(axes, np.where(plots < 0, -1, codes[plots]), "black", 0.9 + 1.1 * (len(outlines) - 1 - depth))
+    for blocks in outlines:
+        # The more kinds of smaller block it holds, the heavier its line.
+        weight = 0.9 + 1.1 * sum(map(blocks.holds, outlines))
+        _rule(axes, np.where(plots < 0, -1, blocks.codes[plots]), "black", weight)
     for text, y, x, on_dark in zip(texts, down.places, across.places, dark, strict=False):
         colour = "white" if on_dark else "black"
         axes.text(x, y, text, ha="center", va="center", size=type_size, color=colour, in_layout=False, linespacing=1)
@@ -75,6 +79,8 @@ def field_figure(
     axes.tick_params(top=False, labeltop=True, bottom=False, labelbottom=False, left=False, labelsize=8)
     axes.spines[:].set_visible(False)
     axes.set_title(title, fontsize=11)
+    if outlines:
+        name_blocks(axes, outlines, down.places, across.places, (cell_width, cell_height))
     return as_plain_text(figure)
 
 
@@ -239,4 +245,4 @@ def _mark(side: Any, axis: _Axis, cell: float, name: str, room: float) -> None:
     """As many of the labels as have `room`, in inches."""
     every = int(np.ceil(room / cell))
     side.set_ticks(np.arange(len(axis.labels))[::every], axis.labels[::every], parse_math=False)
-    side.set_label_text(name)
+    side.set_label_text(_AXIS_TITLES.get(name, name))

@@ -1,34 +1,35 @@
-"""Which pictures a report gets, and where they stand."""
+"""Chooses a report's pictures, and puts each in its section."""
 
 from contextlib import suppress
 from dataclasses import replace
 
 from errorstrata.errors import InputError
-from errorstrata.formula.terms import term_name
 from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import means_of
 from errorstrata.notes import collecting
-from errorstrata.report.documents.document import Document, Picture, Section
-from errorstrata.report.pictures.canvas import as_svg
+from errorstrata.report.documents.document import Document, Grid, Picture, Section
+from errorstrata.report.pictures.covariates import covariate_pictures
 from errorstrata.report.pictures.hasse import strata_figure
-from errorstrata.report.pictures.plots import means_figure, residuals_figure
+from errorstrata.report.pictures.of_means import means_pictures, predictions_pictures
+from errorstrata.report.pictures.residuals import residuals_picture
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
-_MOST_PICTURES = 8
+ILLUSTRATED_FORMATS = ("html", "word", "latex")
+# Each takes a while to draw, and the terms of low order, which matter most, come first.
+_MOST_TERMS = 8
 
 
 def illustrated(document: Document, subject: Analysis | PlannedAnalysis, kind: str) -> Document:
-    """The document with its pictures, if the format can show them."""
-    if kind != "html":
+    """The document with its pictures, if the format can show them. Its closing sections are then pictures too."""
+    if kind not in ILLUSTRATED_FORMATS:
         return document
     sections, closing = list(document.sections), []
-    diagram = Picture("The strata, each under the units that hold it.", as_svg(strata_figure(subject)))
-    sections.insert(0, Section("Design", [diagram]))
     if isinstance(subject, Analysis):
-        sections = list(map(_with_own_picture, _with_means_pictures(sections, subject)))
+        with collecting():  # The fit's own notes already tell of gaps and approximations.
+            sections = [_with_own_picture(section, subject) for section in _with_means_pictures(sections, subject)]
         with suppress(InputError):
-            picture = Picture("Residuals in each stratum.", as_svg(residuals_figure(subject)))
-            closing.append(Section("Residuals", [picture]))
+            closing.append(Section("Residuals", [residuals_picture(subject)]))
+    diagram = Picture("The strata, each under the units that hold it.", strata_figure(subject), "strata")
+    sections.insert(0, Section("Design", [diagram]))
     return replace(document, sections=sections, closing=[*closing, *_field_sections(subject)])
 
 
@@ -43,23 +44,36 @@ def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
     return [Section("The field", pictures)] if pictures else []
 
 
-def _with_own_picture(section: Section) -> Section:
-    if section.picture:
-        with suppress(InputError), collecting():
-            picture = Picture(section.picture.caption, as_svg(section.picture.draw()))
-            return Section(section.title, [*section.parts, picture])
-    return section
+def _key_of(section: Section) -> tuple[str, str]:
+    """The kind of the section's first table, and its term."""
+    first = section.parts[0] if section.parts else None
+    kind, _, term = first.key.partition(" ") if isinstance(first, Grid) else ("", "", "")
+    return kind, term
+
+
+def _with_own_picture(section: Section, analysis: Analysis) -> Section:
+    (kind, term), pictures = _key_of(section), list[Picture]()
+    table = section.parts[0].data if kind and isinstance(section.parts[0], Grid) else None
+    with suppress(InputError):
+        if section.picture:
+            pictures = [Picture(section.picture.caption, section.picture.draw(), f"{kind} {term}")]
+        elif kind == "slopes":
+            pictures = list(covariate_pictures(analysis))
+        elif kind == "blups" and table is not None:
+            pictures = predictions_pictures(analysis, term, table)
+    return replace(section, parts=[*section.parts, *pictures])
 
 
 def _with_means_pictures(sections: list[Section], analysis: Analysis) -> list[Section]:
+    """A picture is on the scale of the data, and goes with the table on that scale if there is one."""
+    keys = list(map(_key_of, sections))
     result, drawn = [], 0
-    for section in sections:
-        key = getattr(section.parts[0], "key", "")
-        if key.startswith("means ") and drawn < _MOST_PICTURES:
+    for section, (kind, term) in zip(sections, keys, strict=True):
+        is_wanted = kind == "response_means" or (kind == "means" and term and ("response_means", term) not in keys)
+        pictures = []
+        if is_wanted and drawn < _MOST_TERMS:
             with suppress(InputError):
-                means = means_of(analysis, key.removeprefix("means "))
-                figure = means_figure(means, means.table(0.05), "sed", 0.05)
-                picture = Picture(f"Means of {term_name(means.margin.factors)}.", as_svg(figure))
-                section, drawn = replace(section, parts=[*section.parts, picture]), drawn + 1
-        result.append(section)
+                pictures = means_pictures(analysis, term)
+        drawn += bool(pictures)
+        result.append(replace(section, parts=[*section.parts, *pictures]))
     return result

@@ -13,11 +13,21 @@ from errorstrata.data.factor import label_text
 from errorstrata.errors import InputError
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile
-from errorstrata.inference.doses import Curves, optimum_table
-from errorstrata.inference.settings import on_units
+from errorstrata.inference.doses import Curves, ModelCurves, optimum_table
+from errorstrata.inference.settings import on_units, point_at
 from errorstrata.inference.surface import Surface
 from errorstrata.notes import collecting
-from errorstrata.report.pictures.canvas import COLOURS, MARKERS, as_plain_text, new_figure
+from errorstrata.report.pictures.canvas import (
+    COLOURS,
+    COLUMN_WIDTH,
+    DASHES,
+    MARKERS,
+    SMALL_TYPE,
+    TEXT_WIDTH,
+    add_key,
+    for_print,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +37,10 @@ _MOST_CURVES, _MOST_PANELS, _MOST_POINTS, _MOST_NAMED = 24, 12, 5_000, 12
 _ALONG, _ACROSS = 200, 45
 # A dose axis is drawn by ratios if the levels span more than this, and their median lies in its lowest tenth.
 _WIDE_RATIO = 20
+# One column has room for so many curves.
+_FEW_CURVES = 3
+# The mean of a function of a covariate is found by interpolation among so many points.
+_FINE_GRID = 10_000
 
 
 def _names(source: Curves | Surface) -> tuple[str, list[str]]:
@@ -49,12 +63,32 @@ def _thinned(chosen: Any) -> Any:
     return units[:: -(-len(units) // _MOST_POINTS) or 1]
 
 
-def curves_figure(curves: Curves, alpha: float, scale: str | None) -> "Figure":
+def adjusted_at(curves: Curves) -> float | None:
+    """The value of a covariate at which the lines pass through the adjusted means, if there is one.
+
+    For log(z) it is the z whose log is the mean of the logs. For z with its square there is none.
+    """
+    analysis, name = curves.analysis, curves.variable
+    holders = [z for z in analysis.fitted_covariates if name in analysis.model.covariates[z].columns]
+    if not isinstance(curves, ModelCurves) or len(holders) != 1:
+        return None
+    if name in analysis.layout.variables.means:
+        return float(analysis.layout.variables.means[name])
+    values = np.linspace(*curves.range, _FINE_GRID)
+    shifts = point_at(analysis, {name: values}).shifts[:, holders[0]]
+    if shifts[0] > shifts[-1]:
+        values, shifts = values[::-1], shifts[::-1]
+    crosses_once = (np.diff(shifts) > 0).all() and shifts[0] <= 0 <= shifts[-1]
+    return float(np.interp(0, shifts, values)) if crosses_once else None
+
+
+def curves_figure(curves: Curves, alpha: float | None, scale: str | None) -> "Figure":
+    """Without an `alpha` there are no bands. Along a covariate, the adjusted means are marked."""
     if len(curves.families) > _MOST_CURVES:
         raise InputError(f"{len(curves.families):,} curves are too many for one picture. Name fewer factors in by.")
     analysis, (title, labels), (x, families) = curves.analysis, _names(curves), curves.on_units()
     (back, name), y = _scale(analysis, scale), analysis.as_observed
-    figure = new_figure(6.4, 4.4)
+    figure = new_figure(COLUMN_WIDTH, 3.2) if len(curves.families) <= _FEW_CURVES else new_figure(TEXT_WIDTH, 4.4)
     axes, along = figure.add_subplot(), np.linspace(*curves.range, _ALONG)
     levels = np.unique(x[np.isfinite(x) & (x > 0)])
     if curves.range[0] >= 0 and len(levels) and levels[-1] > max(_WIDE_RATIO * levels[0], 10 * np.median(levels)):
@@ -62,21 +96,25 @@ def curves_figure(curves: Curves, alpha: float, scale: str | None) -> "Figure":
         axes.xaxis.set_major_formatter("{x:g}")
         along = np.union1d(np.linspace(curves.range[0], levels[0], 20), np.geomspace(levels[0], levels[-1], _ALONG))
     handles: list[Any] = []
-    for family, colour, marker in zip(curves.families, cycle(COLOURS), cycle(MARKERS)):
+    centre = adjusted_at(curves)
+    for family, colour, marker, dashes in zip(curves.families, cycle(COLOURS), cycle(MARKERS), cycle(DASHES)):
         found, units = curves.values(family, along), _thinned((families == family) & ~np.isnan(y))
-        half_width = t_quantile(alpha, found.df) * found.se
-        axes.fill_between(
-            along, back(found.value - half_width), back(found.value + half_width), color=colour, alpha=0.15, linewidth=0
-        )
-        (line,) = axes.plot(along, back(found.value), color=colour)
-        (points,) = axes.plot(x[units], back(y[units]), marker, color=colour, markersize=3.5, alpha=0.7)
-        handles.append((line, points))
+        if alpha is not None:
+            half_width = t_quantile(alpha, found.df) * found.se
+            lower, upper = back(found.value - half_width), back(found.value + half_width)
+            axes.fill_between(along, lower, upper, color=colour, alpha=0.15, linewidth=0)
+        (line,) = axes.plot(along, back(found.value), color=colour, linestyle=dashes, linewidth=1.1)
+        symbol: Any = axes.plot(x[units], back(y[units]), marker, color=colour, markersize=3.5, alpha=0.45)[0]
+        if centre is not None and isinstance(curves, ModelCurves):
+            mean = back(curves.surface.means.singly.value[[family]])
+            symbol = axes.scatter([centre], mean, s=40, marker=marker, color=colour, edgecolors="white", zorder=3)
+        handles.append((line, symbol))
+    if centre is not None:
+        axes.axvline(centre, color="grey", linestyle=":", linewidth=0.8)
     axes.set(xlabel=curves.variable, ylabel=name)
     if title:
-        figure.legend(
-            handles, [f" {label}" for label in labels], title=title, loc="outside upper center", ncols=6, frameon=False
-        )
-    return as_plain_text(figure)
+        add_key(figure, handles, labels, title)
+    return for_print(figure)
 
 
 def surface_figure(surface: Surface, alpha: float) -> "Figure":
@@ -94,7 +132,9 @@ def surface_figure(surface: Surface, alpha: float) -> "Figure":
     with suppress(InputError), collecting():
         optima = optimum_table(surface, 0, alpha)
     across = min(count, 3)
-    figure = new_figure(4.4 * across + 1.2, 4.2 * -(-count // across))
+    figure = new_figure(
+        COLUMN_WIDTH + 1 if count == 1 else TEXT_WIDTH, (3.4 if across < 3 else 2.4) * -(-count // across)
+    )
     settings: Floats = np.column_stack([on_units(analysis, variable) for variable in surface.over])
     for family in surface.families:
         axes = figure.add_subplot(-(-count // across), across, family + 1)
@@ -116,9 +156,9 @@ def surface_figure(surface: Surface, alpha: float) -> "Figure":
                 where[0], where[1], xerr=errors[0], yerr=errors[1], marker="X", color=COLOURS[1], markersize=9
             )
         axes.set(xlabel=surface.over[0], ylabel=surface.over[1], xlim=surface.ranges[:, 0], ylim=surface.ranges[:, 1])
-        axes.set_title("; ".join(words), fontsize="medium")
+        axes.set_title("\n".join(words))
     figure.colorbar(filled, ax=figure.axes, label=name)
-    return as_plain_text(figure)
+    return for_print(figure)
 
 
 def _round_levels(low: float, high: float) -> Floats:
@@ -131,7 +171,7 @@ def effects_figure(table: pd.DataFrame, alpha: float) -> "Figure":
     """A half-normal plot for each stratum of Lenth's table. Noise lies along the line whose slope is the pse."""
     strata = list(table.groupby("stratum", sort=False))[-_MOST_PANELS:]
     across = min(len(strata), 3)
-    figure = new_figure(4.2 * across, 3.8 * -(-len(strata) // across))
+    figure = new_figure(min(COLUMN_WIDTH * across, TEXT_WIDTH), 2.9 * -(-len(strata) // across))
     for place, (name, rows) in enumerate(strata, 1):
         rows = rows.assign(size=rows["effect"].abs()).sort_values("size")
         expected = special.ndtri(0.5 + (np.arange(len(rows)) + 0.5) / len(rows) / 2)
@@ -142,7 +182,8 @@ def effects_figure(table: pd.DataFrame, alpha: float) -> "Figure":
             axes.axhline(margin, color=COLOURS[1], linestyle="--", linewidth=1)
         for at in np.flatnonzero(rows["p"] < alpha)[-_MOST_NAMED:]:
             where = expected[at], rows["size"].iloc[at]
-            axes.annotate(rows["source"].iloc[at], where, (-6, 0), textcoords="offset points", ha="right", va="center")
+            beside: dict[str, Any] = {"xytext": (-6, 0), "textcoords": "offset points", "ha": "right", "va": "center"}
+            axes.annotate(rows["source"].iloc[at], where, size=SMALL_TYPE, **beside)
         axes.set(
             xlabel="half-normal quantile",
             ylabel="size of effect",
@@ -150,4 +191,4 @@ def effects_figure(table: pd.DataFrame, alpha: float) -> "Figure":
             xlim=(0, None),
             ylim=(0, None),
         )
-    return as_plain_text(figure)
+    return for_print(figure)

@@ -9,7 +9,7 @@ from errorstrata.arrays import Floats
 from errorstrata.formula.terms import Term
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.report.documents.document import Picture
-from errorstrata.report.pictures.canvas import COLOURS, MARKERS, as_plain_text, as_svg, new_figure
+from errorstrata.report.pictures.canvas import COLOURS, MARKERS, TEXT_WIDTH, for_print, new_figure
 from errorstrata.report.pictures.field import field_figure
 from errorstrata.strata.partition import Partition, cross
 
@@ -43,13 +43,14 @@ def field_pictures(analysis: MixedAnalysis) -> Iterator[Picture]:
         )
         where = f" at {analysis.layout.describe(units[0], apart)}" if apart else ""
         figure = field_figure(row.levels[rows], column.levels[columns], values, names=(names[0], names[1], "residual"))
-        yield Picture(f"Residuals on the field{where}.", as_svg(figure))
+        yield Picture(f"Residuals on the field{where}.", figure, "field residuals")
         grid = np.full((len(row.levels), len(column.levels)), np.nan)
         grid[rows, columns] = values
         caption = (
-            f"Their variogram{where}: half the mean squared difference of plots so far apart. It should level off."
+            f"The variogram of the residuals{where}: half the mean squared difference of plots so far apart. "
+            "It should level off."
         )
-        yield Picture(caption, as_svg(_variogram_figure(variogram(grid), names)))
+        yield Picture(caption, _variogram_figure(variogram(grid), names), "variogram")
 
 
 def variogram(grid: Floats) -> Floats:
@@ -64,7 +65,7 @@ def variogram(grid: Floats) -> Floats:
 
 
 def _variogram_figure(values: Floats, names: Term) -> "Figure":
-    figure = new_figure(8.5, 3.2)
+    figure = new_figure(TEXT_WIDTH, 2.6)
     lines, surface = figure.subplots(1, 2)
     for edge, name, colour, marker in zip((values[:, 0], values[0]), names, COLOURS, MARKERS, strict=False):
         lines.plot(edge, color=colour, marker=marker, label=f" lag in {name}")
@@ -74,4 +75,4 @@ def _variogram_figure(values: Floats, names: Term) -> "Figure":
     surface.set(xlabel=f"lag in {names[1]}", ylabel=f"lag in {names[0]}")
     for axis in (lines.xaxis, surface.xaxis, surface.yaxis):
         axis.get_major_locator().set_params(integer=True)
-    return as_plain_text(figure)
+    return for_print(figure)
