@@ -140,7 +140,7 @@ def test_each_format_is_saved_with_the_tests_in_it(ending):
     path = saved(OATS, ending)
     assert path.name == f"oats-report{ending}"
     if ending == ".xlsx":
-        assert pd.read_excel(path, engine="openpyxl")["F"].max() == pytest.approx(37.68565)
+        assert pd.read_excel(path, "table", engine="openpyxl")["F"].max() == pytest.approx(37.68565)
     elif ending == ".docx":
         with zipfile.ZipFile(path) as archive:
             assert b"37.69" in archive.read("word/document.xml")

@@ -14,9 +14,11 @@ import docx
 import openpyxl
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from pytest import approx
 
 import errorstrata as es
+from errorstrata.cli import main
 from errorstrata.notes import Note, WarningNote
 from errorstrata.report.documents.document import Document, Grid, Picture, Section
 from errorstrata.report.formats.html import as_fragment
@@ -153,3 +155,10 @@ def test_a_workbook_opens_on_a_summary_with_real_numbers_and_its_tables_still_re
     assert es.read_table(path, sheet="table")["ss"].tolist() == approx(oats_fit.table.ss.tolist())
     with pytest.raises(es.InputError, match="Choose one with sheet"):
         es.read_table(path)
+
+
+def test_the_workbook_of_many_responses_opens_on_its_one_table():
+    command = ["anova", "example:cabbages", "Cult*Date", "--responses", "VitC,HeadWt", "-o", "r.xlsx"]
+    assert CliRunner().invoke(main, command).exit_code == 0
+    assert openpyxl.load_workbook("r.xlsx").sheetnames == ["table", "about"]
+    assert set(es.read_table("r.xlsx", sheet="table")["response"]) == {"VitC", "HeadWt"}

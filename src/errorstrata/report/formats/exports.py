@@ -121,8 +121,10 @@ def as_workbook(document: Document) -> bytes:
     taken = {"history"}
     tables = [*document.data(), ("about", pd.DataFrame(about, columns=["item", "text"]))]
     named = [(key, _sheet_name(key, taken), frame) for key, frame in tables if len(frame)]
-    # The summary comes first, but is named last, so that it never takes a table's name.
-    write_summary(book, book.add_worksheet(_sheet_name("report", taken)), document)
+    # A bare table, such as that of many responses, is data for other programs, and stays the first sheet.
+    if len(list(document.data())) > 1 or document.facts or document.findings:
+        # It comes first, but is named last, so that it never takes a table's name.
+        write_summary(book, book.add_worksheet(_sheet_name("report", taken)), document)
     for key, name, frame in named:
         if len(frame) >= _SHEET_ROWS:
             raise InputError(f"The table {key} has more rows than a sheet holds. Write JSON or CSV instead.")

@@ -1,6 +1,7 @@
 """The first sheet of a workbook: the report as it is read, with real numbers, to print on A4."""
 
 import math
+import textwrap
 from typing import Any
 
 from errorstrata.report.documents.document import Document, Grid, Section
@@ -146,12 +147,20 @@ class _Summary:
                 self._table(part, tables[id(part)])
                 is_after_table = True
 
+    def _fit_row(self, texts: list[str]) -> None:
+        """Not every program fits a row to its wrapped text."""
+        wrapped = [textwrap.wrap(text, width - _PADDING) for text, width in zip(texts, self.widths, strict=False)]
+        self.sheet.set_row(self.row, min(_LINE * max(1, *map(len, wrapped)), _TALLEST_ROW))
+
     def _table(self, grid: Grid, cells: Cells) -> None:
         assert grid.shown is not None
-        sides = ["right" if is_number else "left" for is_number in cells.is_number]
+        sides: list[dict[str, Any]] = [
+            {"align": "right"} if is_number else {"align": "left", "indent": 1} for is_number in cells.is_number
+        ]
         for column, name in enumerate(cells.header):
-            look = self._format(bold=True, top=1, bottom=1, text_wrap=True, align=sides[column], indent=1)
+            look = self._format(bold=True, top=1, bottom=1, text_wrap=True, **sides[column])
             self.sheet.write_string(self.row, column, name, look)
+        self._fit_row(cells.header)
         self.row += 1
         values = grid.shown.loc[:, grid.shown.columns != grid.by].itertuples(index=False)
         for row in filter(None, cells.rows):
@@ -160,12 +169,13 @@ class _Summary:
             else:
                 rule = int(row is cells.rows[-1])
                 for column, (text, value) in enumerate(zip(row, next(values), strict=True)):
-                    style = {"align": sides[column], "indent": 1, "valign": "top", "bottom": rule}
+                    style = {**sides[column], "valign": "top", "bottom": rule}
                     if cells.is_number[column] and text and math.isfinite(value):
                         look = self._format(num_format=_number_format(text), **style)
                         self.sheet.write_number(self.row, column, float(f"{value:.{_FIGURES}g}"), look)
                     else:
                         self.sheet.write_string(self.row, column, text, self._format(text_wrap=True, **style))
+                self._fit_row(row)
             self.row += 1
         if len(grid.shown) > _MOST_ROWS:
             self.paragraph(f"These are the first {_MOST_ROWS} of {len(grid.shown):,} rows. A later sheet has them all.")
