@@ -130,9 +130,9 @@ def test_a_contrast_power_and_a_table_for_a_paper_have_controls(user):
 def test_a_figure_is_saved_with_its_own_titles(user):
     user.click("Oats")
     user.click("4 Take it away")
-    user.type("Title", "Oats <1931> $x$", near="Means of nitrogen")
-    user.type("Vertical axis", "Yield (quarter pounds)", near="Means of nitrogen")
-    picture = user.save("SVG", "oats-means-nitrogen.svg", near="Means of nitrogen").read_text("utf-8")
+    user.type("Title", "Oats <1931> $x$", near="by nitrogen.")
+    user.type("Vertical axis", "Yield (quarter pounds)", near="by nitrogen.")
+    picture = user.save("SVG", "oats-means-nitrogen.svg", near="by nitrogen.").read_text("utf-8")
     assert "Oats &lt;1931&gt; $x$" in picture and "Yield (quarter pounds)" in picture
-    assert user.save("PDF", "oats-means-nitrogen.pdf", near="Means of nitrogen").read_bytes().startswith(b"%PDF")
-    assert user.save("PNG", "oats-means-nitrogen.png", near="Means of nitrogen").read_bytes().startswith(b"\x89PNG")
+    assert user.save("PDF", "oats-means-nitrogen.pdf", near="by nitrogen.").read_bytes().startswith(b"%PDF")
+    assert user.save("PNG", "oats-means-nitrogen.png", near="by nitrogen.").read_bytes().startswith(b"\x89PNG")

@@ -30,7 +30,7 @@ def _environment() -> Environment:
 
 
 def _document(document: Document) -> Markup:
-    return Markup(as_fragment(document))
+    return Markup(as_fragment(document, with_contents=bool(document.findings)))
 
 
 def render(template: str, **values: Any) -> str:

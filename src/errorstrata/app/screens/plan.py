@@ -80,7 +80,7 @@ def _as_pdf(job: PlanJob) -> bytes:
 
 def _map(job: PlanJob) -> Section:
     try:
-        return Section("Map", [Picture("The plan on the field.", as_svg(job.figure()))])
+        return Section("Map", [Picture("The plan on the field.", job.figure())])
     except DataError as error:
         return Section("Map", [str(error)])
 

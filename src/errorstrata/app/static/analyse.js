@@ -9,7 +9,7 @@ const page = new Page(() => stepInView().dataset.step, "download");
 
 function showStep() {
   for (const step of steps) step.hidden = step !== stepInView();
-  for (const link of document.querySelectorAll("nav a")) {
+  for (const link of document.querySelectorAll("header nav a")) {
     link.ariaCurrent = link.hash === `#${stepInView().dataset.step}` ? "step" : null;
   }
   return page.refresh();
@@ -83,6 +83,14 @@ for (const type of ["dragover", "dragleave", "drop"]) {
     if (type === "drop") useFiles([...event.dataTransfer.files]);
   });
 }
+
+// The address holds the step, so a link within the report must leave it alone.
+byId("report").addEventListener("click", (event) => {
+  const link = event.target.closest("nav a");
+  if (!link) return;
+  event.preventDefault();
+  byId(link.hash.slice(1)).scrollIntoView();
+});
 
 addEventListener("hashchange", () => {
   showStep();

@@ -1,4 +1,4 @@
-"""A document as JSON, Markdown, CSV or a workbook."""
+"""A document as JSON, CSV or a workbook."""
 
 import csv
 import io
@@ -18,8 +18,9 @@ import pandas as pd
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import InputError
-from errorstrata.report.documents.document import Document, Grid, Section, is_visible
-from errorstrata.report.formats.cells import CONTROL, cells_of, printable
+from errorstrata.report.documents.document import Document
+from errorstrata.report.formats.cells import CONTROL, printable
+from errorstrata.report.formats.summary import write_summary
 from errorstrata.version import __version__
 
 JSON_FORMAT = 1
@@ -27,7 +28,6 @@ JSON_FORMAT = 1
 SEAL_PROPERTY, PROPERTIES = "errorstrata seal", "docProps/custom.xml"
 _UNSEALED = "no seal yet"
 _PIECE_ROWS = 10_000
-_MARKUP = re.compile(r"([\\`*\[\]<>|$&~#]|(?<!\w)_|_(?!\w))")
 _SHEET_ROWS = 1_048_576
 
 
@@ -69,15 +69,23 @@ def json_pieces(document: Document) -> Iterator[bytes]:
     ]
     long_tables: dict[str, pd.DataFrame] = {}
     stand_in = secrets.token_hex()
-    for key, frame in document.data():
-        if len(frame) > _PIECE_ROWS:
-            long_tables[name := f"{stand_in}{len(long_tables)}"] = frame
-        records = name if len(frame) > _PIECE_ROWS else _records(frame)
-        kind, _, term = key.partition(" ")
-        if term:
-            whole.setdefault(kind, {})[term] = records
-        else:
-            whole[kind] = records
+
+    def filed(own: Document) -> dict[str, Any]:
+        tables: dict[str, Any] = {}
+        for key, frame in own.data():
+            if len(frame) > _PIECE_ROWS:
+                long_tables[name := f"{stand_in}{len(long_tables)}"] = frame
+            records = name if len(frame) > _PIECE_ROWS else _records(frame)
+            kind, _, term = key.partition(" ")
+            if term:
+                tables.setdefault(kind, {})[term] = records
+            else:
+                tables[kind] = records
+        return tables
+
+    whole |= filed(document)
+    if document.further:
+        whole["more_responses"] = {name: {"call": own.call, **filed(own)} for name, own in document.further.items()}
     text = json.dumps(whole, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
     for part in re.split(f'"({stand_in}[0-9]+)"', text):
         yield from map(_encoded, _row_lines(long_tables[part]) if part in long_tables else [part])
@@ -110,40 +118,6 @@ def as_csv(frame: pd.DataFrame) -> str:
     return text.getvalue()
 
 
-def as_markdown(document: Document) -> str:
-    blocks = [f"# {_escaped(document.title)}"]
-    blocks.append("\n".join(f"- **{label}:** {_escaped(text)}" for label, text in document.facts))
-    if document.notes:
-        blocks += ["## Notes", "\n".join(f"- {_escaped(note)}" for note in document.notes)]
-    for section in filter(is_visible, [*document.sections, *document.closing]):
-        blocks += _markdown_section(section)
-    return "\n\n".join(filter(None, blocks)) + "\n"
-
-
-def _escaped(text: str) -> str:
-    return _MARKUP.sub(r"\\\1", " ".join(printable(text).split()))
-
-
-def _markdown_section(section: Section) -> list[str]:
-    blocks = [f"## {_escaped(section.title)}"]
-    for part in section.parts:
-        if isinstance(part, str):
-            blocks.append(_escaped(part))
-        elif isinstance(part, Grid) and part.shown is not None:
-            blocks.append(_markdown_table(part))
-    return blocks
-
-
-def _markdown_table(grid: Grid) -> str:
-    header, is_number, rows = cells_of(grid)
-    lines = [list(map(_escaped, header)), ["---:" if number else "---" for number in is_number]]
-    for row in filter(None, rows):
-        lines.append(
-            [f"**{_escaped(row)}**", *[""] * (len(header) - 1)] if isinstance(row, str) else list(map(_escaped, row))
-        )
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
 def as_workbook(document: Document) -> bytes:
     import xlsxwriter
 
@@ -153,12 +127,18 @@ def as_workbook(document: Document) -> bytes:
     about = [("Title", document.title), *document.facts, *(("Note", note) for note in document.notes)]
     about += [(section.title, part) for section in document.closing for part in section.parts if isinstance(part, str)]
     taken = {"history"}
-    for key, frame in [*document.data(), ("about", pd.DataFrame(about, columns=["item", "text"]))]:
+    about += [("Call", json.dumps(document.call, ensure_ascii=False))] if "formula" in document.call else []
+    further = [(f"{name} {key}", frame) for name, own in document.further.items() for key, frame in own.data()]
+    tables = [*document.data(), *further, ("about", pd.DataFrame(about, columns=["item", "text"]))]
+    named = [(key, _sheet_name(key, taken), frame) for key, frame in tables if len(frame)]
+    # A bare table, such as that of many responses, is data for other programs, and stays the first sheet.
+    if len(list(document.data())) > 1 or document.facts or document.findings:
+        # It comes first, but is named last, so that it never takes a table's name.
+        write_summary(book, book.add_worksheet(_sheet_name("report", taken)), document)
+    for key, name, frame in named:
         if len(frame) >= _SHEET_ROWS:
             raise InputError(f"The table {key} has more rows than a sheet holds. Write JSON or CSV instead.")
-        if not len(frame):
-            continue
-        sheet = book.add_worksheet(_sheet_name(key, taken))
+        sheet = book.add_worksheet(name)
         for number, row in enumerate([list(map(str, frame.columns)), *_rows(frame)]):
             for column, value in enumerate(row):
                 # write() would turn text such as =1+1 into a formula.
