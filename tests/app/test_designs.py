@@ -68,6 +68,7 @@ def test_a_design_gives_the_textbook_f_and_is_read_back(name):
     sentence = formulas_of(choices).options["description"]
     assert all(column in sentence for part in trial.parts.values() for column in np.atleast_1d(part))
     assert not re.search(r"[\[\]{}]", sentence) and sentence in page("design", choices)["skeleton"]
+    assert f"{formulas_of(choices).blocks.split('/')[0].split('*')[0]} stratum" in page("design", choices)["skeleton"]
 
 
 def test_there_is_no_formula_until_each_part_has_its_own_column():

@@ -100,7 +100,7 @@ def test_blocks_that_give_no_strata(grid, rng):
 def test_a_code_for_a_missing_value(grid, rng):
     grid["y"] = rng.normal(50, 3, 96).round(1)
     grid.loc[5, "y"] = -999
-    assert_mends(choices_for(grid, "A", "Block"), "missing=[-999]", "Read -999 as missing")
+    assert_mends(choices_for(grid, "A", "Block"), "y is -999", "Read -999 as missing")
 
 
 def test_an_example_in_a_message_is_no_remedy(grid):

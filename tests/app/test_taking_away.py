@@ -140,12 +140,12 @@ def test_awkward_names_and_options_of_reading_reach_the_command_and_python_as_th
 @pytest.mark.parametrize("ending", FORMATS)
 def test_each_format_is_saved_with_the_tests_in_it(ending):
     path = saved(OATS, ending)
-    assert path.name == f"oats-report{ending}"
+    assert path.name == f"oats-report{'.zip' if ending == '.tex' else ending}"
     if ending == ".xlsx":
         assert pd.read_excel(path, "table", engine="openpyxl")["F"].max() == pytest.approx(37.68565)
-    elif ending == ".docx":
+    elif part := {".docx": "word/document.xml", ".tex": "oats-report.tex"}.get(ending):
         with zipfile.ZipFile(path) as archive:
-            assert b"37.69" in archive.read("word/document.xml")
+            assert b"37.69" in archive.read(part)
     else:
         assert "37.6" in path.read_text("utf-8")
 

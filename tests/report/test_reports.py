@@ -89,8 +89,8 @@ def test_the_page_needs_no_other_file_and_says_how_it_was_made(sp2, tmp_path):
     assert page.jumps and set(page.jumps) == page.anchors
     assert len(page.pictures) == 6  # The strata, the covariate, three tables of means and the residuals.
     text = " ".join(page.texts)
-    assert f"errorstrata {es.__version__}: anova('Y ~ Whole*Sub', data, blocks='Block/Whole/Sub'" in text
-    assert "fitted separately on each error line" in text and sp2.notes[0] in text
+    assert f"errorstrata {es.__version__}" in text and "Block + Block.Whole + Block.Whole.Sub" in text
+    assert "fitted separately on each error line" in text and sp2.notes[0].statement in text
 
 
 def test_a_report_is_written_whole_or_not_at_all(oats_fit, tmp_path):

@@ -63,7 +63,7 @@ def test_a_whole_report_has_every_number_and_note_and_the_methods(sp2):
 
 def test_a_word_table_has_a_cell_for_each_figure(oats_fit):
     table = word_tables(es.write_report(oats_fit, "r.docx"))[0]
-    assert table[0] == ["source", "df", "ss", "ms", "F", "p"]
+    assert table[0] == ["Source", "df", "Sum of squares", "Mean square", "F", "p"]
     assert ["nitrogen", "3", "20020.5", "6673.50", "37.69", "<0.001"] in table
 
 

@@ -22,7 +22,7 @@ def test_no_report_shows_keys_or_python(spec, tmp_path):
     result = CliRunner().invoke(main, ["run", str(spec), "-o", str(tmp_path / "report.md")])
     assert result.exit_code == 0, result.output
     text = (tmp_path / "report.md").read_text("utf-8")
-    own_names = r"\w+_position|plot_number|field_row|field_col"
+    own_names = r"\w+_position|plot_number|field_row|field_col|\w+\.csv"
     assert not re.findall(
         r"NaN|\bnan\b|`|\w=['\[\"]|\b[a-z]+_[a-z]+\b|\b(?:anova|reml|glmm)\(", re.sub(own_names, "", text)
     )

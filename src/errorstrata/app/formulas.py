@@ -128,7 +128,7 @@ def _kind_of(name: str, is_first: bool, choices: Choices, interview: Interview) 
     """The options that suit a response. None while the question on it is open."""
     factors = [*interview.groups, *interview.treatments]
     question = responses.question_on(name, interview.relations.frame, factors)
-    is_settled = "method" in choices.options and is_first or _is_settled(name, choices) and not is_first
+    is_settled = "method" in choices.options if is_first else _is_settled(name, choices)
     if question is None or (is_settled and question.key not in choices.answers):
         return {}
     own = [["options", key] for key in traits.OWN_OPTIONS] if is_first else [["traits", name]]

@@ -77,20 +77,22 @@ class Interview:
     def candidates_for_sampling(self) -> list[str]:
         """Columns that hold smaller groups, and at each of whose levels the treatments are replicated, as at sites."""
         relations, found = self.relations, []
-        restarted = {
-            name
-            for question in self.questions
-            if question.key.startswith("restarts ")
-            for name in _columns(self.answers[question.key])
-        }
+        restarted, times = self._ticked_in("restarts "), self._ticked_in("repeated")
         for name in [*self.groups, *self.treatments]:
             inner = [group for group in self.groups if group != name and not relations.tells_rows_apart([group])]
             holds_groups = name in restarted or any(relations.is_constant([name], [group]) for group in inner)
-            compared = [other for other in self.treatments if not relations.is_constant([other], [name])]
+            compared = [
+                other for other in self.treatments if other not in times and not relations.is_constant([other], [name])
+            ]
             is_blocked = any(not relations.is_constant([other], [name, *inner]) for other in compared)
             if holds_groups and compared and is_blocked and not relations.tells_rows_apart([name, *self.treatments]):
                 found.append(name)
         return found
+
+    def _ticked_in(self, opening: str) -> set[str]:
+        """The columns in the answers to those questions so far whose keys start so."""
+        keys = (question.key for question in self.questions if question.key.startswith(opening))
+        return {name for key in keys for name in _columns(self.answers[key])}
 
     def _is_sample(self, name: str) -> bool:
         levels = f"{self.relations.size([name]):,} levels of {name}"

@@ -15,7 +15,7 @@ from errorstrata.jobs.job import Job
 from errorstrata.notes import Note, collecting
 from errorstrata.report.documents.document import Document
 from errorstrata.report.documents.of_records import PRINTED_MEANS, REPORTED_MEANS
-from errorstrata.report.finishing import finished
+from errorstrata.report.finishing import FOR_PROGRAMMERS, finished
 from errorstrata.report.formats.cells import printable, printable_lines
 from errorstrata.report.formats.exports import as_csv, json_pieces
 from errorstrata.report.formats.latex_files import LatexReport
@@ -43,7 +43,8 @@ class Output:
 
     def send(self, document: Document) -> None:
         # A note may already hold a warning, after the name of its response.
-        unsaid = [caution for caution in self.cautions if not any(note.endswith(caution) for note in document.notes)]
+        unsaid = [one for one in self.cautions if not any(one.statement in note for note in document.notes)]
+        unsaid = unsaid if self.kind in FOR_PROGRAMMERS else [note.reworded(note.statement) for note in unsaid]
         document = replace(document, notes=list(dict.fromkeys([*document.notes, *unsaid])))
         if self.target is not None:
             self._write(rendered_in_pieces(document, self.kind))

@@ -11,13 +11,12 @@ from errorstrata.api.design import Design
 from errorstrata.api.results import record_of
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.model import as_texts
-from errorstrata.jobs.failures import Failure
+from errorstrata.jobs.failures import Failure, attempt
 from errorstrata.jobs.keys import entries_of
 from errorstrata.jobs.options import types_of
 from errorstrata.jobs.sections import Asked
 from errorstrata.jobs.table_kind import TableKind
 from errorstrata.jobs.tables import TABLES
-from errorstrata.mixed.solver.search import attempt
 from errorstrata.notes import announce, collecting
 from errorstrata.report.documents.document import Document, Section
 from errorstrata.report.documents.editing import without_data

@@ -22,7 +22,7 @@ from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
 # Programs read these formats, so their notes keep the advice that names functions and arguments.
-_FOR_PROGRAMMERS = ("text", "json")
+FOR_PROGRAMMERS = ("text", "json")
 _TEST_NAMES = {"normality": "Shapiro-Wilk", "equal variances": "Brown-Forsythe", "additivity": "Tukey's 1 df"}
 
 
@@ -55,7 +55,7 @@ def finished(draft: Draft, kind: str) -> Document:
     closing.append(Section("Made with", [f"errorstrata {__version__}{source}"]))
     findings = [findings_of(fit, own) for own, fit in chapters if isinstance(fit, Analysis)]
     document = replace(document, closing=closing, findings=list(filter(None, findings)))
-    if kind in _FOR_PROGRAMMERS:
+    if kind in FOR_PROGRAMMERS:
         return document
     columns = {name for _, fit in chapters if isinstance(fit, Analysis) for name in _named_columns(fit)}
     return without_backticks(

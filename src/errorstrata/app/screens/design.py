@@ -101,7 +101,9 @@ def _faults(formulas: Formulas, names: Names) -> dict[str, str]:
 
 
 def _skeleton(choices: Choices, formulas: Formulas) -> str:
-    options = {key: formulas.options.get(key, "") for key in options_of("design")} | {"method": "design"}
+    options = {key: formulas.options.get(key, "") for key in options_of("design") if key != "blocks"} | {
+        "method": "design"
+    }
     try:
         outcome = run(spec_of(choices, replace(formulas, response="", options=options)), choices)
     except InputError as error:

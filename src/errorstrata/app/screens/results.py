@@ -18,8 +18,10 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs import traits
 from errorstrata.jobs.failures import Failure
 from errorstrata.jobs.tables import TABLES
+from errorstrata.report.documents.document import Document
 from errorstrata.report.documents.outliers import outliers_of
 from errorstrata.report.finishing import finished
+from errorstrata.report.pictures.illustrating import design_section
 
 
 def screen(choices: Choices) -> Iterator[Message]:
@@ -32,11 +34,13 @@ def screen(choices: Choices) -> Iterator[Message]:
     yield {"parts": parts, "built": built(formulas)}
     try:
         outcome = run(spec_of(choices, formulas), choices)
-        # The pictures take longer than most fits, so the tables go first.
-        early = _report(outcome, "markdown", choices, formulas)
+        # The pictures take longer than most fits, so the tables go first, under the one picture that precedes them.
+        tables = finished(outcome.draft, "markdown")
+        tables = replace(tables, sections=[design_section(outcome.job.record), *tables.sections])
+        early = _report(outcome, tables, choices, formulas)
         parts = {"report": early, "power": power_form(outcome, formulas)}
         yield {"parts": parts, "current": "report", "progress": "Drawing the pictures"}
-        yield {"parts": {"report": _report(outcome, "html", choices, formulas)}}
+        yield {"parts": {"report": _report(outcome, finished(outcome.draft, "html"), choices, formulas)}}
     except InputError as error:
         notes = [with_remedies(error, choices, formulas)]
         yield {
@@ -47,8 +51,7 @@ def screen(choices: Choices) -> Iterator[Message]:
         }
 
 
-def _report(outcome: Outcome, kind: str, choices: Choices, formulas: Formulas) -> str:
-    document = finished(outcome.draft, kind)
+def _report(outcome: Outcome, document: Document, choices: Choices, formulas: Formulas) -> str:
     failed = {failure.place for failure in outcome.failures if failure.key == traits.KEY}
     further = [name for place, name in enumerate(formulas.further) if place not in failed]
     owners = {f"{title}: ": name for title, name in zip(document.further, further, strict=True)}

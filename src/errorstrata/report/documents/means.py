@@ -110,11 +110,11 @@ def _table(estimated: Means) -> Section:
             kinds = kinds.drop(columns=["min", "max"])
         parts.append(Grid(f"sed {name}", sed, kinds.rename(columns={"sed": "s.e.d.", "lsd": "l.s.d. (5%)"})))
         if doubts.fragile.any():
-            parts.append(estimated.estimates.errors.fragility_note("some of these differences"))
+            parts.append(estimated.estimates.errors.fragility_note("some of these differences").statement)
     if estimated.mixes:
         parts.append("These means hold different mixtures of other factors' levels, because some cells are empty.")
     if estimated.singly.doubts.replaced.any():
-        parts.append(estimated.estimates.errors.replacement_note("some of these means"))
+        parts.append(estimated.estimates.errors.replacement_note("some of these means").statement)
     decimals = decimals_for(scale.to_numpy(float), 3)
     if len(factors) > 1 and shown[keys[-1]].nunique() <= _MOST_COLUMNS:
         counts = means["n"][means["n"] > 0]

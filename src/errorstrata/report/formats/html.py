@@ -57,6 +57,8 @@ img { max-width: 100%; }
   h2, h3, .heading { break-after: avoid; }
   tr, figure, .short { break-inside: avoid; }
   .errorstrata .wide { overflow: visible; }
+  .errorstrata th, .errorstrata td { padding: .15em .35em; }
+  .errorstrata td:not(.number), .errorstrata th { overflow-wrap: anywhere; }
 }
 """
 

@@ -28,9 +28,15 @@ def illustrated(document: Document, subject: Analysis | PlannedAnalysis, kind: s
             sections = [_with_own_picture(section, subject) for section in _with_means_pictures(sections, subject)]
         with suppress(InputError):
             closing.append(Section("Residuals", [residuals_picture(subject)]))
-    diagram = Picture("The strata, each under the units that hold it.", strata_figure(subject), "strata")
-    sections.insert(0, Section(DESIGN, [diagram]))
-    return replace(document, sections=sections, closing=[*closing, *_field_sections(subject)])
+    return replace(
+        document, sections=[design_section(subject), *sections], closing=[*closing, *_field_sections(subject)]
+    )
+
+
+def design_section(subject: Analysis | PlannedAnalysis) -> Section:
+    return Section(
+        DESIGN, [Picture("The strata, each under the units that hold it.", strata_figure(subject), "strata")]
+    )
 
 
 def _field_sections(subject: Analysis | PlannedAnalysis) -> list[Section]:
