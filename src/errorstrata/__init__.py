@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
     from errorstrata.api.design import Design
     from errorstrata.api.glmm import glmm
+    from errorstrata.api.kinship import kinship
     from errorstrata.api.manuscript import manuscript_table
     from errorstrata.api.many import anova_many
     from errorstrata.api.planning import allocate, plot_field, randomize, write_field_book
@@ -83,6 +84,7 @@ __all__ = [
     "power",
     "randomize",
     "read_table",
+    "kinship",
     "reml",
     "repeated_measures",
     "run_spec",
@@ -100,6 +102,7 @@ _HOMES = {
     "api.many": "anova_many",
     "api.planning": "allocate plot_field randomize write_field_book",
     "api.power": "power",
+    "api.kinship": "kinship",
     "api.reml": "RemlFit compare_fits reml",
     "api.reporting": "assumptions effect_sizes permutation_test",
     "api.reports": "plot_curves plot_effects plot_means plot_residuals plot_strata plot_surface write_report",

@@ -1,6 +1,6 @@
 """Array types, and the few operations that several packages share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -17,6 +17,8 @@ Matrix: TypeAlias = Any
 
 # Rows at a time in a long pass. Temporaries of this size stay in the cache and need no fresh memory.
 CHUNK = 32_768
+# The most pairs of entries to hold at a time.
+_CHUNK_PAIRS = 2_000_000
 
 
 def chunks(length: int) -> Iterator[slice]:
@@ -95,3 +97,18 @@ def components(first: Codes, second: Codes, sizes: tuple[int, int]) -> tuple[Cod
     links = sparse(1.0, first, second + sizes[0], (sum(sizes), sum(sizes)))
     labels = connected_components(links, directed=False)[1].astype(np.intp)
     return labels[: sizes[0]], labels[sizes[0] :]
+
+
+def quadratic_forms_of(rows: Matrix, entries: Callable[[Codes, Codes], Floats]) -> Floats:
+    """The diagonal of rows @ M @ rows.T, from only those `entries` of M that it needs."""
+    rows, found = rows.tocsr(), []
+    step = max(1, _CHUNK_PAIRS // max(int(np.diff(rows.indptr).max(initial=0)), 1) ** 2)
+    for start in range(0, rows.shape[0], step):
+        chunk = rows[start : start + step]
+        owners = np.repeat(np.arange(chunk.shape[0]), np.diff(chunk.indptr))
+        in_row = indicator(owners, chunk.shape[0])
+        first, second = (in_row @ in_row.T).nonzero()
+        columns = chunk.indices.astype(np.intp)
+        products = chunk.data[first] * chunk.data[second] * entries(columns[first], columns[second])
+        found.append(np.bincount(owners[first], products, chunk.shape[0]))
+    return np.concatenate(found)

@@ -13,17 +13,19 @@ from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
 from errorstrata.diagnostics.plan_notes import term_notes
-from errorstrata.errors import DataError, FormulaError, InputError, require_choice, suggestion
-from errorstrata.formula.model import read_factors
+from errorstrata.errors import DataError, FormulaError, InputError, listing, require_choice, suggestion
+from errorstrata.formula.model import Model, as_texts, read_factors, read_model
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.formula.tokens import Names
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.covariance.written import read_variance
+from errorstrata.mixed.covariance.written import VarianceTerm, read_variance
 from errorstrata.mixed.inference.hypotheses import Hypotheses
+from errorstrata.mixed.model.curves import straight_parts
 from errorstrata.mixed.model.fixed import Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel, Options
 from errorstrata.mixed.model.random_part import Context
 from errorstrata.mixed.model.series import order_notes, series_term
+from errorstrata.mixed.notes import variance_notes
 from errorstrata.mixed.solver.search import cost_of_step
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import Layout
@@ -51,7 +53,7 @@ class PreparedMixed:
     def finished(self, call: Running, analysis: MixedAnalysis, more: Iterable[Note] = ()) -> MixedAnalysis:
         """The analysis with its notes."""
         fitted = analysis.fitted
-        notes = [*fitted.notes(), *more, *residual_notes(analysis, self.prepared.given)]
+        notes = [*variance_notes(fitted), *more, *residual_notes(analysis, self.prepared.given)]
         if self.options.kenward_roger and not fitted.sample.kenward_roger:
             note = "Kenward and Roger's method would cost far more than the fit, so Satterthwaite's df are used."
             notes.append(Note("satterthwaite", note))
@@ -59,7 +61,7 @@ class PreparedMixed:
         is_structured = not all(term.is_plain for term in equations.terms) or np.ptp(equations.root_weights) > 0
         if self.options.ss_type != 3 and len(analysis.effects.terms) + len(self.fixed.slopes) > 1:
             notes.append(_hypothesis_note(self.options.ss_type, is_structured and analysis.family == "normal"))
-        if equations.fixed_count * cost_of_step(equations) < _QUICK_TESTS:
+        if equations.fixed_count * cost_of_step(fitted.sample.solution.equations) < _QUICK_TESTS:
             notes += analysis.test_notes
         return replace(analysis, notes=call.finished(notes))
 
@@ -105,6 +107,7 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
         raise InputError(
             "known maps factors to matrices, and each needs known(factor) in variance, as in variance='known(gen)'."
         )
+    model, terms = _with_straight_parts(call, model, terms)
     named = factors_of(term.factors for term in terms)
     prepared = prepare_model(table, model, strict=False, other_factors=named)
     table = prepared.table
@@ -139,11 +142,38 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
         terms.append(series)
         notes += more
     names = [z.name for z in model.covariates]
-    mixed = MixedModel(layout, model.structure, terms, Context(known or {}, whole.factors), columns[:, 1:], names)
+    mixed = MixedModel(
+        layout,
+        model.structure,
+        terms,
+        Context(known or {}, whole.factors, given.get("unit_variances") is not None),
+        columns[:, 1:],
+        names,
+    )
     fixed, on_covariates = mixed.fixed(options.by_stratum)
     hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
     notes += [*term_notes(mixed.treatments.effects, *hypotheses.df()), *mixed.notes(), *on_covariates]
     return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows)
+
+
+def _with_straight_parts(call: Running, model: Model, terms: list[VarianceTerm]) -> tuple[Model, list[VarianceTerm]]:
+    """The model with the terms that its splines need."""
+    needed, given = straight_parts(terms, model), call.arguments
+    if not needed.fixed and not needed.random:
+        return model, terms
+    assert call.table is not None
+    numeric = [*as_texts("numeric", given["numeric"]), *needed.variables]
+    formula = " + ".join([given["formula"], *needed.fixed])
+    fuller = read_model(formula, Names(call.table.names), given["blocks"], model.covariates, given["random"], numeric)
+    before = {term.name for term in model.structure.terms}
+    added = {
+        "fixed": [term.name for term in fuller.structure.terms if term.name not in before],
+        "random": [term.text for term in needed.random],
+    }
+    for kind, names in (pair for pair in added.items() if pair[1]):
+        note = f"A spline has no penalty on a straight line, so {listing(names)} joined the {kind} terms."
+        call.notes.append(Note("spline-line", note))
+    return fuller, [*terms, *needed.random]
 
 
 def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:

@@ -18,6 +18,7 @@ from errorstrata.mixed.fitting import fit_reml
 from errorstrata.mixed.inference.comparing import comparison_of_fits
 from errorstrata.mixed.inference.parameters import covariance_table
 from errorstrata.mixed.inference.predictions import blups_table, heritability
+from errorstrata.mixed.notes import excess_variation
 from errorstrata.notes import Note, announce
 
 
@@ -36,6 +37,7 @@ def reml(
     variance: str | None = None,
     known: Mapping[str, pd.DataFrame] | None = None,
     unit_weights: str | None = None,
+    unit_variances: str | None = None,
     accept: Texts = None,
 ) -> "RemlFit":
     """A linear mixed model with a random effect for each block term, fitted by REML.
@@ -55,12 +57,16 @@ def reml(
         in equal steps.
     variance : str, optional
         A sum of terms such as "ar1(row).ar1(col) + Units" or "fa(env, 2).gen + diag(env).Units". The structures
-        are ar1, diag, us, fa, linear, known and at. A term replaces the random term that has the same factors,
+        are ar1, ar1h, ante, toep, csh, us, fa, diag, exp, spline, linear, slope, known, overlay and at.
+        A term replaces the random term that has the same factors,
         or the errors if it tells every unit apart; otherwise it is added.
     known : mapping, optional
         For each known(factor), a covariance or kinship matrix: a DataFrame with the levels as index and columns.
     unit_weights : str, optional
         A column by which each error's variance is divided.
+    unit_variances : str, optional
+        A column with each error's known variance, as in a second stage or a meta-analysis. No error variance is then
+        estimated, but a random term that tells the rows apart is.
 
     Returns
     -------
@@ -72,15 +78,20 @@ def reml(
     [1.49, 37.69, 0.3]
     """
     with running("reml", locals()) as call:
-        ready = prepare_mixed(call, None if unit_weights is None else ("unit_weights", unit_weights))
+        if unit_weights is not None and unit_variances is not None:
+            raise InputError("Errors of known variance need no weights. Give one of the two.", {"unit_weights": None})
+        option, noun = ("unit_weights", "weight") if unit_variances is None else ("unit_variances", "known variance")
+        column = call.arguments[option]
+        ready = prepare_mixed(call, None if column is None else (option, column))
         if ready.extra is not None and len(wrong := np.flatnonzero(ready.extra <= 0)):
             raise DataError(
-                f"The weight {unit_weights} is not positive in {ready.name_rows(wrong)}. Correct it, or remove the row."
+                f"The {noun} {column} is not positive in {ready.name_rows(wrong)}. Correct it, or remove the row."
             )
-        fitted = fit_reml(ready.mixed, ready.fixed, ready.response, ready.extra, ready.options.kenward_roger)
+        weights = ready.extra if unit_variances is None or ready.extra is None else 1 / ready.extra
+        fitted = fit_reml(ready.mixed, ready.fixed, ready.response, weights, ready.options.kenward_roger)
         model, origin = ready.prepared.model, ready.prepared.origin(call)
-        analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, ready.options, ready.rows, ready.extra)
-        return RemlFit(ready.finished(call, analysis))
+        analysis = MixedAnalysis(model, origin, (), fitted, ready.hypotheses, ready.options, ready.rows, weights)
+        return RemlFit(ready.finished(call, analysis, [] if unit_variances is None else excess_variation(fitted)))
 
 
 @raising_notes

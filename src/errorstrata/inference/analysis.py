@@ -161,6 +161,11 @@ class Analysis(ABC):
         }
 
     @property
+    def curves_on_units(self) -> Floats | float:
+        """What the splines that describe the means add to each unit."""
+        return 0.0
+
+    @property
     def correlated_factors(self) -> tuple[str, ...]:
         """The factors along which the errors are correlated."""
         return ()

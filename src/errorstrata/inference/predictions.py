@@ -38,7 +38,7 @@ def fitted_values(analysis: Analysis) -> pd.Series:
     effects, seen = analysis.effects, ~np.isnan(analysis.response)
     width = 1 + effects.count + MARKS + len(analysis.covariates)
     each = analysis.estimate_of(Weights(indicator(np.arange(width), width), effects.count)).values
-    values = np.full(analysis.layout.units, each[0])
+    values = np.full(analysis.layout.units, each[0]) + analysis.curves_on_units
     for place, own in enumerate(effects.places):
         values += effects.incidence(place) @ each[1:][own]
     for z in analysis.fitted_covariates:
@@ -109,7 +109,8 @@ def codes_in(table: Table, factor: Factor) -> Codes:
 
 
 def _chunks(analysis: Analysis, count: int) -> Iterator[Codes]:
-    step = max(100, _CHUNK_VALUES // (analysis.effects.count + 10))
+    effects = analysis.effects
+    step = max(100, _CHUNK_VALUES // (effects.count + sum(curve.width for curve in effects.curves) + 10))
     return (np.arange(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -118,9 +119,10 @@ def _weights(analysis: Analysis, codes: Mapping[str, Codes], point: Point, rows:
     effects, layout = analysis.effects, analysis.layout
     point = Point(point.constant, [np.nan_to_num(columns) for columns in point.columns], np.nan_to_num(point.shifts))
     on_terms, marks = [], np.zeros((rows, MARKS))
-    for term, mask, columns in zip(effects.terms, effects.masks, point.columns, strict=True):
-        members = layout.partition(mask).members
-        factors = [layout.factors[name] for name in term.factors]
+    groupings = [term.factors for term in effects.terms] + [curve.factors for curve in effects.curves]
+    for names, columns in zip(groupings, point.columns, strict=True):
+        members = layout.partition(layout.mask(names)).members
+        factors = [layout.factors[name] for name in names]
         joined = [Partition(np.concatenate([f.at(members), codes[f.name]]), len(f.levels)) for f in factors]
         cells = cross(joined, len(members) + rows)
         classes = np.full(cells.size, -1)

@@ -91,7 +91,14 @@ def point_at(analysis: Analysis, setting: Setting) -> Point:
             others = {n: np.full(rows, observed(analysis, n).mean()) for n in covariate.columns if n not in values}
             found = evaluated(covariate, values | others)
         shifts[:, z] = found - analysis.covariate_means[z]
-    columns = [np.broadcast_to(found, (rows, found.shape[1])) for found in effects.columns_at(values)]
+    multiples = effects.columns_at(values)
+    for curve in effects.curves:
+        means = {name: np.full(rows, observed(analysis, name).mean()) for name in curve.variables}
+        is_set = not setting.keys().isdisjoint(curve.variables)
+        multiples.append(
+            curve.at([np.asarray(setting.get(name, means[name]), float) for name in means] if is_set else None)
+        )
+    columns = [np.broadcast_to(own, (rows, own.shape[1])) for own in multiples]
     return Point(np.ones(rows), columns, shifts)
 
 

@@ -180,6 +180,16 @@ ANALYSIS_OPTIONS = [
         "Weights",
         "none",
     ),
+    Option(
+        "unit_variances",
+        (str,),
+        "This column has each error's known variance.",
+        "COLUMN",
+        ("reml",),
+        "columns",
+        "Known variances of the errors",
+        "none",
+    ),
     Option("accept", TEXTS, "Make the warning with this code a plain note.", "CODE", tuple(FUNCTIONS), repeats=True),
 ]
 

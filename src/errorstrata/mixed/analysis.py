@@ -1,8 +1,9 @@
 """A fitted mixed model, as the `Analysis` that means and reports are drawn from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from errorstrata.inference.distributions import t_tails
 from errorstrata.inference.estimates import Estimates, unknown_form
 from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
+from errorstrata.inference.settings import point_at
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fitting import Fitted, fit_reml
 from errorstrata.mixed.inference.hypotheses import Hypotheses
@@ -167,9 +169,27 @@ class MixedAnalysis(Analysis):
         fitted, constant = self.fitted, weights.constant
         functions, unknown = fitted.model.treatments.functions(weights)
         estimable = np.ones(len(weights), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
-        rows = fitted.fixed.widened(functions, weights.shifts)
+        rows = fitted.with_curves(fitted.fixed.widened(functions, weights.shifts), weights.on_curves)
         estimates = fitted.estimates(rows, constant * fitted.centre, estimable if are_compared else None)
         return self.marked(replace(estimates, unknown=unknown))
+
+    def mean_values(self, factors: Term) -> tuple[Margin, Floats]:
+        """Means without their errors, which cost far more. Where weighting equally fails, the grand mean goes by
+        replication."""
+        fitted, margin, point = self.fitted, self.margins.margin(factors), point_at(self, {})
+        for weighting in (self.weighting, "replication")[: 1 if factors else 2]:
+            weights = self.effects.of_margin(margin, weighting, point)
+            functions, unknown = fitted.model.treatments.functions(weights)
+            if unknown is None:
+                break
+        rows = fitted.with_curves(fitted.fixed.widened(functions, weights.shifts), weights.on_curves)
+        values = fitted.centre + fitted.sample.scale * (rows @ fitted.sample.solution.coefficients[: rows.shape[1]])
+        return margin, values if unknown is None else np.where(unknown.diagonal() > tolerances.ROUNDING, np.nan, values)
+
+    @property
+    def curves_on_units(self) -> Floats | float:
+        components = {component for component, _ in self.fitted.model.curves.parts}
+        return sum((self.fitted.effects_on_units(component) for component in components), 0.0)
 
     @property
     def covariate_means(self) -> Floats:
@@ -207,8 +227,9 @@ class MixedAnalysis(Analysis):
         """Predicted random effects, and last what is left after them."""
         fitted, layout = self.fitted, self.layout
         effects = [fitted.effects_on_units(place) for place in range(len(fitted.components))]
-        so_far, inverse = self.response - np.sum(effects, axis=0), cache(fitted.solution.factor.inverse)
-        for place, (component, values) in enumerate(zip(fitted.components, effects, strict=True)):
+        has_units = [component.written.is_of_units for component in fitted.components]
+        so_far = self.response - np.sum(list(compress(effects, has_units)), axis=0)
+        for place, (component, values) in compress(enumerate(zip(fitted.components, effects, strict=True)), has_units):
             stratum, factors = component.stratum, component.label.factors
             classes = layout.partition(layout.mask(factors)) if stratum is None else self.strata.partition(stratum)
             df = component.residual_df - fitted.fixed.slopes_in(stratum)
@@ -217,12 +238,12 @@ class MixedAnalysis(Analysis):
             means = classes.means(np.column_stack([values, so_far]))
             if np.abs(values).max() < tolerances.OVERLAP * fitted.sample.scale:
                 means[:, 0] = 0
-            errors = partial(self._residual_errors, place, classes, inverse)
+            errors = partial(self._residual_errors, place, classes)
             factors = factors if stratum is None else factors or self.strata.terms[stratum]
             yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors)
             so_far = so_far + values
 
-    def _residual_errors(self, component: int, classes: Partition, inverse: Callable[[], Floats]) -> Floats:
+    def _residual_errors(self, component: int, classes: Partition) -> Floats:
         """The standard deviation of each class's predicted effect, which is small where the data say little of it."""
         fitted, equations = self.fitted, self.fitted.solution.equations
         shares = 1 / classes.counts[classes.codes]
@@ -230,7 +251,7 @@ class MixedAnalysis(Analysis):
             shares = shares / equations.root_weights
         averaging, variances = indicator(classes.codes, classes.size, shares).T.tocsr(), np.zeros(classes.size)
         for term in fitted.places[component]:
-            found = moments(fitted.solution, inverse(), term, averaging @ equations.terms[term].incidence)
+            found = moments(fitted.solution, term, averaging @ equations.terms[term].incidence)
             explained = found.variances - found.errors
             variances += np.where(explained > _LEAST_RELIABILITY * found.variances, explained, 0)
         return np.asarray(fitted.sample.scale * np.sqrt(variances))
@@ -238,7 +259,7 @@ class MixedAnalysis(Analysis):
     @property
     def correlated_factors(self) -> tuple[str, ...]:
         parts = (part for component in self.fitted.model.random_part.lowest for part in component.parts)
-        return tuple(dict.fromkeys(structure.name for part in parts for structure in part.correlated))
+        return tuple(dict.fromkeys(name for part in parts for structure in part.correlated for name in structure.names))
 
     @cached_property
     def _unit_scales(self) -> Floats:

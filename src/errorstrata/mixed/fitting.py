@@ -1,6 +1,6 @@
 """Fits a mixed model by REML, and holds the result."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,9 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Flags, Floats, Matrix
-from errorstrata.data.factor import label_text
-from errorstrata.errors import ConvergenceError, DesignError, listing
+from errorstrata.arrays import Flags, Floats, Matrix, indicator
+from errorstrata.errors import ConvergenceError, DesignError
 from errorstrata.inference.covariates import rounding_noise
 from errorstrata.inference.estimates import Estimates, square
 from errorstrata.mixed.inference.information import require_identifiable
@@ -19,10 +18,10 @@ from errorstrata.mixed.model.fixed import Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel
 from errorstrata.mixed.model.random_part import Component
 from errorstrata.mixed.solver.cholesky import Pattern
-from errorstrata.mixed.solver.equations import Equations, Solution
+from errorstrata.mixed.solver.equations import Equations, Rows, Solution, Solved
+from errorstrata.mixed.solver.rotation import RotatedSolution, Rotation, rotation_of
 from errorstrata.mixed.solver.search import REMEDY, Bounds, attempt, cost_of_step, multistart, newton_search
 from errorstrata.mixed.solver.threads import threads_for
-from errorstrata.notes import Note, WarningNote
 
 # The least variance of errors that other terms can stand in for, such as a nugget. Below it, gradients lose their sign.
 _LEAST_NUGGET = 1e-6
@@ -32,10 +31,6 @@ _AFFORDABLE, _STEPS = 1e11, 100
 # The bound has already made the error larger. To count that component's uncertainty too leaves almost no test.
 # On a single df, though, zero is a likely estimate even of a large variance, so that one is counted.
 _FEW_DF = 10
-# With a component at zero on no more df than this taken as known, a 5% test can reject 8% of the time or more.
-_VERY_FEW_DF = 2
-# An unstructured covariance of incomplete errors needs about this many subjects for each of its levels.
-_GROUPS_A_LEVEL = 4
 # Up to so many fixed effects, dense matrices with a row for each are quick.
 CODED_CELLS = 2_000
 
@@ -54,10 +49,13 @@ class Fitted:
     centre: float
     bounds: Bounds
     sample: SmallSample
+    rotation: Rotation | None = None
 
-    @property
-    def solution(self) -> Solution:
-        return self.sample.solution
+    @cached_property
+    def solution(self) -> Solved:
+        """In terms of the levels and the units. The tests use `sample.solution`, which may be rotated."""
+        solution = self.sample.solution
+        return solution if self.rotation is None else RotatedSolution(self.rotation, solution)
 
     @cached_property
     def places(self) -> list[range]:
@@ -84,6 +82,21 @@ class Fitted:
         sizes = np.sqrt(np.asarray((functions * functions).sum(axis=1))).reshape(-1, 1)
         return replace(estimates, untestable=square(shares * (np.abs(shares) > tolerances.OVERLAP * sizes)))
 
+    def with_curves(self, functions: Matrix, on_curves: Matrix) -> Matrix:
+        """Functions of the fixed effects, and weights on the splines' effects, as functions of the unknowns."""
+        from scipy.sparse import block_diag
+
+        curves, cells = self.model.curves, self.solution.equations.cells
+        if not on_curves.shape[1]:
+            return functions
+        own = [cells[self.places[component][part]] for component, part in curves.parts]
+        unknowns = np.concatenate([np.arange(place.start, place.stop) for place in own])
+        width = int(unknowns.max()) + 1
+        on_cells = block_diag([curves.on_cells(curve) for curve in range(len(own))], format="csr")
+        return functions @ indicator(np.arange(functions.shape[1]), width) + on_curves @ on_cells @ indicator(
+            unknowns, width
+        )
+
     @cached_property
     def _absorbed(self) -> Floats:
         return self.model.treatments.probes([self.model.strata.masks[s] for s in self.model.absorbed])[1]
@@ -97,91 +110,38 @@ class Fitted:
             self.sample.scale * total / (equations.root_weights if component == len(self.places) - 1 else 1)
         )
 
-    def notes(self) -> Iterator[Note]:
-        equations, parameters = self.solution.equations, self.solution.parameters
-        at_zero = []
-        for term, place in zip(equations.terms, equations.parameters, strict=True):
-            name = term.label.name + (f" at {term.label.part}" if term.label.part else "")
-            carried = term.split(parameters[place] <= self.bounds.lower[place])[term.carrier]
-            carrier = term.structures[term.carrier]
-            if carrier.is_diagonal and carried.all() and not term.is_known:
-                at_zero.append(name)
-                continue
-            if carried.any() and not term.is_known:
-                levels = listing(label_text(level) for level in carrier.levels[carried[-carrier.size :]])
-                note = (
-                    f"The {'' if carrier.is_diagonal else 'specific '}variance of {name} is estimated as zero at "
-                    f"{carrier.name} {levels}."
-                )
-                yield (
-                    WarningNote("zero-variance", f"{note} Check those data for repeated values.")
-                    if term in equations.errors
-                    else Note("zero-variance", note)
-                )
-            for structure, part in zip(term.structures, term.split(parameters[place]), strict=True):
-                yield from (Note("correlation-unit", remark) for remark in structure.remarks(part))
-                for doubt in structure.doubts(part):
-                    note = f"In {name}, {doubt}."
-                    yield (
-                        WarningNote("parameter-at-bound", f"{note} Tests may mislead; simplify the errors.")
-                        if term in equations.errors
-                        else Note("parameter-at-bound", note)
-                    )
-        for term in equations.errors:
-            free = [structure for structure in term.correlated if structure.takes_in_margin]
-            if free and len(term.rows) < term.cells < _GROUPS_A_LEVEL * free[0].size ** 2:
-                yield WarningNote(
-                    "few-subjects",
-                    f"The errors have {free[0].words}, with gaps in the data and few independent sets of them. Tests "
-                    "can then reject twice as often as they should. A simpler structure is safer, such as a "
-                    "first-order autoregression, or a variance for each level with no correlation.",
-                    advice="Those are ar1 and diag.",
-                )
-        if at_zero:
-            yield (
-                Note(
-                    "zero-variance",
-                    f"The variance component of {listing(at_zero)} is estimated at its bound of zero, which pools "
-                    "that stratum's error with those below it. An analysis of variance allows a negative estimate.",
-                    advice="anova shows it.",
-                )
-            )
-        least = 2 if self.sample.kenward_roger else 1
-        if doubtful := [
-            c.label.name
-            for c in self.components
-            if c.label.name in at_zero
-            and least <= np.nan_to_num(c.least_df, nan=1) <= _VERY_FEW_DF
-            and c.stratum in self.model.in_combined_errors
-        ]:
-            yield WarningNote(
-                "doubtful-zero",
-                f"The variance of {listing(doubtful)} rests on one or two df, so it may be large though its estimate "
-                "is zero. Tests and standard errors take that zero as known, and can then be too liberal. Confirm a "
-                "significant result with the quasi-F test of an analysis of variance.",
-                advice="anova gives it.",
-            )
-
 
 def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats | None, kenward_roger: bool) -> Fitted:
-    if fixed.matrix.shape[1] >= len(response):
+    """With known errors, `weights` are the reciprocals of their variances."""
+    components = [*model.random_part.random, *model.random_part.lowest]
+    has_known_errors = components[-1].parts[0].is_known
+    df = len(response) - fixed.matrix.shape[1]
+    if df <= 0 and not (has_known_errors and len(components) == 1):
         raise DesignError("The fixed terms leave no residual. Leave out the highest interaction.")
     centre = response.mean() if model.treatments.effects.has_constant else 0.0
     values = response - centre
     residuals = fixed.residuals(values)
     with np.errstate(over="ignore"):
         noise = rounding_noise(np.array(centre), values @ values, len(values))
-    if residuals @ residuals <= noise:
+    if residuals @ residuals <= noise and not has_known_errors:
         raise ConvergenceError(
             "The fixed terms fit the response exactly, so there is no variance to estimate. Check that the "
             "response is not constant, or computed from the treatments or covariates."
         )
-    scale = float(np.sqrt(residuals @ residuals / (len(values) - fixed.matrix.shape[1])))
-    components = [*model.random_part.random, *model.random_part.lowest]
-    equations = equations_of(components, fixed, values / scale, weights)
-    typical = 1.0 if weights is None else 1 / float(np.mean(1 / weights))
-    start = starting_values(equations, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
-    bounds = bounds_of(equations, typical)
+    variance = float(residuals @ residuals / max(df, 1))
+    if has_known_errors and weights is not None:
+        variance = max(variance, float(np.median(1 / weights)))
+        weights, residuals = weights * variance, np.where(residuals == 0, np.sqrt(variance), residuals)
+    scale, random = float(np.sqrt(variance)), [part for component in components[:-1] for part in component.parts]
+    has_matrix = any(component.written.with_matrix for component in components)
+    rows = (Rows if has_matrix else Equations)(values / scale, fixed.matrix, random, components[-1].parts, weights)
+    typical = 1.0 if weights is None or has_known_errors else 1 / float(np.mean(1 / weights))
+    start = starting_values(rows, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
+    bounds, rotation = bounds_of(rows, typical), rotation_of(rows) if has_matrix else None
+    if rotation:
+        equations = rotation.equations
+    else:
+        equations = rows if isinstance(rows, Equations) else equations_of(components, fixed, values / scale, weights)
     with threads_for(equations.pattern.root_size):
         solution = multistart(newton_search(first_solution(equations, start), bounds), start, bounds)
     if ((solution.parameters <= bounds.lower) & (bounds.lower == tolerances.ROUNDING * typical)).any():
@@ -198,6 +158,7 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
         float(centre),
         bounds,
         small_sample(solution, model, components, fixed, bounds, scale, kenward_roger),
+        rotation,
     )
 
 
@@ -225,7 +186,7 @@ def equations_of(
     return Equations(response, fixed.matrix, random, components[-1].parts, weights, pattern)
 
 
-def starting_values(equations: Equations, residuals: Floats, count: int, typical_weight: float = 1.0) -> Floats:
+def starting_values(equations: Rows, residuals: Floats, count: int, typical_weight: float = 1.0) -> Floats:
     """Each of `count` components starts with an equal share of the variance."""
     shares = [1 / count] * len(equations.random) + [typical_weight / count] * len(equations.errors)
     return np.concatenate([term.start(residuals, share) for term, share in zip(equations.terms, shares, strict=True)])
@@ -239,7 +200,7 @@ def first_solution(equations: Equations, start: Floats) -> Solution:
     return solution
 
 
-def bounds_of(equations: Equations, typical_weight: float = 1.0) -> Bounds:
+def bounds_of(equations: Rows, typical_weight: float = 1.0) -> Bounds:
     structures = [structure for term in equations.terms for structure in term.structures]
     lower, upper = (
         np.concatenate([getattr(structure, side) for structure in structures]) for side in ("lower", "upper")

@@ -8,7 +8,7 @@ Numeric columns are centred and scaled, so that years or large doses lose no dig
 one is just moved by a constant, or left alone. It also puts the Type III test of a lower term at the variables' means.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from math import comb, prod
@@ -21,6 +21,7 @@ from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator
 from errorstrata.errors import DataError, DesignError
 from errorstrata.formula.regressors import Base, Powers, Regressor, divides, divisors
 from errorstrata.formula.structure import Structure
+from errorstrata.formula.terms import Term
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.treatments.margins import MARKS, Margin, Margins
 
@@ -29,7 +30,7 @@ class Point(NamedTuple):
     """What multiplies the effects: the `constant`, and each term's numeric `columns`, of shape (rows, width).
 
     `shifts` is (rows, covariates): their distances from their means. One row serves for all. At a setting of the
-    variables the constant is 1; in a slope it is 0.
+    variables the constant is 1; in a slope it is 0. After the terms' columns there may be those of each `CurveTerm`.
     """
 
     constant: Floats
@@ -93,11 +94,13 @@ class Point(NamedTuple):
 class Weights:
     """Linear functions, a row each, in a sparse `matrix`.
 
-    Its columns are the constant, the `count` effects, the marks of empty cells, and the covariates' shifts.
+    Its columns are the constant, the `count` effects, the marks of empty cells, and the covariates' shifts. Last
+    come as many effects of splines as `curves` says.
     """
 
     matrix: Matrix
     count: int
+    curves: int = 0
 
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
@@ -116,13 +119,29 @@ class Weights:
 
     @property
     def shifts(self) -> Floats:
-        return dense(self.matrix[:, 1 + self.count + MARKS :])
+        return dense(self.matrix[:, 1 + self.count + MARKS : self.matrix.shape[1] - self.curves])
+
+    @property
+    def on_curves(self) -> Matrix:
+        return self.matrix[:, self.matrix.shape[1] - self.curves :]
 
     @classmethod
     def stacked(cls, several: Sequence["Weights"]) -> "Weights":
         from scipy.sparse import vstack
 
-        return cls(vstack([weights.matrix for weights in several], format="csr"), several[0].count)
+        return cls(vstack([weights.matrix for weights in several], format="csr"), several[0].count, several[0].curves)
+
+
+class CurveTerm(NamedTuple):
+    """A spline that the means include: `width` random effects for each class of some `factors`.
+
+    `at` gives their (points, width) multiples at values of the `variables`; or, given None, where means are taken.
+    """
+
+    factors: Term
+    variables: Term
+    width: int
+    at: Callable[[Sequence[Floats] | None], Floats]
 
 
 class TreatmentEffects:
@@ -133,6 +152,7 @@ class TreatmentEffects:
         self.margins = Margins(layout, structure.treatments, [term.factors for term in self.terms])
         self.masks = [layout.mask(term.factors) for term in self.terms]
         self.numeric = [place for place, term in enumerate(self.terms) if term.powers]
+        self.curves: Sequence[CurveTerm] = ()  # A mixed model gives these once it has its random terms.
         self.has_constant = structure.has_intercept or bool(structure.treatments)
         if layout.units * sum(self.terms[place].width for place in self.numeric) > limits.DENSE_VALUES:
             raise DesignError("The numeric terms have too many columns for so many rows. Leave some of them out.")
@@ -295,11 +315,21 @@ class TreatmentEffects:
 
     def averaged(self, by_class: Sequence[Matrix], marks: Floats, point: Point) -> Weights:
         """From each term's weights on its classes. Either those or the point have a single row."""
-        from scipy.sparse import kron
+        from scipy.sparse import csr_array, kron
 
+        for curve in self.curves:
+            own = [
+                by_class[at]
+                for at, term in enumerate(self.terms)
+                if curve.factors and {*term.factors} == {*curve.factors}
+            ]
+            by_class = [
+                *by_class,
+                own[0] if own else csr_array(np.ones((len(marks) if len(point.constant) == 1 else 1, 1))),
+            ]
         on_terms = [
             weights * columns[0, 0] if columns.size == 1 else kron(weights, columns, format="csr")
-            for weights, columns in zip(by_class, point.columns, strict=True)
+            for weights, columns in zip(by_class, point.columns, strict=False)
         ]
         return self.joined(point, on_terms, marks)
 
@@ -309,7 +339,9 @@ class TreatmentEffects:
         rows = len(marks)
         constant = np.broadcast_to(point.constant[:, None], (rows, 1))
         last = np.hstack([marks, np.broadcast_to(point.shifts, (rows, point.shifts.shape[1]))])
-        return Weights(hstack([csr_array(constant), *on_terms, csr_array(last)], format="csr"), self.count)
+        on_terms, on_curves = on_terms[: len(self.terms)], on_terms[len(self.terms) :]
+        matrix = hstack([csr_array(constant), *on_terms, csr_array(last), *on_curves], format="csr")
+        return Weights(matrix, self.count, sum(block.shape[1] for block in on_curves))
 
     @cached_property
     def constant_from_effects(self) -> Floats | None:

@@ -1,4 +1,4 @@
-"""Structures of the form LL': unstructured, factor analytic, and random slopes.
+"""Structures of the form LL': unstructured, and random slopes.
 
 L has no bounds, so a singular estimate is an ordinary maximum. A millionth of each variance is added to the
 diagonal, which keeps the inverse within reach of double precision.
@@ -13,17 +13,17 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats, ratio
 from errorstrata.data.factor import Factor
-from errorstrata.errors import DataError, DesignError
-from errorstrata.mixed.covariance.structure import CovarianceStructure, Setting
+from errorstrata.errors import DesignError
+from errorstrata.mixed.covariance.structure import CovarianceStructure, Setting, values_of
 
-_KEPT_APART = 1e-6
-
-
-def _with_floor(matrix: Floats, constant: float = 0.0) -> Floats:
-    return matrix + np.diag(_KEPT_APART * matrix.diagonal() + constant)
+KEPT_APART = 1e-6
 
 
-def _likely_matrix(variances: Floats, table: Floats) -> Floats:
+def with_floor(matrix: Floats, constant: float = 0.0) -> Floats:
+    return matrix + np.diag(KEPT_APART * matrix.diagonal() + constant)
+
+
+def likely_matrix(variances: Floats, table: Floats) -> Floats:
     """The table's correlations, drawn towards a modest common one, with these variances."""
     products = table.T @ table
     sizes = np.sqrt(products.diagonal())
@@ -50,7 +50,7 @@ class Unstructured(CovarianceStructure):
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
-        return not other.takes_matrix and not other.splits_term
+        return not other.takes_matrix and not other.splits_term and other.factor_counts[0] == 1
 
     def _root(self, parameters: Floats) -> Floats:
         root = np.zeros((self.size, self.size))
@@ -58,19 +58,19 @@ class Unstructured(CovarianceStructure):
         return root
 
     def start(self, variances: Floats, table: Floats) -> Floats:
-        return np.asarray(np.linalg.cholesky(_likely_matrix(variances, table))[self._triangle], float)
+        return np.asarray(np.linalg.cholesky(likely_matrix(variances, table))[self._triangle], float)
 
     def matrix(self, parameters: Floats) -> Floats:
         root = self._root(parameters)
-        return _with_floor(root @ root.T, tolerances.ROUNDING)
+        return with_floor(root @ root.T, tolerances.ROUNDING)
 
     def derivative(self, parameters: Floats, direction: Floats) -> Floats:
         half = self._root(direction) @ self._root(parameters).T
-        return _with_floor(half + half.T)
+        return with_floor(half + half.T)
 
     def curvature(self, by_entry: Floats) -> Floats:
         rows, columns = self._triangle
-        return np.asarray(2 * _with_floor(by_entry)[np.ix_(rows, rows)] * (columns[:, None] == columns))
+        return np.asarray(2 * with_floor(by_entry)[np.ix_(rows, rows)] * (columns[:, None] == columns))
 
     def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
         matrix = scale * self.matrix(parameters)
@@ -81,7 +81,7 @@ class Unstructured(CovarianceStructure):
         matrix = self.matrix(parameters)
         sizes = np.sqrt(matrix.diagonal())
         least = np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0]
-        if min(least, sizes.min() ** 2) > 100 * _KEPT_APART:
+        if min(least, sizes.min() ** 2) > 100 * KEPT_APART:
             return []
         return [f"the covariance over {self.name} is estimated as singular, so a simpler structure fits as well"]
 
@@ -106,13 +106,11 @@ class Slopes(Unstructured):
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> "Slopes":
-        if (scores := setting.complete.scores()) is None:
-            raise DataError(f"linear({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
-        return cls(factor, setting.complete, scores)
+        return cls(factor, setting.complete, values_of(cls.keyword, setting.complete, setting.complete))
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
-        return not other.is_grouping
+        return issubclass(other, Slopes | SlopeAlone)
 
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.asarray(np.sqrt(variances.mean()) * np.array([1, 0, 0.5]))
@@ -159,9 +157,7 @@ class SlopeAlone(Unstructured):
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> "SlopeAlone":
-        if (scores := setting.complete.scores()) is None:
-            raise DataError(f"slope({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
-        return cls(factor, setting.complete, scores)
+        return cls(factor, setting.complete, values_of(cls.keyword, setting.complete, setting.complete))
 
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
@@ -181,68 +177,3 @@ class SlopeAlone(Unstructured):
 
     def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
         return {f"variance[slope on {self.name}]": scale * self.matrix(parameters)[0, 0] / self._size**2}
-
-
-class FactorAnalytic(CovarianceStructure):
-    """LL' + a diagonal. The parameters are the loadings, a level at a time, and then the specific variances."""
-
-    keyword = "fa"
-    takes_order = takes_in_margin = True
-
-    def __init__(self, factor: Factor, order: int) -> None:
-        size = len(factor.levels)
-        most = max(k for k in range(size) if (size - k) ** 2 >= size + k) if size else 0
-        if order > most:
-            remedy = f"fa({factor.name}, {most})" if most else f"us({factor.name})"
-            raise DesignError(
-                f"{size} levels of {factor.name} cannot identify {order} factor{'s' if order > 1 else ''}. Use "
-                f"{remedy}."
-            )
-        super().__init__(factor, size * (order + 1))
-        self.order = self.vanishing = order
-        self.lower[-size:] = 0
-        self.words = f"a factor-analytic covariance of order {order} over {self.name}"
-
-    @classmethod
-    def build(cls, factor: Factor, setting: Setting) -> "FactorAnalytic":
-        return cls(factor, setting.order)
-
-    @classmethod
-    def holds(cls, other: type[CovarianceStructure]) -> bool:
-        return other is cls or (other.is_diagonal and not other.splits_term)
-
-    def _loadings(self, parameters: Floats) -> Floats:
-        return parameters[: -self.size].reshape(self.size, self.order)
-
-    def start(self, variances: Floats, table: Floats) -> Floats:
-        sizes, axes = np.linalg.eigh(_likely_matrix(np.ones(self.size), table))
-        loadings = 0.85 * (axes * np.sqrt(sizes))[:, ::-1][:, : self.order]
-        return np.append(loadings * np.sqrt(variances)[:, None], variances * (1 - (loadings**2).sum(axis=1)))
-
-    def matrix(self, parameters: Floats) -> Floats:
-        loadings = self._loadings(parameters)
-        return _with_floor(loadings @ loadings.T, tolerances.ROUNDING) + np.diag(parameters[-self.size :])
-
-    def derivative(self, parameters: Floats, direction: Floats) -> Floats:
-        half = self._loadings(direction) @ self._loadings(parameters).T
-        return _with_floor(half + half.T) + np.diag(direction[-self.size :])
-
-    def curvature(self, by_entry: Floats) -> Floats:
-        return np.pad(2 * np.kron(_with_floor(by_entry), np.eye(self.order)), (0, self.size))
-
-    def unidentified_directions(self, parameters: Floats) -> Floats:
-        """The rotations of the factors."""
-        loadings, rows = self._loadings(parameters), []
-        for first, second in combinations(range(self.order), 2):
-            turned = np.zeros_like(loadings)
-            turned[:, first], turned[:, second] = loadings[:, second], -loadings[:, first]
-            rows.append(np.append(turned, np.zeros(self.size)))
-        return np.array(rows).reshape(-1, len(parameters))
-
-    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
-        """Loadings are turned to their principal axes, and each factor's add up to a positive number."""
-        axes, sizes, _ = np.linalg.svd(self._loadings(parameters), full_matrices=False)
-        loadings = np.sqrt(scale) * axes * sizes * np.where(axes.sum(axis=0) < 0, -1, 1)
-        found = {f"loading {k + 1}{self.label(at)}": loadings[at, k] for k, at in np.ndindex(self.order, self.size)}
-        specific = scale * parameters[-self.size :]
-        return found | {f"specific variance{self.label(at)}": value for at, value in enumerate(specific)}

@@ -23,7 +23,7 @@ from errorstrata.mixed.covariance.structure import CovarianceStructure, Setting
 from errorstrata.strata.partition import Partition, cross
 
 # The largest correlation between typical neighbours.
-_LARGEST_RHO = 0.9999
+LARGEST_RHO = 0.9999
 # The search starts at the residuals' own correlation, raised by the first number because fitting the treatments lowers
 # it, and kept within the other two. It may start again at the last pair, since a weak and a strong one can both fit.
 _START_RAISED_BY, _START_RANGE, _OTHER_STARTS = 0.1, (0.2, 0.8), (0.94, 0.05)
@@ -112,7 +112,7 @@ class Autoregressive(CovarianceStructure):
         # Related subjects are one series, but each subject's own gaps are those that its errors cross.
         own_gaps = _gaps_within(setting.others, factor, positions)[2]
         self._typical = float(np.median(own_gaps if len(own_gaps) else within)) / self._least
-        self.upper[:] = self._parameter_for(_LARGEST_RHO)
+        self.upper[:] = self._parameter_for(LARGEST_RHO)
         self.lower[:] = -self.upper if has_steps else tolerances.NEGLIGIBLE
 
     @classmethod
@@ -136,8 +136,12 @@ class Autoregressive(CovarianceStructure):
         return [self._parameter_for(correlation) for correlation in _OTHER_STARTS]
 
     @property
-    def row_levels(self) -> Any:
-        return self.levels[self._row_levels]
+    def row_levels(self) -> dict[str, Any]:
+        return {self.name: self.levels[self._row_levels]}
+
+    @property
+    def is_evenly_spaced(self) -> bool:
+        return bool((self._gaps.exact == 1).all()) and not self.joins_series
 
     @cached_property
     def _pairs(self) -> tuple[Codes, Codes, Distances]:

@@ -9,18 +9,20 @@ it is like, never what it is called.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from errorstrata import limits
-from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator
 from errorstrata.data.factor import Factor, label_text
-from errorstrata.errors import DesignError
+from errorstrata.errors import DataError, DesignError
 from errorstrata.strata.partition import Partition
 
+# A matrix with no more rows than this is quicker dense than sparse.
+_SMALL = 60
 # The structures that a variance model can name, by keyword. A class enters itself when it is defined.
 STRUCTURES: dict[str, type["CovarianceStructure"]] = {}
 
@@ -33,6 +35,7 @@ class Setting(NamedTuple):
     `series` divides the term's units into sets that are independent of each other.
     `others` divides them by all the other factors of the term.
     `matrix` is what the user gave for this factor in `known`, if anything.
+    `partners` has each later factor of a structure that takes several, and that factor as it was when complete.
     """
 
     order: int
@@ -40,6 +43,7 @@ class Setting(NamedTuple):
     series: Partition
     others: Partition
     matrix: Any
+    partners: Sequence[tuple[Factor, Factor]] = ()
 
 
 class CovarianceStructure(ABC):
@@ -54,8 +58,10 @@ class CovarianceStructure(ABC):
     keyword = ""
     # How it describes a unit's measurements over time, if it suits those. The page offers it in these words.
     over_time = ""
-    # Whether a whole number follows the factor, as in fa(env, 2).
-    takes_order = False
+    # The least and the most factors that it takes, as exp(x, y) takes two.
+    factor_counts = (1, 1)
+    # Whether a whole number follows the factor, as in fa(env, 2); and whether one may, as in toep(day, 2).
+    takes_order = may_take_order = False
     # Whether the user supplies its matrix, in `known`.
     takes_matrix = False
     # Whether the rest of the term is fitted apart at each level, with parameters of its own.
@@ -76,6 +82,12 @@ class CovarianceStructure(ABC):
     is_grouping = True
     # Whether its term is added beside the plain term of the same grouping, and does not replace it.
     stands_beside = False
+    # Whether its effects belong to units of the trial, as a plot's do and a spline's do not.
+    has_units = True
+    # Whether its effects add up to a smooth curve or surface in its factors' values, which `curve_at` gives.
+    is_smooth = False
+    # Whether it counts its levels as equal steps, whatever their values.
+    counts_steps = False
     # Whether the matrix has rows of its own for each series, so that the term needs no separate groups for them.
     joins_series = False
     # How many separate variances a model that lacks the structure holds at zero.
@@ -99,6 +111,11 @@ class CovarianceStructure(ABC):
     @abstractmethod
     def build(cls, factor: Factor, setting: Setting) -> "CovarianceStructure":
         """The structure on a factor of the term's units."""
+
+    @classmethod
+    def variant(cls, factors: int, has_order: bool) -> type["CovarianceStructure"]:
+        """The class for what was written between its brackets, if one keyword serves several."""
+        return cls
 
     @classmethod
     def holds(cls, other: type["CovarianceStructure"]) -> bool:
@@ -142,9 +159,29 @@ class CovarianceStructure(ABC):
         return self.codes[:, None], np.ones((len(self.codes), 1))
 
     @property
-    def row_levels(self) -> Any:
-        """The factor's level for each row of the matrix."""
-        return self.levels
+    def names(self) -> tuple[str, ...]:
+        """Its factors."""
+        return tuple(self.row_levels)
+
+    @property
+    def row_levels(self) -> dict[str, Any]:
+        """By factor, the level for each row of the matrix. Any further rows are latent, as factor scores are."""
+        return {self.name: self.levels}
+
+    @property
+    def is_evenly_spaced(self) -> bool:
+        """Whether its distances are those of a structure that `counts_steps`."""
+        return True
+
+    def curve_at(self, values: Sequence[Floats] | None) -> Floats:
+        """(points, size): the multiples of a smooth structure's effects, at its factors' values or where means are
+        taken."""
+        raise TypeError(f"{self.keyword} is not smooth.")
+
+    def effective_dimensions(self, parameters: Floats, total: float, traces: Floats) -> dict[str, float]:
+        """For a smooth structure: how its `total` divides among its factors. `traces` are tr(P V_i) for its
+        parameters."""
+        return {self.name: total}
 
     def predictors(self, average: Callable[[Any, Floats], float]) -> dict[str, Floats]:
         """For a structure that is no grouping: the multiples of its rows that `blups` reports, by the column's name.
@@ -176,9 +213,8 @@ class CovarianceStructure(ABC):
 
     def inverse(self, parameters: Floats) -> tuple[Floats, Any]:
         """Those entries, and the log determinant."""
-        root = np.linalg.cholesky(self.matrix(parameters))
-        inverse = np.linalg.inv(root)
-        return (inverse.T @ inverse).ravel(), 2 * np.log(root.diagonal()).sum()
+        inverse, log_determinant = dense_inverse(self.matrix(parameters))
+        return inverse.ravel(), log_determinant
 
     def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
         """The gradient of copies * log determinant + inverse . quadratic_forms, and its part from second
@@ -196,6 +232,49 @@ class CovarianceStructure(ABC):
 
     def label(self, *places: int) -> str:
         return f"[{self.name}={', '.join(label_text(self.levels[place]) for place in places)}]"
+
+
+class Independent(CovarianceStructure):
+    """Effects that are independent and equally variable. Only how they act on the units is special."""
+
+    has_scale, is_linear = False, True
+
+    def start(self, variances: Floats, table: Floats) -> Floats:
+        return np.empty(0)
+
+    def matrix(self, parameters: Floats) -> Matrix:
+        return np.eye(self.size) if self.size <= _SMALL else indicator(np.arange(self.size), self.size)
+
+    def derivative(self, parameters: Floats, direction: Floats) -> Matrix:
+        return 0 * self.matrix(parameters)
+
+    def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
+        return {}
+
+    @cached_property
+    def pattern(self) -> tuple[Codes, Codes]:
+        return np.arange(self.size), np.arange(self.size)
+
+    def inverse(self, parameters: Floats) -> tuple[Floats, float]:
+        return np.ones(self.size), 0.0
+
+
+def dense_inverse(matrix: Floats) -> tuple[Floats, float]:
+    """The inverse and the log determinant. Raises `LinAlgError` unless the matrix is positive definite."""
+    from scipy.linalg import lapack
+
+    root, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError
+    lower = lapack.dpotri(root, lower=1)[0]
+    return lower + np.tril(lower, -1).T, 2 * float(np.log(root.diagonal()).sum())
+
+
+def values_of(keyword: str, factor: Factor, complete: Factor) -> Floats:
+    """A factor's levels as numbers, for a structure that needs those."""
+    if (scores := complete.scores()) is None:
+        raise DataError(f"{keyword}({factor.name}) needs numbers or dates, and {factor.name} holds other labels.")
+    return np.asarray(scores[factor.places_in(complete)])
 
 
 def too_many_parameters(count: int) -> DesignError:

@@ -33,6 +33,10 @@ class Label(NamedTuple):
     part: str = ""
     words: str = ""
 
+    @property
+    def in_full(self) -> str:
+        return f"{self.name} at {self.part}" if self.part else self.name
+
 
 class RandomTerm:
     """Acts on the units `rows` out of `units`; `groups` is a partition of those. If `is_known`, its variance is 1."""
@@ -57,12 +61,8 @@ class RandomTerm:
         self.cells = prod(self.shape)
         self.edges = np.cumsum([0, *(len(structure.lower) for structure in self.structures)])
         self.count = int(self.edges[-1])
-        if groups.size * prod(len(s.pattern[0]) for s in self.correlated) > limits.COVARIANCE_ENTRIES:
-            raise DesignError(
-                f"{label.name} has {self.cells:,} effects, and the inverse of their covariance would pass the limit of "
-                f"{limits.COVARIANCE_ENTRIES:,} entries. Use a simpler structure, fewer levels, or at() for "
-                "separate fields."
-            )
+        if not any(structure.takes_matrix for structure in structures):  # Such a matrix may never be inverted.
+            self._require_room()
         columns, values = groups.codes[:, None], np.ones((len(rows), 1))
         for structure in self.correlated:
             places, multiples = structure.incidence()
@@ -75,6 +75,15 @@ class RandomTerm:
         for structure, levels in zip(self.structures[len(self.correlated) :], self.group_levels, strict=True):
             self.copies.append(np.bincount(levels, minlength=structure.size) * self.cells / groups.size)
 
+    def _require_room(self) -> None:
+        if self.groups.size * prod(len(s.pattern[0]) for s in self.correlated) > limits.COVARIANCE_ENTRIES:
+            raise DesignError(
+                f"{self.label.name} has {self.cells:,} effects, and the inverse of their covariance would pass "
+                "the limit of "
+                f"{limits.COVARIANCE_ENTRIES:,} entries. Use a simpler structure, fewer levels, or at() for "
+                "separate fields."
+            )
+
     @property
     def is_plain(self) -> bool:
         return len(self.structures) == 1 and not self.structures[0].name
@@ -82,6 +91,10 @@ class RandomTerm:
     @property
     def is_unstructured(self) -> bool:
         return len(self.structures) == 1 and self.structures[0].is_unstructured
+
+    @property
+    def smooth(self) -> CovarianceStructure | None:
+        return next((structure for structure in self.correlated if structure.is_smooth), None)
 
     @property
     def is_linear(self) -> bool:
@@ -103,6 +116,7 @@ class RandomTerm:
 
     def entries(self) -> tuple[Codes, Codes, Codes]:
         """The row and column of each entry of the inverse covariance, and its place in `TermCovariance.inverse`."""
+        self._require_room()
         rows = columns = np.arange(self.groups.size)[:, None]
         for structure in self.correlated:
             first, second = structure.pattern
@@ -142,13 +156,21 @@ class TermCovariance:
 
     def __init__(self, term: RandomTerm, parameters: Floats) -> None:
         self.term, self.parts = term, term.split(parameters)
-        found = [structure.inverse(part) for structure, part in zip(term.structures, self.parts, strict=True)]
-        self._inverses = [entries for entries, _ in found]
-        # The distinct entries of the inverse of G.
-        self.inverse = reduce(np.multiply.outer, self._inverses).ravel()
-        self.log_determinant = sum(
-            float(np.dot(copies, logs)) for copies, (_, logs) in zip(term.copies, found, strict=True)
-        )
+        self._factored: list[tuple[Floats, Any]] = []
+
+    @property
+    def _inverses(self) -> list[Floats]:
+        if not self._factored:
+            self._factored = [
+                structure.inverse(part) for structure, part in zip(self.term.structures, self.parts, strict=True)
+            ]
+        return [entries for entries, _ in self._factored]
+
+    def inverse(self) -> tuple[Floats, float]:
+        """The distinct entries of the inverse of G, and log |G|."""
+        entries = reduce(np.multiply.outer, self._inverses).ravel()
+        logs = (float(np.dot(copies, logs)) for copies, (_, logs) in zip(self.term.copies, self._factored, strict=True))
+        return entries, sum(logs)
 
     @cached_property
     def matrices(self) -> list[Matrix]:

@@ -18,7 +18,6 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Flags, Floats, ratio
 from errorstrata.errors import ConvergenceError, DesignError, InputError, listing
-from errorstrata.inference.distributions import chi2_tail
 from errorstrata.inference.estimates import Estimates, square
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.covariance.term import Label, RandomTerm
@@ -28,7 +27,8 @@ from errorstrata.mixed.inference.small_sample import Functions
 from errorstrata.mixed.model.fixed import Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel
 from errorstrata.mixed.model.random_part import Component
-from errorstrata.mixed.solver.equations import Equations
+from errorstrata.mixed.notes import harmful_dispersion
+from errorstrata.mixed.solver.equations import Rows
 from errorstrata.mixed.solver.search import maximize, newton_search
 from errorstrata.mixed.solver.threads import threads_for
 from errorstrata.notes import Note, WarningNote
@@ -41,8 +41,6 @@ MOST_ROUNDS = 200
 _SETTLED, _LONGEST_STEP = 1e-6, 3.0
 # A linear predictor this far from the data's own is running off to infinity.
 _RUNAWAY = 25.0
-# Overdispersion gets a warning if it is this large, and significant at this level.
-_HARMFUL_DISPERSION, _CLEAR = 1.25, 0.02
 # Variances are clearly underestimated where a random term's classes have less information than this (sum of weights).
 _LITTLE_INFORMATION = 3.0
 
@@ -203,7 +201,7 @@ class CountAnalysis(MixedAnalysis):
         return replace(estimates, shrunk=square(shares * (np.abs(shares) > tolerances.OVERLAP)))
 
     def count_notes(self) -> Iterator[Note]:
-        fitted, solution, equations = self.fitted, self.fitted.solution, self.fitted.solution.equations
+        fitted, equations = self.fitted, self.fitted.solution.equations
         if self.extremes.names:
             what = "only zeros or only successes" if self.counts.family.is_bounded else "only zeros"
             yield WarningNote(
@@ -216,12 +214,11 @@ class CountAnalysis(MixedAnalysis):
                 "out.",
                 advice="See simple_effects.",
             )
-        df, squares = solution.traces[-1], float(solution.weighted_residuals @ solution.weighted_residuals)
-        is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary and df >= 1
-        if is_free and squares > _HARMFUL_DISPERSION * df and chi2_tail(squares, df) < _CLEAR:
+        is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary
+        if is_free and (dispersion := harmful_dispersion(fitted)):
             yield WarningNote(
                 "overdispersion",
-                f"The data vary {squares / df:.2g} times as much as the {self.family} allows, so the standard errors "
+                f"The data vary {dispersion:.2g} times as much as the {self.family} allows, so the standard errors "
                 "and p-values are too small. A random effect for each unit, or an estimated dispersion factor, "
                 "allows for this.",
                 {"dispersion": "units"},
@@ -231,7 +228,8 @@ class CountAnalysis(MixedAnalysis):
         thin = [
             component.label.name
             for component in fitted.components[:-1]
-            if np.median(np.concatenate([_information(part, equations) for part in component.parts]))
+            if not component.written.smoothed
+            and np.median(np.concatenate([_information(part, equations) for part in component.parts]))
             < _LITTLE_INFORMATION
         ]
         if thin:
@@ -243,6 +241,6 @@ class CountAnalysis(MixedAnalysis):
             )
 
 
-def _information(term: RandomTerm, equations: Equations) -> Floats:
+def _information(term: RandomTerm, equations: Rows) -> Floats:
     totals = term.incidence.power(2).T @ equations.root_weights**2
     return np.asarray(totals[totals > 0])

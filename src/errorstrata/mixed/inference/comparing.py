@@ -9,6 +9,7 @@ import pandas as pd
 from errorstrata import tolerances
 from errorstrata.errors import InputError
 from errorstrata.inference.distributions import chi2_tail
+from errorstrata.mixed.covariance.written import VarianceTerm, Written
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.model.random_part import Component
 from errorstrata.notes import warn
@@ -56,7 +57,9 @@ def _estimated(fit: Fitted) -> int:
 def _vanishing(fit: Fitted) -> int:
     """How many variances could each be zero in a simpler model."""
     return sum(
-        1 + sum(structure.vanishing for structure in component.parts[0].structures) for component in fit.components
+        (1 if component.written.is_of_units else len(component.parts))
+        + sum(structure.vanishing for structure in component.parts[0].structures)
+        for component in fit.components
     )
 
 
@@ -80,14 +83,20 @@ def _same_weights(first: Fitted, second: Fitted) -> bool:
 
 
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
-    parts = {part.factor: part for part in larger.written.parts}
-    if larger.written.inside(lambda kind: kind.stands_beside) and not smaller.written.measured:
+    parts = {part.factors: part for part in larger.written.parts}
+    if not (larger.written.is_of_units and smaller.written.is_of_units):
+        return _holds_beside(larger.written, smaller.written)
+    if larger.written.stands_beside and not smaller.written.measured:
         return False
-    for factor, kind, order in smaller.written.parts:
-        if kind is not None:
-            _, other_kind, other_order = parts.get(factor, (factor, None, 0))
-            if other_kind is None or not other_kind.holds(kind) or (other_kind is kind and other_order < order):
-                return False
+    for part in (part for part in smaller.written.parts if part.structure):
+        other = parts.get(part.factors, Written(part.factor, None, 0))
+        if other.structure is None or not other.structure.holds(part.structure):  # type: ignore[arg-type]
+            return False
+        is_uneven = not all(structure.is_evenly_spaced for structure in smaller.parts[0].structures)
+        if (other.structure is part.structure and other.order < part.order) or (
+            other.structure.counts_steps and is_uneven
+        ):
+            return False
     if larger.written.with_matrix != smaller.written.with_matrix or set(smaller.label.factors) - set(layout.factors):
         return False
     grouping, wanted = (layout.mask(term.label.factors) or UNITS for term in (larger, smaller))
@@ -95,6 +104,13 @@ def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:
     removable = larger.written.with_margin + larger.written.serial
     subsets = (subset for size in range(len(removable) + 1) for subset in combinations(removable, size))
     return any(layout.are_alike(grouping & ~layout.mask(subset), wanted) for subset in subsets)
+
+
+def _holds_beside(larger: VarianceTerm, smaller: VarianceTerm) -> bool:
+    """For terms such as splines, which are added as they are. A term holds itself at fewer levels of an at()."""
+    plain = [{part._replace(levels=()) for part in term.parts} for term in (larger, smaller)]
+    more, fewer = ({level for part in term.parts for level in part.levels} for term in (larger, smaller))
+    return plain[0] == plain[1] and (not more or bool(fewer) and fewer <= more)
 
 
 def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:

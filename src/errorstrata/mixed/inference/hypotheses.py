@@ -99,7 +99,7 @@ class Hypotheses:
     def tests(self, fitted: Fitted) -> list[tuple[JointTest, Estimates] | None]:
         """Each term's test, and the estimates of all or some of its contrasts; None if it has no df."""
         if fitted not in self._tested:
-            equations = fitted.solution.equations
+            equations = fitted.sample.solution.equations
             with threads_for(max(equations.pattern.root_size, equations.fixed_count)):
                 self._tested[fitted] = [self.test(fitted, term) for term in range(len(self.treatments.effects.terms))]
         return self._tested[fitted]
@@ -136,7 +136,7 @@ class Hypotheses:
         return self.fixed.widened(contrasts @ functions), unknown and unknown.combined(contrasts)
 
     def _by_leaving_out(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
-        masks, fixed, solution = self.treatments.masks, self.fixed, fitted.solution
+        masks, fixed, solution = self.treatments.masks, self.fixed, fitted.sample.solution
         reduced = Fixed(Span(self.treatments.layout, masks[:term] + masks[term + 1 :]), fixed.slopes)
         if not (count := fixed.span.rank - reduced.span.rank):
             return None

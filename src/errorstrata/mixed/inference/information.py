@@ -1,7 +1,8 @@
 """How well the data determine the variance parameters.
 
 The expected information, tr(P V_i P V_j) / 2, needs Z'PZ for each pair of terms. It is worked out where one of the
-two is small. Between large terms the average information takes its place: that is the same for balanced data, and
+two is small, and subject by subject where the trial falls apart into many (`subjects.py`). Between other large terms
+the average information takes its place: that is the same for balanced data, and
 otherwise differs by a share that falls with the root of their df.
 """
 
@@ -13,11 +14,14 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Flags, Floats, Matrix, dense, indicator
 from errorstrata.errors import DesignError, listing
+from errorstrata.mixed.inference.subjects import information_by_subjects
 from errorstrata.mixed.solver.equations import Solution
 from errorstrata.mixed.solver.search import with_unidentified_fixed
 
 # The most numbers in one block of Z'PZ, and the most for a term with so few effects that its df are few.
 _BLOCK, _BLOCK_OF_FEW, _FEW = 4_500_000, 20_000_000, 300
+# With no more effects than this, it is quicker not to look for subjects.
+_WORTH_SORTING = 120
 # Random responses on which a parameter must have no information before it is called unidentified, and the weight in a
 # flat direction from which a term is named.
 _PROBES, _INVOLVED = 8, 0.01
@@ -87,7 +91,10 @@ class Derivatives:
         solution, equations = self.solution, self.solution.equations
         average = solution.likely_information
         found, done = average.copy(), set()
-        for term in sorted(self.terms, key=lambda term: equations.terms[term].cells):
+        within, among_them = information_by_subjects(self) if self.size > _WORTH_SORTING else ([], np.empty((0, 0)))
+        places = [at for term in within for at in range(len(found))[equations.parameters[term]]]
+        found[np.ix_(places, places)] = among_them
+        for term in sorted(set(self.terms) - set(within), key=lambda term: equations.terms[term].cells):
             small, count = equations.terms[term], max(equations.order, self.size)
             block = count * small.cells
             if block > (_BLOCK_OF_FEW if small.cells <= _FEW else _BLOCK) or block * small.count > 2 * _BLOCK_OF_FEW:
@@ -108,6 +115,7 @@ class Derivatives:
                         right @ covariance.derivative_times(unit, projected[rows]).ravel()
                     )
             done.add(term)
+        done.update(within)
         if len(self.terms) < len(equations.terms) and (done or not self.terms):
             # The traces of P V_i P V are those of P V_i.
             pivot, others, growth = self.pivot, self.others, self.growth
@@ -170,7 +178,7 @@ def require_identifiable(solution: Solution) -> None:
         return
     involved = zip(equations.terms, equations.parameters, strict=True)
     names = list(
-        dict.fromkeys(term.label.name for term, place in involved if np.abs(direction[place]).max() > _INVOLVED)
+        dict.fromkeys(term.label.in_full for term, place in involved if np.abs(direction[place]).max() > _INVOLVED)
     )
     raise DesignError(
         f"These data cannot tell the variance parameters of {listing(names)} apart: the fixed terms and the other "

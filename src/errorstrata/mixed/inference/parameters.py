@@ -84,9 +84,12 @@ def parts_of_a_unit(fitted: Fitted) -> Floats:
     """A multiple of each parameter. A unit of weight 1 has one of each variance, whatever the correlations."""
     equations = fitted.solution.equations
     parts = np.zeros(len(fitted.solution.parameters))
-    for component, places in zip(fitted.components, fitted.places, strict=True):
+    for at, (component, places) in enumerate(zip(fitted.components, fitted.places, strict=True)):
         term = equations.terms[places[0]]
-        if len(places) > 1 or not all(structure.is_serial or not structure.name for structure in term.structures):
+        if (at, 0) in fitted.model.curves.parts:
+            continue  # The mean already holds it.
+        is_constant = all((s.is_serial and not s.has_scale) or not s.name for s in term.structures)
+        if len(places) > 1 or term.is_known or not (is_constant and component.written.is_of_units):
             raise InputError(
                 f"The variance of a new unit depends on its place in {component.written.text}, so no one interval "
                 "holds. Use interval='mean'."
@@ -113,7 +116,10 @@ def parameters_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def structured_factors(fitted: Fitted) -> list[str]:
-    return list(dict.fromkeys(part.factor for c in fitted.components for part in c.written.parts if part.structure))
+    names = (s.name for component in fitted.components for s in component.parts[0].structures if s.name)
+    return list(
+        dict.fromkeys([*names, *(name for component in fitted.components for name in component.written.split_by)])
+    )
 
 
 def covariance_matrices(fitted: Fitted, factor: str) -> Iterator[tuple[str, Any, Floats]]:
@@ -122,15 +128,15 @@ def covariance_matrices(fitted: Fitted, factor: str) -> Iterator[tuple[str, Any,
     for component, terms in _shown(fitted, fitted.solution.parameters):
         if factor in component.written.split_by:
             variances = [square * _mean_variance(*term) for term in terms]
-            yield component.label.name, fitted.model.layout.factors[factor].levels, np.diag(variances)
+            by = fitted.model.layout.factors[factor]
+            yield component.label.name, by.levels[by.at([term.rows[0] for term, _ in terms])], np.diag(variances)
         for term, parts in terms:
             for at, structure in enumerate(term.structures):
                 if structure.name == factor:
                     if len(structure.levels) ** 2 > 2 * limits.PAIRS:
                         raise InputError(f"{factor} has too many levels for a table of pairs. See parameters.")
-                    name = term.label.name + (f" at {term.label.part}" if term.label.part else "")
                     yield (
-                        name,
+                        term.label.in_full,
                         structure.levels,
                         square * _mean_variance(term, parts, at) * structure.at_levels(parts[at]),
                     )
@@ -152,3 +158,18 @@ def covariance_table(fitted: Fitted, factor: str) -> pd.DataFrame:
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def effective_dimensions(fitted: Fitted) -> pd.DataFrame:
+    """`stratum variable dimension`: how many parameters each spline's curve is worth, beyond its straight part."""
+    solution, rows = fitted.solution, []
+    for term, covariance, place in zip(
+        solution.equations.terms, solution.covariances, solution.equations.parameters, strict=True
+    ):
+        if smooth := term.smooth:
+            traces, at = solution.traces[place], term.structures.index(smooth)
+            found = smooth.effective_dimensions(
+                covariance.parts[at], float(covariance.growth @ traces), term.split(traces)[at]
+            )
+            rows += [(term.label.in_full, name, max(round(dimension, 6), 0)) for name, dimension in found.items()]
+    return pd.DataFrame(rows, columns=["stratum", "variable", "dimension"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import Term, are_one_term, factors_of, term_name
 from errorstrata.formula.tokens import Names
-from errorstrata.inference.analysis import Analysis
-from errorstrata.inference.means import estimate_means, grand_mean
 from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.inference.moments import Moments, as_unknowns, moments
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
+
+if TYPE_CHECKING:
+    from errorstrata.mixed.analysis import MixedAnalysis
 
 _STATISTICS = ["effect", "se", "reliability", "predicted", "slope", "slope_se"]
 
@@ -40,7 +41,9 @@ def predictable_terms(fitted: Fitted) -> dict[str, tuple[int, Term]]:
     equations = fitted.solution.equations
     shares_units = len(fitted.model.random_part.lowest) > 1 and np.ptp(equations.root_weights) == 0
     components = fitted.components if shares_units else fitted.components[:-1]
-    found: dict[str, tuple[int, Term]] = {c.label.name: (at, ()) for at, c in enumerate(components) if c.label.factors}
+    found: dict[str, tuple[int, Term]] = {
+        c.label.name: (at, ()) for at, c in enumerate(components) if c.label.factors and not c.written.smoothed
+    }
     for place, component in enumerate(components):
         averaged = component.written.with_margin
         if averaged and (rest := [name for name in component.label.factors if name not in averaged]):
@@ -48,7 +51,7 @@ def predictable_terms(fitted: Fitted) -> dict[str, tuple[int, Term]]:
     return found
 
 
-def _find(analysis: Analysis, fitted: Fitted, term: str) -> tuple[int, Term]:
+def _find(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> tuple[int, Term]:
     """By its factors. Another term that groups the units alike is still another term."""
     layout, choices = fitted.model.layout, predictable_terms(fitted)
     if isinstance(term, str) and term in choices:
@@ -61,6 +64,10 @@ def _find(analysis: Analysis, fitted: Fitted, term: str) -> tuple[int, Term]:
             alike[place, averaged] = len(set(factors) ^ set(wanted))
     if alike:
         return min(alike, key=alike.__getitem__)
+    for place, _ in choices.values():
+        shared = fitted.components[place].written.inside(lambda kind: kind.factor_counts[0] > 1)
+        if len(wanted) == 1 and wanted[0] in shared and set(shared) == set(fitted.components[place].label.factors):
+            return place, ()
     if any(set(wanted) == set(grouping) for grouping in analysis.model.structure.groupings):
         reason = "has a level for every row, so its effects cannot be told from the errors. That needs replication"
         if layout.size(layout.mask(wanted)) < layout.units:
@@ -73,7 +80,7 @@ def _find(analysis: Analysis, fitted: Fitted, term: str) -> tuple[int, Term]:
 
 
 def _effects(
-    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, column: str = "effect"
+    analysis: "MixedAnalysis", fitted: Fitted, component: int, averaged: Term, column: str = "effect"
 ) -> Iterator[_Effects]:
     """`column` chooses among the predictors of a structure that has several, such as a random line."""
     from scipy.sparse import kron
@@ -85,12 +92,14 @@ def _effects(
         for structure in term.correlated:
             if not structure.is_grouping:
                 rows = structure.predictors(partial(_as_in_the_means, analysis, fitted, structure.name))[column][None]
-            elif structure.name in averaged:
-                rows = np.full((1, structure.size), 1 / structure.size)
             else:
-                rows, kept = indicator(np.arange(structure.size), structure.size), [*kept, structure]
+                rows = indicator(np.arange(_count_of_rows(structure)), structure.size)
+                if structure.name in averaged:
+                    rows = np.asarray(rows.mean(axis=0))[None]
+                else:
+                    kept.append(structure)
             combinations = kron(combinations, rows, format="csr")
-        groups, *codes = np.indices([term.groups.size, *(s.size for s in kept)]).reshape(1 + len(kept), -1)
+        groups, *codes = np.indices([term.groups.size, *map(_count_of_rows, kept)]).reshape(1 + len(kept), -1)
         units, chosen = term.groups.members[groups], np.ones(len(groups), bool)
         for structure, places in zip(kept, codes, strict=True):
             if structure.joins_series:
@@ -100,13 +109,22 @@ def _effects(
         levels = {
             name: layout.factors[name].levels[layout.factors[name].at(term.rows[units])] for name in term.label.factors
         }
-        levels |= {structure.name: structure.row_levels[rows] for structure, rows in zip(kept, codes, strict=True)}
+        for structure, places in zip(kept, codes, strict=True):
+            levels = {
+                name: own for name, own in levels.items() if name not in structure.names or name in structure.row_levels
+            }
+            levels |= {name: own[places] for name, own in structure.row_levels.items()}
         yield _Effects(
             place, combinations[chosen], {name: v[chosen] for name, v in levels.items() if name not in averaged}
         )
 
 
-def _as_in_the_means(analysis: Analysis, fitted: Fitted, name: str, levels: Any, values: Floats) -> float:
+def _count_of_rows(structure: CovarianceStructure) -> int:
+    """Those that stand for levels."""
+    return len(next(iter(structure.row_levels.values())))
+
+
+def _as_in_the_means(analysis: "MixedAnalysis", fitted: Fitted, name: str, levels: Any, values: Floats) -> float:
     """Of `values` for a factor's `levels`, that at which the grand mean is taken: the same average of its least-squares
     fit.
 
@@ -122,28 +140,28 @@ def _as_in_the_means(analysis: Analysis, fitted: Fitted, name: str, levels: Any,
     return float((functions @ fitted.fixed.treatment_coefficients(values))[0])
 
 
-def blups_table(analysis: Analysis, fitted: Fitted, term: str) -> pd.DataFrame:
+def blups_table(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> pd.DataFrame:
     component, averaged = _find(analysis, fitted, term)
-    inverse, scale = fitted.solution.factor.inverse(), fitted.sample.scale
-    levels, found = _stacked(analysis, fitted, component, averaged, inverse)
+    scale = fitted.sample.scale
+    levels, found = _stacked(analysis, fitted, component, averaged)
     columns = {
         "effect": scale * found.values,
         "se": scale * np.sqrt(found.errors),
         "reliability": np.clip(np.nan_to_num(1 - ratio(found.errors, found.variances)), 0, 1),
-        "predicted": scale * found.values + _coarser_effects(analysis, fitted, component, levels, inverse),
+        "predicted": scale * found.values + _coarser_effects(analysis, fitted, component, levels),
     }
     for structure in fitted.components[component].parts[0].structures:
         for name in (name for name in structure.predictors(lambda levels, values: 0) if name != "effect"):
-            found = _stacked(analysis, fitted, component, averaged, inverse, name)[1]
+            found = _stacked(analysis, fitted, component, averaged, name)[1]
             columns |= {name: scale * found.values, f"{name}_se": scale * np.sqrt(found.errors)}
     return pd.DataFrame({**{free_name(name, _STATISTICS): column for name, column in levels.items()}, **columns})
 
 
 def _stacked(
-    analysis: Analysis, fitted: Fitted, component: int, averaged: Term, inverse: Floats, column: str = "effect"
+    analysis: "MixedAnalysis", fitted: Fitted, component: int, averaged: Term, column: str = "effect"
 ) -> tuple[pd.DataFrame, Moments]:
     parts = list(_effects(analysis, fitted, component, averaged, column))
-    found = [moments(fitted.solution, inverse, part.term, part.combinations) for part in parts]
+    found = [moments(fitted.solution, part.term, part.combinations) for part in parts]
     levels = pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True)
     return levels, Moments(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -153,31 +171,33 @@ def _looked_up(wanted: pd.DataFrame, levels: pd.DataFrame, values: Floats) -> Fl
     return np.where(places >= 0, values[places], np.nan)
 
 
-def _coarser_effects(
-    analysis: Analysis, fitted: Fitted, component: int, levels: pd.DataFrame, inverse: Floats
-) -> Floats:
+def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, levels: pd.DataFrame) -> Floats:
     """The fixed mean of each level's own treatments, and the effects of the random terms that hold it."""
     structure, layout = analysis.model.structure, analysis.layout
     fixed, treatments = structure.fixed_factors, structure.treatment_factors
     # A genotype belongs to its family, but only happens to lie in one block.
     related = treatments if set(levels) <= set(factors_of(structure.random)) else tuple(layout.factors)
+    total = np.full(len(levels), analysis.mean_values(())[1][0])
+    if fitted.components[component].written.inside(lambda kind: not kind.has_units):
+        return total  # A parent's effect is no mean of any units.
     known = _with_implied(layout, levels, related)
-    total = np.full(len(levels), grand_mean(analysis))
     # A level with no data may have no known group, and then keeps the more general mean.
     for factors in dict.fromkeys(tuple(name for name in table if name in fixed) for table in (levels, known)):
         if factors:
-            means = estimate_means(analysis, factors)
-            table = pd.DataFrame(dict(zip(factors, means.levels(factors).values(), strict=True)))
-            total = np.where(
-                known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means.singly.value)
+            margin, means = analysis.mean_values(factors)
+            table = pd.DataFrame(
+                {name: layout.factors[name].levels[margin.codes[:, at]] for at, name in enumerate(factors)}
             )
+            total = np.where(known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means))
     for place, over in dict.fromkeys(predictable_terms(fitted).values()):
+        if fitted.components[place].written.inside(lambda kind: not kind.has_units):
+            continue
         own = set(fitted.components[place].label.factors)
         holders = own - set(over)
         # A term that groups the units alike stands beside this one, and does not hold it.
         is_beside = not holders <= set(levels) and layout.are_alike(layout.mask(holders), layout.mask(levels))
         if place != component and holders <= set(known) and not (over and own <= set(known)) and not is_beside:
-            coarser, found = _stacked(analysis, fitted, place, over, inverse)
+            coarser, found = _stacked(analysis, fitted, place, over)
             total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
     return total
 
@@ -198,20 +218,20 @@ def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.Dat
     return found
 
 
-def heritability(analysis: Analysis, fitted: Fitted, term: str) -> float:
+def heritability(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> float:
     """1 less the mean error variance of a difference, over the mean variance of a difference (Cullis et al. 2006).
 
     Over m levels, each mean is in proportion to the trace of a covariance matrix less 1/m of its sum. Only levels that
     have data count.
     """
     component, averaged = _find(analysis, fitted, term)
-    solution, equations, inverse = fitted.solution, fitted.solution.equations, fitted.solution.factor.inverse()
+    solution, equations = fitted.solution, fitted.solution.equations
     error_trace = variance_trace = variance_sum = 0.0
     total, count = np.zeros(equations.order), 0
     for place, combinations, _ in _effects(analysis, fitted, component, averaged):
         has_data = abs(combinations) @ abs(equations.terms[place].incidence).sum(axis=0) > 0
         seen = combinations[has_data]
-        found, summed = moments(solution, inverse, place, seen), np.asarray(seen.sum(axis=0))
+        found, summed = moments(solution, place, seen), np.asarray(seen.sum(axis=0))
         error_trace += found.errors.sum()
         variance_trace += found.variances.sum()
         variance_sum += float(summed @ solution.covariances[place].times(summed))
@@ -219,5 +239,5 @@ def heritability(analysis: Analysis, fitted: Fitted, term: str) -> float:
         count += seen.shape[0]
     if not variance_trace:
         return 0.0
-    errors = error_trace - total @ solution.factor.solve(total) / count
+    errors = error_trace - total @ solution.solve(total) / count
     return float(np.clip(1 - ratio(errors, variance_trace - variance_sum / count), 0, 1))

@@ -7,8 +7,11 @@ not depend on how a structure is written in parameters.
 
     variance  v = A'VA        gradient  g_i = A'V_i A        df = 2 v**2 / g'Wg
 
-`functions` and `rows` are (functions, fixed effects). `weights` are A summed on the terms' cells: (cells, functions).
-The parameters' covariance is (parameters, parameters).
+A function may also hold a spline's random effects, m'u. Its error is then A'y less the truth, and all of the above
+holds with Z'A - m in place of Z'A (Harville and Jeske 1992).
+
+`functions` and `rows` are (functions, fixed effects), or as many more unknowns as they need. `weights` are A summed on
+the terms' cells: (cells, functions). The parameters' covariance is (parameters, parameters).
 """
 
 from collections.abc import Iterable, Iterator
@@ -104,7 +107,7 @@ class SmallSample:
 
     def estimates(self, functions: Matrix, offset: Floats | float = 0.0) -> Estimates:
         """Of linear functions of the fixed effects, a row each."""
-        derivatives, count = self.derivatives, self.solution.equations.fixed_count
+        derivatives, count = self.derivatives, functions.shape[1]
         pivot, growth = derivatives.pivot, derivatives.growth
         # The last form is the whole variance, and the pivot's part is what the others leave of it.
         weights = np.vstack(
@@ -120,6 +123,17 @@ class SmallSample:
         columns = np.zeros((self.solution.equations.order, functions.shape[0]))
         columns[: functions.shape[1]] = dense(functions).T
         return self.solution.factor.solve(columns)
+
+    def on_cells(self, functions: Matrix, solved: Floats) -> Floats:
+        """The functions' weights on the terms' cells, from what `solved` gave."""
+        weights, own = self.derivatives.crossed @ solved, self.of_random_effects(functions)
+        if own.shape[1]:
+            weights[: own.shape[1]] -= dense(own).T
+        return np.asarray(weights)
+
+    def of_random_effects(self, functions: Matrix) -> Matrix:
+        count = self.solution.equations.fixed_count
+        return functions[:, count:] if functions.shape[1] > count else np.empty((functions.shape[0], 0))
 
     def chunks(self, count: int) -> list[slice]:
         step = max(8, _CHUNK_VALUES // max(self.solution.equations.order, self.derivatives.size))
@@ -163,7 +177,7 @@ class Functions:
         found = []
         for rows in chunks:
             solved = self.sample.solved(rows)
-            weights = self.sample.derivatives.crossed @ solved
+            weights = self.sample.on_cells(rows, solved)
             parts = [np.einsum("ij,ij->j", weights, changed) for changed in self._changes(weights)]
             parts.insert(
                 len(self.sample.derivatives.others), np.einsum("ij,ji->i", dense(rows), solved[: rows.shape[1]])
@@ -173,17 +187,16 @@ class Functions:
 
     def matrices(self) -> list[Floats]:
         sample, derivatives, (count, width) = self.sample, self.sample.derivatives, self.rows.shape
-        found, chunks = [], sample.chunks(count)
+        found, chunks, own = [], sample.chunks(count), sample.of_random_effects(self.rows)
         for chunk in chunks:
             solved = sample.solved(self.rows[chunk])
-            weights, parts = derivatives.crossed @ solved, []
+            weights, parts = sample.on_cells(self.rows[chunk], solved), []
             for changed in self._changes(weights):
                 if len(chunks) == 1:
                     parts.append(weights.T @ changed)
                 else:
-                    parts.append(
-                        self.rows @ sample.solution.factor.solve(derivatives.crossed_transposed @ changed)[:width]
-                    )
+                    through_units = sample.solution.solve(derivatives.crossed_transposed @ changed)[:width]
+                    parts.append(self.rows @ through_units - own @ changed[: own.shape[1]])
             parts.insert(len(derivatives.others), self.rows @ solved[:width])
             found.append(parts)
         return [np.hstack(blocks) for blocks in zip(*found, strict=True)]

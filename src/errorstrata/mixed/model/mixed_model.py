@@ -14,6 +14,7 @@ from errorstrata.formula.structure import Structure
 from errorstrata.inference.covariates import CovariateTest, affected_notes, covariate_notes, rounding_noise
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.model.affected import covariate_tests
+from errorstrata.mixed.model.curves import SplinesInMeans
 from errorstrata.mixed.model.fixed import DEVIATION, Fixed, Slope, Treatments
 from errorstrata.mixed.model.random_part import Context, random_part
 from errorstrata.mixed.model.slopes import Share, choose_slopes, error_sources, independent_columns, shares_by_stratum
@@ -51,7 +52,9 @@ class MixedModel:
         self.layout, self.covariate_names = layout, names
         self._groupings, self._variance, self._context = structure.groupings, variance, context
         self._subjects = [
-            tuple(name for name in term.grouping if name not in term.serial + term.with_margin) for term in variance
+            tuple(name for name in term.grouping if name not in term.serial + term.with_margin)
+            for term in variance
+            if term.is_of_units
         ]
         self.strata = strata = Strata(layout, structure.groupings, must_commute=False)
         self.treatments = treatments = Treatments(layout, structure, strata)
@@ -67,6 +70,8 @@ class MixedModel:
         ]
         self._without_error = [s for s in upper if s not in self._plain + self.absorbed]
         self.random_part = random_part(treatments, strata, structure, self._plain, variance, context)
+        self.curves = SplinesInMeans(layout, structure, self.random_part.random)
+        treatments.effects.curves = self.curves.terms
         self.covariate_means = centres = covariates.mean(axis=0)
         self.covariates = covariates - centres
         self.noise = rounding_noise(centres, np.einsum("ij,ij->j", self.covariates, self.covariates), layout.units)

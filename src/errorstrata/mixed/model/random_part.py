@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from errorstrata import limits
+from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
+from errorstrata.data.table import as_number
 from errorstrata.diagnostics.alike import alike_note, alike_notes, terms_of_stratum
-from errorstrata.errors import DesignError, listing
+from errorstrata.errors import DesignError, FormulaError, listing, suggestion
 from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import are_one_term, term_name
 from errorstrata.mixed.covariance.structure import Setting, too_many_parameters
@@ -26,6 +28,9 @@ from errorstrata.notes import Note
 from errorstrata.strata.layout import UNITS, Layout
 from errorstrata.strata.partition import Partition, cross
 from errorstrata.strata.strata import Strata
+
+# The errors, when each unit's variance is given.
+_KNOWN_ERRORS = VarianceTerm("Sampling", (), True, is_declared=False)
 
 
 class Component(NamedTuple):
@@ -62,10 +67,14 @@ class RandomPart:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """The user's `known` matrices, and each factor as it was before rows without a response were left out."""
+    """The user's `known` matrices, and each factor as it was before rows without a response were left out.
+
+    `has_known_errors` says that the user gave each unit's error variance.
+    """
 
     known: Mapping[str, Any]
     complete: Mapping[str, Factor]
+    has_known_errors: bool = False
 
 
 def random_part(
@@ -80,7 +89,7 @@ def random_part(
     layout = treatments.layout
     for term in written:
         _require_one_plot_each(layout, strata, term)
-    kept, notes = _plain_terms(layout, strata, structure, plain, written)
+    kept, notes = _plain_terms(layout, strata, structure, plain, written, context.has_known_errors)
     of_units = [term for term in [*kept, *written] if _tells_units_apart(layout, term)]
     above = [term for term in [*kept, *written] if term not in of_units]
 
@@ -89,20 +98,34 @@ def random_part(
         is_treatment = bool(term.with_matrix) or set(term.grouping) in map(set, structure.random)
         return not is_treatment, not term.inside(lambda kind: not kind.is_diagonal)
 
-    of_units = sorted(of_units, key=fitness_as_errors) or [VarianceTerm(UNITS_NAME, (), True, is_declared=False)]
+    of_units = sorted(of_units, key=fitness_as_errors) + ([_KNOWN_ERRORS] if context.has_known_errors else [])
+    of_units = of_units or [VarianceTerm(UNITS_NAME, (), True, is_declared=False)]
     built: list[Component] = []
     for term in [*above, *of_units]:
         mask = _mask(layout, term)
         stratum = next((s for s, other in enumerate(strata.masks) if layout.are_alike(other, mask)), None)
-        shares_errors = term in of_units and len(of_units) > 1
+        stratum, shares_errors = stratum if term.is_of_units else None, term in of_units and len(of_units) > 1
         name = term_name(term.factors)
-        if stratum is not None and (term.has_units or set(term.factors) == set(strata.terms[stratum])):
+        if not term.is_of_units or term is _KNOWN_ERRORS:
+            name = term.text
+        elif stratum is not None and (term.has_units or set(term.factors) == set(strata.terms[stratum])):
             name = UNITS_NAME if term.has_units and shares_errors else strata.names[stratum]
         while name in (component.label.name for component in built):
             name = f"*{name}*"
         parts = list(_parts(layout, name, term, context))
-        df = treatments.left_by(mask) if stratum is None else int(treatments.residual_df[stratum])
-        built.append(Component(parts, stratum, df, len(parts) == 1 and parts[0].is_plain and not shares_errors, term))
+        if not term.is_of_units:
+            df = min(sum(part.cells for part in parts), layout.units - treatments.span.rank)
+        else:
+            df = treatments.left_by(mask) if stratum is None else int(treatments.residual_df[stratum])
+        built.append(
+            Component(
+                parts,
+                stratum,
+                df,
+                len(parts) == 1 and parts[0].is_plain and term.is_of_units and not shares_errors,
+                term,
+            )
+        )
     if (count := sum(part.count for component in built for part in component.parts)) > limits.VARIANCE_PARAMETERS:
         raise too_many_parameters(count)
     random = sorted(
@@ -116,11 +139,16 @@ def _mask(layout: Layout, term: VarianceTerm) -> int:
 
 
 def _tells_units_apart(layout: Layout, term: VarianceTerm) -> bool:
-    return layout.size(_mask(layout, term)) == layout.units and not term.measured
+    return layout.size(_mask(layout, term)) == layout.units and not term.measured and term.is_of_units
 
 
 def _plain_terms(
-    layout: Layout, strata: Strata, structure: Structure, plain: Sequence[int], written: Sequence[VarianceTerm]
+    layout: Layout,
+    strata: Strata,
+    structure: Structure,
+    plain: Sequence[int],
+    written: Sequence[VarianceTerm],
+    has_known_errors: bool,
 ) -> tuple[list[VarianceTerm], list[Note]]:
     """The block terms and random treatments that the variance model leaves, and warnings of any that are lost."""
     kept, notes = [], []
@@ -129,11 +157,12 @@ def _plain_terms(
         held = [
             (term, part) for term in written for part in _held_by(term) if layout.are_alike(_mask(layout, part), mask)
         ]
-        if stratum == strata.lowest and not held:
+        is_of_errors = stratum == strata.lowest and not has_known_errors
+        if is_of_errors and not held:
             notes += alike_notes(terms_of_stratum(strata, stratum, structure))
             continue
         left = terms_of_stratum(strata, stratum, structure)
-        if stratum == strata.lowest:
+        if is_of_errors:
             left = [term for term in left if term in structure.random]  # A block term here only names the errors.
         left = [
             term for term in left if not any(part.grouping and are_one_term(term, part.grouping) for _, part in held)
@@ -150,7 +179,7 @@ def _plain_terms(
 
 def _held_by(term: VarianceTerm) -> Iterator[VarianceTerm]:
     """The term itself, and each margin that it takes in."""
-    if term.inside(lambda structure: structure.stands_beside):
+    if term.stands_beside:
         return
     for size in range(len(term.with_margin) + 1):
         for left_out in combinations(term.with_margin, size):
@@ -176,24 +205,58 @@ def _require_one_plot_each(layout: Layout, strata: Strata, term: VarianceTerm) -
 
 
 def _parts(layout: Layout, name: str, term: VarianceTerm, context: Context) -> Iterator[RandomTerm]:
-    subsets = [("", np.arange(layout.units))]
-    for by in (layout.factors[factor] for factor in term.split_by):
-        subsets = [
-            (f"{by.name}={label_text(level)}", np.flatnonzero(by.codes == at)) for at, level in enumerate(by.levels)
-        ]
-    for part, rows in subsets:
-        factors = {name: layout.factors[name].take(rows) if part else layout.factors[name] for name in term.factors}
-        columns = {name: Partition(factor.stored, len(factor.levels)) for name, factor in factors.items()}
-        diagonal = term.inside(lambda kind: kind.is_diagonal and not kind.splits_term)
-        independent = [columns[name] for name in term.factors if name in term.plain + diagonal]
-        groups = Partition(np.arange(len(rows)), len(rows)) if term.has_units else cross(independent, len(rows))
-        structures, series = [], groups
-        for factor, kind, order in term.parts:
-            if kind and not kind.splits_term:
-                others = cross([column for name, column in columns.items() if name != factor], len(rows))
-                setting = Setting(order, context.complete[factor], series, others, context.known.get(factor))
-                structures.append(kind.build(factors[factor], setting))
-                if structures[-1].joins_series:
-                    series, groups = cross([], len(rows)), cross([columns[name] for name in diagonal], len(rows))
-        words = listing([*(s.words for s in structures), *(f"separately at each {by}" for by in term.split_by)])
-        yield RandomTerm(Label(name, term.grouping, part, words), layout.units, rows, groups, structures)
+    if not term.split_by:
+        yield _part(layout, Label(name, term.grouping), np.arange(layout.units), term, context)
+        return
+    (split,) = (part for part in term.parts if part.factor in term.split_by)
+    by = layout.factors[split.factor]
+    labels = list(map(label_text, by.levels))
+    for level in sorted({_place_of(by, label, term) for label in split.levels}) or range(len(labels)):
+        label = Label(name, term.grouping, f"{by.name}={labels[level]}")
+        try:
+            yield _part(layout, label, np.flatnonzero(by.codes == level), term, context)
+        except DesignError as error:
+            others = tuple(other for other in split.levels or labels if other != labels[level])
+            remedy = (
+                f" To leave that level out of the term, write {split._replace(levels=others).text}." if others else ""
+            )
+            raise error.reworded(f"At {by.name} {labels[level]}: {error}{remedy}") from None
+
+
+def _place_of(factor: Factor, label: str, term: VarianceTerm) -> int:
+    """Of a level as it was written, in which 1.0 is 1."""
+    labels = list(map(label_text, factor.levels))
+    if label not in labels and factor.levels.dtype.kind in "iuf" and (number := as_number(label)) is not None:
+        label = label_text(number)
+    if label not in labels:
+        raise FormulaError(
+            f"In {term.text}, {factor.name} has no level {label!r} with data. {suggestion(label, labels)}"
+        )
+    return labels.index(label)
+
+
+def _part(layout: Layout, label: Label, rows: Codes, term: VarianceTerm, context: Context) -> RandomTerm:
+    factors = {name: layout.factors[name].take(rows) if label.part else layout.factors[name] for name in term.factors}
+    columns = {name: Partition(factor.stored, len(factor.levels)) for name, factor in factors.items()}
+    diagonal = term.inside(lambda kind: kind.is_diagonal and not kind.splits_term)
+    independent = [columns[name] for name in term.factors if name in term.plain + diagonal]
+    groups = Partition(np.arange(len(rows)), len(rows)) if term.has_units else cross(independent, len(rows))
+    structures, series = [], groups
+    for part in term.parts:
+        if part.structure and not part.structure.splits_term:
+            others = cross([column for name, column in columns.items() if name not in part.factors], len(rows))
+            partners = [(factors[name], context.complete[name]) for name in part.partners]
+            given = context.known.get(part.factor)
+            setting = Setting(part.order, context.complete[part.factor], series, others, given, partners)
+            structures.append(part.structure.build(factors[part.factor], setting))
+            if structures[-1].joins_series:
+                series, groups = cross([], len(rows)), cross([columns[name] for name in diagonal], len(rows))
+    places = [
+        f"at {part.factor} {listing(part.levels)} only" if part.levels else f"separately at each {part.factor}"
+        for part in term.parts
+        if part.factor in term.split_by
+    ]
+    words = listing([*(structure.words for structure in structures), *places])
+    if places and not structures:
+        words = f"a variance {words}"
+    return RandomTerm(label._replace(words=words), layout.units, rows, groups, structures, term is _KNOWN_ERRORS)

@@ -13,11 +13,12 @@ from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from math import prod
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, ratio, sparse
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, quadratic_forms_of, ratio, sparse
 from errorstrata.mixed.covariance.term import RandomTerm, TermCovariance
 from errorstrata.mixed.solver.cholesky import Cholesky, Pattern
 from errorstrata.mixed.solver.ordering import is_small
@@ -26,10 +27,10 @@ from errorstrata.mixed.solver.ordering import is_small
 _NEARLY_ZERO = 1e-9
 
 
-class Equations:
-    """`terms` are the random ones and then the errors, which have a row each. Units are multiplied by root weights.
+class Rows:
+    """The data as W and y. `terms` are the random ones and then the errors, which have a row each.
 
-    `pattern` may be that of equations that differ only in their weights and response.
+    Units are multiplied by root weights.
     """
 
     def __init__(
@@ -39,7 +40,6 @@ class Equations:
         random: Sequence[RandomTerm],
         errors: Sequence[RandomTerm],
         weights: Floats | None = None,
-        pattern: Pattern | None = None,
     ) -> None:
         from scipy.sparse import hstack
 
@@ -65,6 +65,47 @@ class Equations:
             np.arange(len(self.terms) + 1) >= len(random)
         )
         self.cells = [slice(first, first + term.cells) for first, term in zip(firsts, self.terms, strict=False)]
+
+    def effects_of(self, term: int) -> Matrix:
+        """The matrix that takes a term's cells to the rows."""
+        cells = self.cells[term]
+        if term < len(self.random):
+            return self.matrix[:, cells]
+        return indicator(np.arange(cells.start, cells.stop) - self.order, self.matrix.shape[0]).T.tocsr()
+
+    def unidentified_directions(self, parameters: Floats) -> Floats:
+        """Rows along which the likelihood is flat whatever the data."""
+        found = [np.empty((0, len(parameters)))]
+        for term, place in zip(self.terms, self.parameters, strict=True):
+            for structure, part, first in zip(term.structures, term.split(parameters[place]), term.edges, strict=False):
+                if len(rows := structure.unidentified_directions(part)):
+                    before = place.start + first
+                    found.append(np.pad(rows, ((0, 0), (before, len(parameters) - before - len(part)))))
+        return np.vstack(found)
+
+    def fixed_at(self, parameters: Floats) -> Flags:
+        """The parameters that are held, and those that shape a term whose variance is zero."""
+        fixed = self.held.copy()
+        for term, place in zip(self.terms, self.parameters, strict=True):
+            if term.correlated and not term.split(parameters[place])[term.carrier].any():
+                fixed[place] |= ~self.is_variance[place]
+        return fixed
+
+
+class Equations(Rows):
+    """With the means to assemble C. `pattern` may be that of equations that differ only in their weights and
+    response."""
+
+    def __init__(
+        self,
+        response: Floats,
+        fixed: Matrix,
+        random: Sequence[RandomTerm],
+        errors: Sequence[RandomTerm],
+        weights: Floats | None = None,
+        pattern: Pattern | None = None,
+    ) -> None:
+        super().__init__(response, fixed, random, errors, weights)
         self._list_entries()
         self.pattern = pattern or Pattern(self._graph(), self._dense_blocks())
         self._map_entries()
@@ -129,30 +170,34 @@ class Equations:
         matrix.data = inverses[self._precision_kinds]
         return matrix
 
-    def effects_of(self, term: int) -> Matrix:
-        """The matrix that takes a term's cells to the rows."""
-        cells = self.cells[term]
-        if term < len(self.random):
-            return self.matrix[:, cells]
-        return indicator(np.arange(cells.start, cells.stop) - self.order, self.matrix.shape[0]).T.tocsr()
 
-    def unidentified_directions(self, parameters: Floats) -> Floats:
-        """Rows along which the likelihood is flat whatever the data."""
-        found = [np.empty((0, len(parameters)))]
-        for term, place in zip(self.terms, self.parameters, strict=True):
-            for structure, part, first in zip(term.structures, term.split(parameters[place]), term.edges, strict=False):
-                if len(rows := structure.unidentified_directions(part)):
-                    before = place.start + first
-                    found.append(np.pad(rows, ((0, 0), (before, len(parameters) - before - len(part)))))
-        return np.vstack(found)
+def covariances_at(rows: Rows, parameters: Floats) -> list[TermCovariance]:
+    errors = np.abs(parameters[rows.of_errors][rows.is_variance[rows.of_errors]])
+    floor = _NEARLY_ZERO * min(errors[errors > 0].min(initial=1), 1)
+    evaluated = np.where(rows.is_variance, np.maximum(parameters, floor), parameters)
+    return [TermCovariance(term, evaluated[at]) for term, at in zip(rows.terms, rows.parameters, strict=True)]
 
-    def fixed_at(self, parameters: Floats) -> Flags:
-        """The parameters that are held, and those that shape a term whose variance is zero."""
-        fixed = self.held.copy()
-        for term, place in zip(self.terms, self.parameters, strict=True):
-            if term.correlated and not term.split(parameters[place])[term.carrier].any():
-                fixed[place] |= ~self.is_variance[place]
-        return fixed
+
+class Solved(Protocol):
+    """What is asked of a fit's solution, whether it was found directly or in rotated coordinates."""
+
+    parameters: Floats
+    covariances: list[TermCovariance]
+    effects: Floats
+    weighted_residuals: Floats
+    deviance: float
+
+    @property
+    def equations(self) -> Rows: ...
+
+    @property
+    def traces(self) -> Floats: ...
+
+    def solve(self, columns: Floats) -> Floats: ...
+
+    def project(self, columns: Floats) -> Floats: ...
+
+    def error_variances(self, rows: Matrix) -> Floats: ...
 
 
 class Solution:
@@ -160,13 +205,9 @@ class Solution:
 
     def __init__(self, equations: Equations, parameters: Floats) -> None:
         self.equations, self.parameters = equations, parameters
-        errors = np.abs(parameters[equations.of_errors][equations.is_variance[equations.of_errors]])
-        floor = _NEARLY_ZERO * min(errors[errors > 0].min(initial=1), 1)
-        evaluated = np.where(equations.is_variance, np.maximum(parameters, floor), parameters)
-        self.covariances = [
-            TermCovariance(term, evaluated[at]) for term, at in zip(equations.terms, equations.parameters, strict=True)
-        ]
-        inverses = np.concatenate([covariance.inverse for covariance in self.covariances])
+        self.covariances = covariances_at(equations, parameters)
+        entries, log_determinants = zip(*(covariance.inverse() for covariance in self.covariances), strict=True)
+        inverses = np.concatenate(entries)
         self.factor = Cholesky(equations.pattern, np.atleast_1d(equations.assembly @ inverses))
         self.precision = equations.precision(inverses)
         self.coefficients = self.factor.solve(equations.transposed @ (self.precision @ equations.response))
@@ -176,10 +217,23 @@ class Solution:
         rows, columns, kinds = equations.entries
         self._quadratic_forms = np.bincount(kinds, self.effects[rows] * self.effects[columns], len(inverses))
         self.sum_of_squares = float(inverses @ self._quadratic_forms)
-        determinants = self.factor.log_determinant + sum(covariance.log_determinant for covariance in self.covariances)
-        self.deviance = determinants + self.sum_of_squares
+        self.deviance = float(self.factor.log_determinant + sum(log_determinants) + self.sum_of_squares)
         if not np.isfinite(self.deviance):
             raise np.linalg.LinAlgError
+
+    def solve(self, columns: Floats) -> Floats:
+        """The inverse of C times columns that have an entry for each equation."""
+        return self.factor.solve(columns)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self.factor.inverse()
+
+    def error_variances(self, rows: Matrix) -> Floats:
+        """The diagonal of rows @ inverse(C) @ rows.T, for sparse rows whose pairs of entries are in C's pattern."""
+        return quadratic_forms_of(
+            rows, lambda first, second: self._inverse[self.equations.pattern.locate(first, second)]
+        )
 
     def project(self, columns: Floats) -> Floats:
         """P times columns that have an entry for each row."""
