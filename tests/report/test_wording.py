@@ -68,3 +68,29 @@ def test_letters_are_sorted_within_each_level(oats):
     plain, ranked = (fit.letters("variety", by="nitrogen", sort=sort) for sort in (None, "descending"))
     expected = plain.sort_values(["nitrogen", "mean"], ascending=[True, False], ignore_index=True)
     assert ranked.equals(expected) and not ranked.equals(plain)
+
+
+def test_a_nested_term_is_not_called_an_interaction(oats, tmp_path):
+    oats["fed"] = oats.nitrogen > 0
+    text = written(es.anova("yield ~ fed/(nitrogen*variety)", oats, blocks="block/variety"), tmp_path)
+    findings = text.split("\n\n")[2]
+    assert "nitrogen within fed (F = " in findings and "the nitrogen × variety interaction within fed" in findings
+    assert "depend on each other" not in findings and "fixed terms were fed, nitrogen within fed" in text
+
+
+def test_a_factor_whose_effects_cancel_is_said_to_have_none_only_on_average(oats, tmp_path):
+    oats["yield"] += 300 * (oats.variety == "Victory") * (oats.nitrogen - oats.nitrogen.mean())
+    text = written(es.anova("yield ~ variety*nitrogen", oats, blocks="block/variety"), tmp_path)
+    assert "no clear evidence of an effect of variety on average (p = 0.272)" in text
+
+
+def test_the_findings_do_not_select_among_sites(oats, tmp_path):
+    oats["site"] = oats.block.rank(method="dense") % 3
+    oats["yield"] += 100 * oats.site
+    fit = es.reml("yield ~ site*nitrogen", oats, blocks="site.block", random="site")
+    assert "highest predictions" not in written(fit, tmp_path)
+
+
+def test_the_methods_claim_no_f_test_without_a_fixed_term(oats, tmp_path):
+    text = written(es.reml("yield ~ nitrogen", oats, blocks="block", random="nitrogen"), tmp_path)
+    assert "highest predictions" in text and "F tests are" not in text

@@ -76,6 +76,16 @@ def crossed(term: Term) -> str:
     return " × ".join(term)
 
 
+def crossed_and_outer(term: Term, terms: Iterable[Term]) -> tuple[Term, Term]:
+    """A term's factors that cross, and those that they are nested in. `terms` are all the model's.
+
+    In A/B, the term A.B is B within A and no interaction, because the model has no B without A.
+    """
+    present = {frozenset(other) for other in terms} | {frozenset[str]()}
+    inner = tuple(name for name in term if frozenset(term) - {name} in present)
+    return inner, tuple(name for name in term if name not in inner)
+
+
 Sentence = TypeVar("Sentence", bound=str)
 
 

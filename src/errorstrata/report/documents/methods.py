@@ -10,11 +10,11 @@ import numpy as np
 from errorstrata.ancova.analysis import StratumAnalysis
 from errorstrata.errors import listing
 from errorstrata.formula.model import Model
-from errorstrata.formula.terms import factors_of
+from errorstrata.formula.terms import Term, factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.estimates import USUAL_LEVEL
 from errorstrata.report.documents.footnotes import comparison_test
-from errorstrata.report.documents.manuscript_parts import crossed
+from errorstrata.report.documents.manuscript_parts import crossed, crossed_and_outer
 
 if TYPE_CHECKING:
     from errorstrata.mixed.analysis import MixedAnalysis
@@ -68,7 +68,7 @@ def _anova_method(analysis: StratumAnalysis) -> list[str]:
     sentences = [
         f"The data were analysed by analysis of {kind} with {layers}.",
         *_terms(model),
-        "Each term had an F test against the error of the stratum in which it is estimated.",
+        "Each term had an F test against the error of the stratum in which it is estimated, where there was one.",
     ]
     if plan.ss_type:
         sentences.append(f"Sums of squares are of type {plan.ss_type} within each stratum.")
@@ -121,18 +121,27 @@ def _mixed_method(analysis: MixedAnalysis) -> list[str]:
         )
         sentences.append(f"The model adjusted for {listing(z.name for z in model.covariates)}, with {how}.")
     method = "Kenward and Roger's (1997)" if analysis.fitted.sample.kenward_roger else "Satterthwaite's (1946)"
-    sentences.append(
-        f"F tests are of type {call['ss_type']}; they and all comparisons use {method} degrees of freedom."
-    )
+    if model.structure.terms:
+        sentences.append(
+            f"F tests are of type {call['ss_type']}; they and all comparisons use {method} degrees of freedom."
+        )
     return sentences
+
+
+def _factors_in_words(term: Term, terms: Sequence[Term]) -> str:
+    inner, outer = crossed_and_outer(term, terms)
+    return f"{crossed(inner)} within {crossed(outer)}" if inner and outer else crossed(term)
 
 
 def _terms(model: Model) -> list[str]:
     structure = model.structure
     sentences = []
     if structure.terms:
-        names = (term.name if term.powers else crossed(term.factors) for term in structure.terms)
-        sentences.append(f"The fixed terms were {listing(names, _MOST_LISTED)}.")
+        names = [
+            term.name if term.powers else _factors_in_words(term.factors, structure.treatments)
+            for term in structure.terms
+        ]
+        sentences.append(f"The fixed term{' was' if len(names) == 1 else 's were'} {listing(names, _MOST_LISTED)}.")
     if chosen := [name for name in factors_of(structure.random) if name not in structure.fixed_factors]:
         sentences.append(f"Terms with {listing(chosen)} were taken as random, in the unrestricted mixed model.")
     return sentences
