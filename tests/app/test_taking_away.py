@@ -132,7 +132,7 @@ def test_awkward_names_and_options_of_reading_reach_the_command_and_python_as_th
             "order": {"variety": varieties},
         },
         roles={"Rep №": "group", "variety": "treatment", 'yield "dry" (t/ha)': "response"},
-        answers={"restarts Rep №": ["none"], "repeated": ["samples"]},
+        answers={"restarts Rep №": ["none"], "repeated": ["samples"], 'kind of yield "dry" (t/ha)': ["measured"]},
     )
     assert assert_all_agree(choices)["table"][1]["F"] == pytest.approx(893.18056 / 601.33056)
 
