@@ -136,3 +136,26 @@ def test_a_figure_is_saved_with_its_own_titles(user):
     assert "Oats &lt;1931&gt; $x$" in picture and "Yield (quarter pounds)" in picture
     assert user.save("PDF", "oats-means-nitrogen.pdf", near="by nitrogen.").read_bytes().startswith(b"%PDF")
     assert user.save("PNG", "oats-means-nitrogen.png", near="by nitrogen.").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_response_has_its_own_scale_which_goes_with_its_mark(user, tmp_path):
+    data = TRIALS["blocks"].data.eval("y = y + 100").eval("z = y * y")
+    describe(user, "blocks", tmp_path, data)
+    user.mark(z="Response")
+    user.click("Next")
+    user.choose("Response", "log(y)")
+    user.choose("Further response z", "sqrt(z)")
+    assert "Analysis of log(y) and sqrt(z)" in user.text("#report")
+    user.click("2 What was done")
+    user.mark(y="Not used")
+    assert user.value("Response") == "z"
+
+
+def test_another_design_does_not_inherit_the_method_of_the_last(user, tmp_path):
+    describe(user, "blocks", tmp_path)
+    user.click("Next")
+    user.click("reml")
+    user.click("2 What was done")
+    user.click("Latin square")
+    user.click("3 Results")
+    assert user.find("input", "anova").is_selected()

@@ -21,8 +21,7 @@ OTHER = "other"
 _LOST = 0.2
 _OWN_COLUMN = (
     "Then the analysis must know which rows lie together, and a column must say so. Choose “Something else” "
-    "above, or a "
-    "design that has a part for that column."
+    "above, or a design that has a part for that column."
 )
 _CHOOSE_AGAIN = "Choose other columns, or another design."
 
@@ -68,6 +67,7 @@ class DesignInterview(Interview):
 
     template: Template
     parts: Mapping[str, list[str]] = field(default_factory=dict)
+    is_as_named: bool = True  # False if its units are incomplete, so that the design's sentence would be untrue
 
     @classmethod
     def of(cls, relations: Relations, template: Template, choices: Choices) -> "DesignInterview":
@@ -129,6 +129,7 @@ class DesignInterview(Interview):
         if "constant" in check and not relations.is_constant(names, within):
             text = f"The same {unit} appears with more than one {listing(names)}."
         elif "complete" in check and found < (1 - _LOST) * relations.size(names):
+            self.is_as_named = False
             text = (
                 f"On average, a {unit} has only {found:.3g} of the {relations.size(names):,} levels of "
                 f"{listing(names)}."

@@ -36,6 +36,7 @@ class Formulas:
     options: dict[str, Any]
     further: dict[str, dict[str, Any]]
     is_known: bool
+    first: str = ""  # the marked column that `response` is made from
 
     @property
     def method(self) -> str:
@@ -51,7 +52,7 @@ def formulas_of(choices: Choices) -> Formulas:
     if blocks is None and (interview.groups or interview.treatments or "treatments" in typed):
         blocks = interview.block_formula()
         sampled = [] if blocks is None or "random" in choices.options else interview.sampled()
-        if isinstance(interview, DesignInterview) and blocks is not None:
+        if isinstance(interview, DesignInterview) and blocks is not None and interview.is_as_named:
             implied = {"description": interview.sentence()}
     if isinstance(interview, DesignInterview):
         implied["method"] = interview.template.method
@@ -76,6 +77,10 @@ def formulas_of(choices: Choices) -> Formulas:
     }
     # A saved spec may have responses that are arithmetic on columns, and so have no mark.
     further |= {name: entry for name, entry in choices.traits.items() if name not in columns and "response" in entry}
+    # It may also have the first response's column on another scale.
+    saved = choices.traits.get(first, {}).get("response")
+    if saved and (quoted(saved, columns) if saved in columns else saved) != response.strip():
+        further[first] = choices.traits[first]
     covariates = [quoted(name, columns) for name in choices.marked("covariate", columns) if name not in factors]
     treatments = list(dict.fromkeys([*(sampled or []), *interview.treatments]))
     return Formulas(
@@ -87,6 +92,7 @@ def formulas_of(choices: Choices) -> Formulas:
         options,
         further,
         blocks is not None and sampled is not None and None not in kinds.values(),
+        first,
     )
 
 
@@ -115,8 +121,9 @@ def columns_in(response: str, columns: list[str]) -> tuple[str, ...]:
 
 
 def _first_of(marked: list[str], response: str, columns: list[str]) -> str:
-    """The marked column that the formula's own response is made from."""
-    return next((name for name in columns_in(response, columns) if name in marked), "")
+    """The marked column that the formula's own response is made from. One made from several stands for none."""
+    used = [name for name in columns_in(response, columns) if name in marked]
+    return used[0] if len(used) == 1 else ""
 
 
 def _is_settled(name: str, choices: Choices) -> bool:

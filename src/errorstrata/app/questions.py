@@ -168,8 +168,7 @@ class Interview:
                     f"In the experiment, was {name} “{label}” one real thing, such as a piece of land, a batch or "
                     "a subject?",
                     "Think of the field or the people, not of the order of the file. A block that held several "
-                    "treatments "
-                    "is one thing. Block 1 at one site and block 1 at another are two.",
+                    "treatments is one thing. Block 1 at one site and block 1 at another are two.",
                     {
                         "none": f"Yes, it is one and the same {name}",
                         **{

@@ -1,6 +1,6 @@
 """A note's remedies as buttons, each of which changes some of the choices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,17 +8,22 @@ from errorstrata.app.choices import Change, Choices
 from errorstrata.app.formulas import Formulas
 from errorstrata.app.nesting import quoted
 from errorstrata.errors import InputError, listing
-from errorstrata.formula.model import read_structure
+from errorstrata.formula.model import as_texts, read_structure
 from errorstrata.formula.remedies import formula_sides
 from errorstrata.formula.terms import term_name, written_name
 from errorstrata.formula.tokens import Names
-from errorstrata.jobs.options import options_of
+from errorstrata.jobs.options import ANALYSIS_OPTIONS, options_of
 from errorstrata.jobs.tables import TABLES
 from errorstrata.mixed.families.family import FAMILIES
 from errorstrata.notes import Note
 
+# Stands for the first response, where the further ones go by their names.
+FIRST = ""
+
 _METHOD_NAMES = {"anova": "Analyse by strata", "reml": "Fit by REML", "glmm": "Fit as counts or proportions"}
 
+# Which treatments are random or numeric is a fact about the trial, and so holds for every trait.
+_TRAIT_OPTIONS = {"method", *(option.name for option in ANALYSIS_OPTIONS)} - {"random", "numeric"}
 _METHODS_ASSUME = {
     "anova": "the design is regular, so that each stratum has an error of its own",
     "reml": "the blocks and plots are a random sample, with normal effects",
@@ -49,42 +54,91 @@ class Shown(NamedTuple):
 
 
 def with_remedies(
-    note: Note | InputError, choices: Choices, formulas: Formulas | None = None, trait: str | None = None
+    note: Note | InputError, choices: Choices, formulas: Formulas | None = None, traits: Sequence[str] = ()
 ) -> Shown:
-    """Without `formulas`, only the ways of reading the file are offered. `trait` is the further response that it is
-    on."""
-    accepted, buttons = choices.options.get("accept", []), []
+    """Without `formulas`, only the ways of reading the file are offered.
+
+    `traits` are the responses that the note is on, each FIRST or a key of `formulas.further`. With none, it is on the
+    trial as a whole.
+    """
     text = note.statement if isinstance(note, Note) else str(note)
-    if isinstance(note, Note) and note.code in accepted:
+    own = _of_trait(formulas, traits[0]) if formulas and traits else formulas
+    buttons = []
+    if isinstance(note, Note) and note.code in _accepted(own.options if own else choices.options):
         return Shown(text, [])
     for remedy in (dict(remedy) for remedy in note.remedies if not callable(remedy)):
         if remedy.get("method") == "read_table":
             buttons += [_reading(key, value, choices) for key, value in remedy.items() if key != "method"]
-        elif formulas is not None:
-            button = _model(remedy, choices, formulas if trait is None else _of_trait(formulas, trait))
-            buttons.append(button if trait is None else _for_trait(button, trait, formulas))
+        elif formulas and own:
+            button = _model(remedy, choices, own)
+            buttons.append(button._replace(changes=_for_traits(button.changes, traits, formulas)) if traits else button)
     buttons = [button for button in buttons if button.changes]
-    can_keep = formulas is not None and isinstance(note, Note) and (note.is_warning or buttons)
-    return Shown(text, buttons, [(["options", "accept"], [*accepted, note.code])] if can_keep else ())
+    if formulas and isinstance(note, Note) and (note.is_warning or buttons):
+        return Shown(text, buttons, _accepting(note.code, traits or [FIRST, *formulas.further], formulas))
+    return Shown(text, buttons)
+
+
+def _accepted(options: Mapping[str, Any]) -> list[str]:
+    return list(as_texts("accept", options.get("accept") or []))
+
+
+def _accepting(code: str, traits: Sequence[str], formulas: Formulas) -> list[Change]:
+    """To accept a doubt about one trait says nothing about another."""
+    changes: list[Change] = []
+    if FIRST in traits:
+        changes.append((["options", "accept"], [*_accepted(formulas.options), code]))
+    for name, entry in formulas.further.items():
+        follows_first = "accept" not in entry and (name in traits) == (FIRST in traits)
+        if not follows_first:
+            codes = _accepted(formulas.options | entry) + ([code] if name in traits else [])
+            changes.append((["traits", name, "accept"], codes))
+    return changes
 
 
 def _of_trait(formulas: Formulas, trait: str) -> Formulas:
+    if trait == FIRST:
+        return formulas
     entry = formulas.further[trait]
     columns, response = formulas.interview.relations.names, entry["response"]
     written = written_name(response) if response in columns else response
     return replace(formulas, response=written, options=formulas.options | entry)
 
 
-def _for_trait(button: Button, trait: str, formulas: Formulas) -> Button:
-    """The formulas of the treatments and blocks are every trait's, but a response's scale and options are its own."""
-    entry, shared = dict(formulas.further[trait]), []
-    for path, value in button.changes:
-        if path == ["typed", "response"] or (path[0] == "options" and len(path) == 2):
-            entry[str(path[1])] = value
+def _for_traits(changes: list[Change], traits: Sequence[str], formulas: Formulas) -> list[Change]:
+    """The formulas of the treatments and blocks are every trait's, but a response's scale and options are its own.
+
+    The changes are written as if for the first response, and a new scale is that of the first of `traits`. A further
+    response takes the first's options unless it has its own, so one that is not among `traits` is given its present
+    ones to keep.
+    """
+    options, scale, result = {}, {}, list[Change]()
+    for path, value in changes:
+        if path[0] == "options" and path[1] in _TRAIT_OPTIONS:
+            options[str(path[1])] = value
+            is_shared = FIRST in traits
+        elif path == ["typed", "response"]:
+            scale["response"] = value
+            is_shared = traits[0] == FIRST
         else:
-            shared.append((path, value))
-    entry = {key: value for key, value in entry.items() if value is not None}
-    return button._replace(changes=[*shared, (["traits", trait], entry)])
+            is_shared = True
+        if is_shared:
+            result.append((path, value))
+    if FIRST in traits and "family" in options and not scale:
+        # Otherwise the family would pass to any column that is marked later and stands earlier in the file.
+        result.append((["typed", "response"], formulas.response))
+    for name, entry in formulas.further.items():
+        if name in traits:
+            # A trait that follows the first goes on doing so.
+            new = {key: value for key, value in options.items() if FIRST not in traits or key in entry}
+            new |= scale if name == traits[0] else {}
+        else:
+            present = {"method": formulas.method} | formulas.options | entry
+            new = {key: present.get(key) for key in options if FIRST in traits}
+        if new:
+            result.append(
+                (["traits", name], entry | {key: "" if value is None else value for key, value in new.items()})
+            )
+    return result
 
 
 def _reading(key: str, value: Any, choices: Choices) -> Button:
@@ -131,7 +185,13 @@ def _formula_changes(remedy: dict[str, Any], choices: Choices, formulas: Formula
         )
     if "blocks" in remedy:
         blocks = remedy.pop("blocks")
-        yield Button(f"Use the block structure {blocks}", [(["typed", "blocks"], blocks)], _of_blocks(formulas, blocks))
+        # A saved account of the design would now be untrue.
+        outdated: list[Change] = [(["options", "description"], None)] if "description" in choices.options else []
+        yield Button(
+            f"Use the block structure {blocks}",
+            [(["typed", "blocks"], blocks), *outdated],
+            _of_blocks(formulas, blocks),
+        )
     covariates = remedy.pop("covariates", False)
     written = " + ".join(quoted(name, columns) if name in columns else name for name in covariates or ())
     if covariates and treatments != formulas.treatments.strip():

@@ -52,8 +52,10 @@ def _choices_of(spec: Mapping[str, Any], name: str) -> dict[str, Any]:
         "response": response.strip(),
         "treatments": treatments.strip(),
         "blocks": spec.get("blocks", ""),
-        "covariates": " + ".join(as_texts("covariates", spec.get("covariates"))),
     }
+    # With none written, a column that is then marked as a covariate takes effect.
+    if covariates := as_texts("covariates", spec.get("covariates")):
+        typed["covariates"] = " + ".join(covariates)
     options = {key: value for key, value in spec.items() if key not in (*_FORMULA_KEYS, "format", traits.KEY)} | {
         "method": method
     }
@@ -96,7 +98,7 @@ def marks_of(choices: Choices, columns: list[str]) -> list[Change]:
     typed = choices.typed
     try:
         formula = f"{typed['response']} ~ {typed['treatments']}"
-        covariates = read_covariates(typed["covariates"], Names(columns))
+        covariates = read_covariates(typed.get("covariates", ""), Names(columns))
         model = read_model(formula, Names(columns), typed["blocks"], covariates, None)
     except (InputError, KeyError):
         return []

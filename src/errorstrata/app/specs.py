@@ -14,6 +14,7 @@ from errorstrata.app.formulas import Formulas
 from errorstrata.app.recipes import as_toml
 from errorstrata.app.source import source_of
 from errorstrata.errors import InputError, require_choice
+from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs import traits
 from errorstrata.jobs.failures import Failure
 from errorstrata.jobs.job import Job
@@ -44,7 +45,9 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
         "blocks": formulas.blocks.strip(),
         "covariates": formulas.covariates.strip(),
         **formulas.options,
-        traits.KEY: [_entry(entry, method) for entry in formulas.further.values() if method != "design"],
+        traits.KEY: [
+            _entry(entry, method, formulas.options) for entry in formulas.further.values() if method != "design"
+        ],
         "read": {key: value for key, value in choices.read.items() if value not in ({}, [])},
     }
     unused = arguments_of_others(method)
@@ -58,12 +61,14 @@ def spec_of(choices: Choices, formulas: Formulas) -> dict[str, Any]:
     return tomllib.loads(as_toml(used))
 
 
-def _entry(entry: dict[str, Any], method: str) -> str | dict[str, Any]:
-    """A further response, as text if it has no options of its own."""
+def _entry(entry: dict[str, Any], method: str, shared: Mapping[str, Any]) -> str | dict[str, Any]:
+    """A further response, as text if it has no options of its own. An empty one takes back a `shared` one."""
     unused = arguments_of_others(entry.get("method", method))
     if entry.get("method") == method != "glmm":
         unused.add("method")
-    entry = {key: value for key, value in entry.items() if key not in unused and value not in ("", [])}
+    entry = {
+        key: value for key, value in entry.items() if key not in unused and (value not in ("", []) or shared.get(key))
+    }
     return entry if len(entry) > 1 else str(entry["response"])
 
 
@@ -103,12 +108,10 @@ def _run(spec_text: str, data: str, upload: str, content: bytes) -> Outcome:
     said = {note for document, _ in draft.chapters for note in document.notes}
     unsaid = [note for note in [*(source.cautions if source else []), *found] if note not in said]
     named = {"data": data} if upload else {}
-    with collecting():
-        chapters = [
-            Chapter(
-                replace(own, notes=announce([*own.notes, *unsaid], spec.get("accept", [])), call=own.call | named),
-                subject,
-            )
-            for own, subject in draft.chapters
-        ]
+    chapters = []
+    for own, subject in draft.chapters:
+        accepted = subject.origin.accepted if isinstance(subject, Analysis) else spec.get("accept", [])
+        with collecting():
+            notes = announce([*own.notes, *unsaid], accepted)
+        chapters.append(Chapter(replace(own, notes=notes, call=own.call | named), subject))
     return Outcome(job, draft._replace(chapters=chapters), failures)

@@ -32,12 +32,15 @@ def entries_in(spec: Mapping[str, Any]) -> list[dict[str, Any]]:
         {"response": one} if isinstance(one, str) else one for one in (given if isinstance(given, list) else [given])
     ]
     options = {option.name: option.types for option in ANALYSIS_OPTIONS}
+    # An option of any type can be taken back with an empty text.
+    empty = {key for entry in entries if isinstance(entry, dict) for key, value in entry.items() if value == ""}
+    options = {name: (*types, str) if name in empty else types for name, types in options.items()}
     return entries_of({KEY: entries}, KEY, {**options, "response": str, "method": str}, ["response"])
 
 
 def trait_spec(spec: Mapping[str, Any], entry: Mapping[str, Any], columns: Sequence[str] = ()) -> dict[str, Any]:
     """The method, formula and options of one entry. If it names a method, it takes no family or total from the
-    first."""
+    first. An empty text or list takes back one of the first's options."""
     method = entry.get("method", spec.get("method", "anova"))
     require_choice("method", method, ANALYSES)
     if strangers := [key for key in entry if key not in ("response", "method", *options_of(method))]:
@@ -49,7 +52,8 @@ def trait_spec(spec: Mapping[str, Any], entry: Mapping[str, Any], columns: Seque
         shared = {key: value for key, value in shared.items() if key not in OWN_OPTIONS}
     own = {key: value for key, value in entry.items() if key != "response"}
     response = written_name(entry["response"]) if entry["response"] in columns else entry["response"]
-    return {**shared, **own, "method": method, "formula": f"{response} ~ {formula_sides(spec['formula'])[1]}"}
+    options = {key: value for key, value in (shared | own).items() if value not in ("", [])}
+    return {**options, "method": method, "formula": f"{response} ~ {formula_sides(spec['formula'])[1]}"}
 
 
 def traits_of(spec: Mapping[str, Any], data: pd.DataFrame, read: Callable[[str], pd.DataFrame]) -> tuple[Trait, ...]:

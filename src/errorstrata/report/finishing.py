@@ -112,6 +112,11 @@ def _joined(chapters: Sequence[Chapter]) -> Document:
         [note.prefixed(opening) for opening, notes in groups for note in notes],
         first.call,
         further={name: document for name, document in documents.items() if document is not first},
+        note_traits=[
+            tuple(place for place, document in enumerate(documents.values()) if note in document.notes)
+            for _, notes in groups
+            for note in notes
+        ],
     )
 
 

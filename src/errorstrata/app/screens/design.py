@@ -22,6 +22,7 @@ from errorstrata.formula.expressions import parse_expression
 from errorstrata.formula.model import read_covariates, read_structure
 from errorstrata.formula.tokens import Names, tokenize
 from errorstrata.jobs.options import options_of
+from errorstrata.jobs.traits import OWN_OPTIONS
 from errorstrata.report.pictures.canvas import as_svg
 from errorstrata.report.pictures.hasse import strata_figure
 
@@ -34,7 +35,7 @@ def screen(choices: Choices) -> Iterator[Message]:
     others = [name for name in columns if name not in marked and choices.roles.get(name) != "response"]
     found = facts(interview.relations, interview.groups, interview.treatments, others) if marked else []
     parts = {
-        "roles": _roles(choices, interview),
+        "roles": _roles(choices, formulas),
         "facts": render("facts.html", facts=found),
         "questions": render("questions.html", interview=interview, is_typed="blocks" in choices.typed),
     }
@@ -55,9 +56,9 @@ def built(formulas: Formulas) -> dict[str, Any]:
     return {name: getattr(formulas, name) or "" for name in FORMULAS} | formulas.options
 
 
-def _roles(choices: Choices, interview: Interview) -> str:
+def _roles(choices: Choices, formulas: Formulas) -> str:
     """A design asks for its parts, and then only for what was measured."""
-    frame = interview.relations.frame
+    interview, frame = formulas.interview, formulas.interview.relations.frame
     columns, roles, template = described(frame), ROLES, DESIGNS.get(choices.design)
     if template is None and not (choices.design or choices.roles):
         return ""
@@ -67,7 +68,17 @@ def _roles(choices: Choices, interview: Interview) -> str:
         columns = [column for column in columns if column.name not in (*interview.groups, *interview.treatments)]
         roles = {role: ROLES[role] for role in ("response", "covariate")}
     more = len(frame.columns) - len(described(frame.iloc[:0]))
-    return render("roles.html", design=template, labels=labels, columns=columns, roles=roles, more=more)
+    clears = _owned_choices(choices, formulas)
+    return render("roles.html", design=template, labels=labels, columns=columns, roles=roles, more=more, clears=clears)
+
+
+def _owned_choices(choices: Choices, formulas: Formulas) -> dict[str, list[list[str]]]:
+    """For each response, the choices that must go when its mark does, or the next response would inherit them."""
+    owned = {name: [["traits", name]] for name in choices.traits}
+    if formulas.first:
+        family = [["options", key] for key in OWN_OPTIONS] if formulas.method == "glmm" else []
+        owned[formulas.first] = [["traits", formulas.first], ["typed", "response"], *family]
+    return owned
 
 
 def _offers(interview: Interview) -> Iterator[Change]:

@@ -40,8 +40,7 @@ def options_panel(choices: Choices, formulas: Formulas) -> str:
         structure = read_structure(
             formulas.treatments or "1", Names(columns), formulas.blocks, random, numeric, covariates
         )
-    marked = [quoted(name, columns) for name in choices.marked("response", columns)]
-    responses = [form.format(name) for name in marked for form in ("{}", "log({})", "sqrt({})")]
+    responses = _scales(formulas.first, columns) if formulas.first else []
     groupings = structure.groupings[:_MOST_TERMS]
     lists = {
         "columns": columns[:_MOST_COLUMNS],
@@ -60,6 +59,7 @@ def options_panel(choices: Choices, formulas: Formulas) -> str:
         lists=lists,
         levels=_levels(formulas.interview.relations.frame, structure.fixed_factors),
         responses=list(dict.fromkeys([*responses, formulas.response])),
+        further={name: [name, *_scales(name, columns)[1:]] for name in formulas.further if name in columns},
         names=[quoted(name, columns) for name in lists["columns"]],
         units=[".".join(quoted(name, columns) for name in term) for term in groupings],
         letter_adjustments=LETTER_ADJUSTMENTS,
@@ -69,6 +69,10 @@ def options_panel(choices: Choices, formulas: Formulas) -> str:
             keyword: f"{kind.over_time} ({keyword})" for keyword, kind in sorted(STRUCTURES.items()) if kind.over_time
         },
     )
+
+
+def _scales(name: str, columns: list[str]) -> list[str]:
+    return [form.format(quoted(name, columns)) for form in ("{}", "log({})", "sqrt({})")]
 
 
 def _levels(frame: pd.DataFrame, factors: Sequence[str]) -> dict[str, list[str]]:

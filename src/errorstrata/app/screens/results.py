@@ -7,7 +7,7 @@ from typing import Any
 from errorstrata.app.choices import Choices
 from errorstrata.app.formulas import Formulas, formulas_of
 from errorstrata.app.relations import Relations
-from errorstrata.app.remedies import Button, Shown, with_remedies
+from errorstrata.app.remedies import FIRST, Button, Shown, with_remedies
 from errorstrata.app.rendering import Message, render
 from errorstrata.app.screens.design import built
 from errorstrata.app.screens.options import options_panel, power_form
@@ -53,12 +53,11 @@ def screen(choices: Choices) -> Iterator[Message]:
 
 def _report(outcome: Outcome, document: Document, choices: Choices, formulas: Formulas) -> str:
     failed = {failure.place for failure in outcome.failures if failure.key == traits.KEY}
-    further = [name for place, name in enumerate(formulas.further) if place not in failed]
-    owners = {f"{title}: ": name for title, name in zip(document.further, further, strict=True)}
+    names = [FIRST, *(name for place, name in enumerate(formulas.further) if place not in failed)]
+    places = dict(zip(document.notes, document.note_traits, strict=False))
+    is_alone = len(names) == 1
     shown = {
-        note: with_remedies(
-            note, choices, formulas, next((owners[key] for key in owners if note.startswith(key)), None)
-        )
+        note: with_remedies(note, choices, formulas, [names[at] for at in places.get(note, [0] if is_alone else [])])
         for note in document.notes
     }
     return render(
@@ -77,7 +76,7 @@ def _failure(failure: Failure, choices: Choices, formulas: Formulas) -> Shown:
     key, place, error = failure
     if key == traits.KEY:
         name = list(formulas.further)[place]
-        shown = with_remedies(error, choices, formulas, name)
+        shown = with_remedies(error, choices, formulas, [name])
         return Shown(
             shown.text,
             [*shown.remedies, Button(f"Leave {name} out", [(["roles", name], None), (["traits", name], None)])],

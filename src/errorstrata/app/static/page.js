@@ -40,7 +40,7 @@ export class Page {
     const isFirstKey = this.typing !== control;
     this.typing = control;
     if (!("live" in control.dataset)) return;
-    this.choices.change([this.choices.read(control)], isFirstKey);
+    this.choices.change(this.changesOf(control), isFirstKey);
     this.outdate();
     clearTimeout(this.timer);
     this.timer = setTimeout(() => this.refresh(), TYPING_MS);
@@ -49,8 +49,12 @@ export class Page {
   onChange(control) {
     if (!control.dataset.path) return;
     this.typing = null;
+    if (!("live" in control.dataset)) this.change(this.changesOf(control));
+  }
+
+  changesOf(control) {
     const cleared = JSON.parse(control.dataset.clears ?? "[]").map((path) => [path, null]);
-    if (!("live" in control.dataset)) this.change([...cleared, this.choices.read(control)]);
+    return [...cleared, this.choices.read(control)];
   }
 
   onClick(button) {

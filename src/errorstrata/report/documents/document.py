@@ -66,7 +66,8 @@ class Document:
     """A whole result. `facts` head it, `call` says how it was made, and `closing` comes after the notes.
 
     A report opens with the paragraphs of its `findings`. `further` has the document of each trait after the first, for
-    the formats that give the tidy tables.
+    the formats that give the tidy tables. With several traits, `note_traits` says for each of the first notes which
+    traits it is on, by their places.
     """
 
     title: str
@@ -77,6 +78,7 @@ class Document:
     closing: Sequence[Section] = ()
     findings: Sequence[str] = ()
     further: Mapping[str, "Document"] = field(default_factory=dict)
+    note_traits: Sequence[tuple[int, ...]] = ()
 
     def data(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """Each tidy table under its key. A second table with the same key has #2 added, and so on."""
