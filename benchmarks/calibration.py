@@ -38,7 +38,8 @@ GUARDS = (
 class Design(NamedTuple):
     """B is applied to the smallest units, and A to those or to larger ones. `strata` have random effects.
 
-    With a `signal` in B, only the limits in `WITH_SIGNAL` are counted.
+    With a `signal` in B, only the limits in `WITH_SIGNAL` are counted. A `field` has a row for each block, with
+    its plots in random order, and a smooth trend.
     """
 
     sizes: dict[str, int]
@@ -49,6 +50,7 @@ class Design(NamedTuple):
     correlation: float = 0.0
     formula: str = "y ~ A*B"
     signal: Callable[[Any], Any] | None = None
+    field: bool = False
 
 
 def parabola(x: Any) -> Any:
@@ -70,6 +72,20 @@ DESIGNS = {
         {"Site": 6, "Block": 2, "A": 2, "B": 3}, "Site/Block + Site.A.B", ["Site", "Site.Block", "Site.A.B"]
     ),
     "serial errors": Design({"Unit": 12, "A": 2, "B": 5}, "A.Unit", ["A.Unit"], {"ar1": "B"}, ("reml",), 0.5),
+    **{
+        f"{structure} errors": Design(
+            {"Unit": 12, "A": 2, "B": 5},
+            "A.Unit",
+            ["A.Unit"],
+            {"variance": f"A.Unit.{structure}(B)"},
+            ("reml",),
+            correlation,
+        )
+        for structure, correlation in {"csh": 0.0, "ar1h": 0.5, "toep": 0.5, "ante": 0.5}.items()
+    },
+    "spline surface": Design(
+        {"Block": 8, "A": 2, "B": 4}, "Block", ["Block"], {"variance": "spline(Block, Column)"}, ("reml",), field=True
+    ),
     "lines in a split plot": Design({"Block": 4, "A": 3, "B": 4}, "Block/A", ["Block", "Block.A"], {"numeric": "B"}),
     "doses in a split plot": Design(
         {"Block": 5, "A": 2, "B": 5}, "Block/A", ["Block", "Block.A"], formula="y ~ A*B + I(B**2)", signal=parabola
@@ -238,6 +254,10 @@ def simulated(cell: Cell, rng: Random) -> Run:
     times = np.arange(design.sizes["B"])
     root = np.linalg.cholesky(design.correlation ** np.abs(times[:, None] - times))
     y = of_larger_units() + (rng.standard_normal((len(data) // len(times), len(times))) @ root.T).ravel()
+    if design.field:
+        data["Column"] = data.assign(draw=rng.random(len(data))).groupby("Block").draw.rank()
+        trend = 2 * np.sin(data.Block / 2 + rng.uniform(0, 7)) * np.sin(data.Column / 2 + rng.uniform(0, 7))
+        y = y + (trend - trend.mean()).to_numpy()
     kept, mean, options = rng.random(len(data)) >= LOSSES[cell.losses](data), 0.0, dict(design.options)
     if covariate is not None:
         above = of_larger_units()

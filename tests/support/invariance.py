@@ -30,6 +30,24 @@ def _own_days(rng):
     return data.assign(Xtime=10 * data.Xb + rng.integers(0, 7, len(data)))
 
 
+def _common_visits(rng):
+    data = grid(Xsubject=24, Xb=4)
+    return data.assign(Xa=data.Xsubject % 2, Xtime=7 * data.Xb)
+
+
+def _sloping_field(rng):
+    data = grid(Xrow=8, Xcol=6)
+    return data.assign(Xa=rng.permutation(48) % 12, Xb=rng.permutation(48) % 3)
+
+
+def _growth(rng):
+    return grid(Xblock=3, Xa=2, Xtime=8).assign(Xb=rng.permutation(48) % 3)
+
+
+def _diallel(rng):
+    return grid(Xmother=7, Xfather=7).assign(Xa=rng.permutation(49) % 2, Xb=rng.permutation(49) % 3)
+
+
 def _incomplete(rng):
     data = grid(Xrep=4, Xblock=3, Xplot=3)
     cells = np.concatenate([rng.permutation(9) for _ in range(4)])
@@ -62,10 +80,13 @@ class Layout:
     random: tuple = (None,)
     treatments: tuple = (("Xa", "Xb", "Xa.Xb"), ("Xa", "Xb"))
     methods: tuple = ("anova", "anova", "reml", "reml", "reml", "glmm")
+    has_known_errors: bool = False
 
 
 SERIAL = (["Xsubject.ar1(Xtime)"], ["Xsubject.linear(Xtime)"], ["diag(Xa).Xsubject.ar1(Xtime)"])
 FIELD = (["ar1(Xrow).ar1(Xcol)"], ["ar1(Xrow).ar1(Xcol)", "known(Xa)"], ["ar1(Xrow)", "ar1(Xcol)"])
+OVER_VISITS = ([f"Xsubject.{kind}(Xtime)"] for kind in ("csh", "ar1h", "ante", "toep", "exp"))
+SMOOTH = (["spline(Xrow, Xcol)"], ["spline(Xrow)", "spline(Xcol)"], ["exp(Xrow, Xcol)"], ["at(Xb, 1).Xrow"])
 CURVES = (("Xa", "Xb", "Xa.Xb", "Xdose", "I(Xdose**2)", "Xa.Xdose"), ("Xa", "Xb", "poly(Xdose, 2)", "Xb.Xz"))
 LAYOUTS = {
     "no blocks": Layout(lambda rng: grid(Xa=3, Xb=3, Xunit=4), None, (["diag(Xa)"],)),
@@ -81,6 +102,13 @@ LAYOUTS = {
     "single plots": Layout(lambda rng: _field(rng, 1), None, FIELD[:2], ("Xa",), (("Xa", "Xb"),), ("reml",)),
     "doses": Layout(_doses, "Xblock/Xa", (["diag(Xa)"],), treatments=CURVES),
     "doses on whole plots": Layout(_doses_on_whole_plots, "Xblock", treatments=CURVES),
+    "common visits": Layout(_common_visits, "Xsubject", tuple(OVER_VISITS), methods=("reml",)),
+    "smooth field": Layout(_sloping_field, None, SMOOTH, (None, "Xa"), (("Xa", "Xb"),), ("reml",)),
+    "growth": Layout(_growth, "Xblock", (["Xa.spline(Xtime)"],), treatments=(("Xa", "Xb"),), methods=("reml",)),
+    "diallel": Layout(_diallel, None, (["overlay(Xmother, Xfather)"],), methods=("reml",)),
+    "second stage": Layout(
+        lambda rng: grid(Xblock=5, Xa=3, Xb=3), "Xblock/Xa/Xb", methods=("reml",), has_known_errors=True
+    ),
 }
 
 
@@ -141,6 +169,9 @@ def draw(seed):
     elif method == "reml":
         variance = pick([*layout.variances, *([()] if "anova" in layout.methods else [])])
         options |= {"unit_weights": pick([None, None, "Xw"]), "slopes": pick(["stratum", "stratum", "common"])}
+    if layout.has_known_errors:
+        data["Xv"] = data.Xw / 5
+        options |= {"unit_weights": None, "unit_variances": "Xv"}
     if "known(Xa)" in variance:
         markers = rng.normal(size=(data.Xa.nunique(), 60))
         options["known"] = {"Xa": pd.DataFrame(markers @ markers.T / 60)}
@@ -160,6 +191,8 @@ def _other_units(model, rng):
     response, covariate = 10.0 ** rng.integers(-6, 7, 2)
     response, origin = (1.0, 0.0) if model.method == "glmm" else (response, 1000 * response)
     data = model.data.assign(Xy=model.data.Xy * response + origin, Xz=(model.data.Xz - 2000) * covariate)
+    if "Xv" in data:
+        data["Xv"] *= response**2
     if "Xdose" in data:
         data["Xdose"] = (data.Xdose + 2000) * 10.0 ** rng.integers(-6, 7)
     return replace(model, data=data, units=(response, covariate, origin))
@@ -167,7 +200,10 @@ def _other_units(model, rng):
 
 def _other_positions(convert):
     def change(model, rng):
-        names = [name for name in ("Xtime", "Xrow", "Xcol") if f"({name})" in "".join(model.variance)]
+        written = " ".join(model.variance)
+        names = [name for name in ("Xtime", "Xrow", "Xcol") if re.search(rf"[( ]{name}[,)]", written)]
+        if "spline" in written and convert(model.data.Xz).dtype.kind == "M":  # Its straight part needs numbers.
+            return model
         return replace(model, data=model.data.assign(**{name: convert(model.data[name]) for name in names}))
 
     return change

@@ -61,7 +61,9 @@ class PreparedMixed:
         is_structured = not all(term.is_plain for term in equations.terms) or np.ptp(equations.root_weights) > 0
         if self.options.ss_type != 3 and len(analysis.effects.terms) + len(self.fixed.slopes) > 1:
             notes.append(_hypothesis_note(self.options.ss_type, is_structured and analysis.family == "normal"))
-        if equations.fixed_count * cost_of_step(fitted.sample.solution.equations) < _QUICK_TESTS:
+        # The tests of a spline's straight part alone are seldom wanted.
+        has_own_terms = any(term.factors for term in analysis.effects.terms) or not self.mixed.curves.terms
+        if has_own_terms and equations.fixed_count * cost_of_step(fitted.sample.solution.equations) < _QUICK_TESTS:
             notes += analysis.test_notes
         return replace(analysis, notes=call.finished(notes))
 

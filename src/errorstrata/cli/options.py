@@ -14,6 +14,7 @@ from errorstrata.files.tables import read_by_line
 from errorstrata.jobs.flags import flag_of
 from errorstrata.jobs.methods import fitter
 from errorstrata.jobs.options import Option, options_of
+from errorstrata.report.pictures.canvas import MARKERS
 
 option = click.option
 
@@ -84,7 +85,7 @@ def numbers(flag: str, text: str) -> list[float]:
 
 
 def known_files(values: dict[str, Any]) -> list[str]:
-    return [text.partition("=")[2].strip() for text in values.get("known", ())]
+    return [text.partition("=")[2].strip().removeprefix(MARKERS) for text in values.get("known", ())]
 
 
 def method_of(method: str, values: dict[str, Any], frame: pd.DataFrame) -> "partial[Any]":

@@ -1,6 +1,6 @@
 """Fitted values, and predictions for new rows with their limits."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,18 +34,26 @@ _STATISTICS = ("mean", "se", "df", "lower", "upper")
 
 
 def fitted_values(analysis: Analysis) -> pd.Series:
-    """Each estimate is linear in its weights, so one set of effects, though not unique, serves every row."""
-    effects, seen = analysis.effects, ~np.isnan(analysis.response)
-    width = 1 + effects.count + MARKS + len(analysis.covariates)
-    each = analysis.estimate_of(Weights(indicator(np.arange(width), width), effects.count)).values
-    values = np.full(analysis.layout.units, each[0]) + analysis.curves_on_units
-    for place, own in enumerate(effects.places):
-        values += effects.incidence(place) @ each[1:][own]
+    effects, seen, each = analysis.effects, ~np.isnan(analysis.response), _one_set_of_effects(analysis)
+    values = each[0] + terms_on_units(analysis, range(len(effects.terms)), each) + analysis.curves_on_units
     for z in analysis.fitted_covariates:
         values += each[1 + effects.count + MARKS + z] * analysis.covariate_at(z, None)
     rows, column = analysis.data_rows, np.full(len(analysis.origin.index), np.nan)
     column[rows[seen[: len(rows)]]] = values[seen]
     return pd.Series(column, analysis.origin.index, name="fitted")
+
+
+def _one_set_of_effects(analysis: Analysis) -> Floats:
+    """Each estimate is linear in its weights, so one set of effects, though not unique, serves every row."""
+    width = 1 + analysis.effects.count + MARKS + len(analysis.covariates)
+    return analysis.estimate_of(Weights(indicator(np.arange(width), width), analysis.effects.count)).values
+
+
+def terms_on_units(analysis: Analysis, terms: Iterable[int], each: Floats | None = None) -> Floats:
+    """What some of the fixed terms add to each unit."""
+    effects, each = analysis.effects, _one_set_of_effects(analysis) if each is None else each
+    parts = (effects.incidence(place) @ each[1:][effects.places[place]] for place in terms)
+    return np.asarray(sum(parts, np.zeros(analysis.layout.units)))
 
 
 def prediction_table(analysis: Analysis, new: Any, interval: str, alpha: float, scale: str | None) -> pd.DataFrame:

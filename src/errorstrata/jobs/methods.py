@@ -11,6 +11,9 @@ from errorstrata.data.table import NUMBER, as_number
 from errorstrata.errors import DataError, InputError
 from errorstrata.jobs.options import FUNCTIONS, options_of
 
+# Before the name of a file in `known`, this says that it holds markers.
+MARKERS = "markers:"
+
 
 def fitter(
     method: str, given: Mapping[str, Any], data: pd.DataFrame, read: Callable[[str], pd.DataFrame]
@@ -22,8 +25,18 @@ def fitter(
     if "known" in arguments:
         if not all(isinstance(path, str) for path in arguments["known"].values()):
             raise InputError('known gives a file for each factor, as in known = { gen = "kinship.csv" }.')
-        arguments["known"] = {name: _as_matrix(read(path), path) for name, path in arguments["known"].items()}
+        arguments["known"] = {name: _known(path, read) for name, path in arguments["known"].items()}
     return partial(getattr(import_module(f"errorstrata.api.{method}"), FUNCTIONS[method]), data=data, **arguments)
+
+
+def _known(path: str, read: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
+    """A table of markers has the lines in its first column."""
+    if not path.startswith(MARKERS):
+        return _as_matrix(read(path), path)
+    from errorstrata.api.kinship import kinship
+
+    table = read(path.removeprefix(MARKERS))
+    return kinship(table.set_index(table.columns[0]))
 
 
 def _as_matrix(table: pd.DataFrame, path: str) -> pd.DataFrame:

@@ -167,9 +167,16 @@ ANALYSIS_OPTIONS = [
         "A variance model, such as 'ar1(row).ar1(col) + Units'.",
         "FORMULA",
         MIXED,
-        assumes="the errors or effects have the variances and correlations of {}",
+        assumes="units may differ in their variances, or be correlated, as the model {} allows",
     ),
-    Option("known", (dict,), "The matrix for known(FACTOR) in --variance.", "FACTOR=FILE", MIXED, repeats=True),
+    Option(
+        "known",
+        (dict,),
+        "The matrix for known(FACTOR) in --variance; or markers:FILE, for their kinship.",
+        "FACTOR=FILE",
+        MIXED,
+        repeats=True,
+    ),
     Option(
         "unit_weights",
         (str,),

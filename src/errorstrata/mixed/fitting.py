@@ -227,6 +227,15 @@ def small_sample(
 ) -> SmallSample:
     """Satterthwaite's method takes the place of Kenward and Roger's where that would cost far more than the fit."""
     equations = solution.equations
+    moved = np.concatenate(
+        [
+            structure.off_the_edge(part)
+            for term, place in zip(equations.terms, equations.parameters, strict=True)
+            for structure, part in zip(term.structures, term.split(solution.parameters[place]), strict=True)
+        ]
+    )
+    if (moved != solution.parameters).any():
+        solution = Solution(equations, moved)
     tested, count = equations.fixed_count, len(solution.parameters)
     cells = sum(term.cells for term in equations.terms if term in equations.random or not term.is_plain)
     cost = tested * count * (equations.pattern.solving_cost + 100 * cells + tested * (cells + tested))

@@ -31,6 +31,8 @@ class FactorAnalytic(CovarianceStructure):
 
     keyword = "fa"
     takes_order = takes_in_margin = True
+    # This share of a level's common variance is added to its specific one.
+    floor = KEPT_APART
 
     def __init__(self, factor: Factor, order: int) -> None:
         size = len(factor.levels)
@@ -64,11 +66,11 @@ class FactorAnalytic(CovarianceStructure):
 
     def matrix(self, parameters: Floats) -> Floats:
         loadings = self._loadings(parameters)
-        return with_floor(loadings @ loadings.T, tolerances.ROUNDING) + np.diag(parameters[-self.count :])
+        return with_floor(loadings @ loadings.T, tolerances.ROUNDING, self.floor) + np.diag(parameters[-self.count :])
 
     def derivative(self, parameters: Floats, direction: Floats) -> Floats:
         half = self._loadings(direction) @ self._loadings(parameters).T
-        return with_floor(half + half.T) + np.diag(direction[-self.count :])
+        return with_floor(half + half.T, share=self.floor) + np.diag(direction[-self.count :])
 
     def curvature(self, by_entry: Floats) -> Floats:
         return np.pad(2 * np.kron(with_floor(by_entry), np.eye(self.order)), (0, self.count))
@@ -93,6 +95,9 @@ class FactorAnalytic(CovarianceStructure):
 
 class SparseFactorAnalytic(FactorAnalytic):
     """The same parameters. The matrix has a row for each level, and then one for each factor's scores."""
+
+    # The gradient divides a small difference by the square of a specific variance, so that must stay further from zero.
+    floor = 1e-4
 
     def __init__(self, factor: Factor, order: int) -> None:
         super().__init__(factor, order)
@@ -120,9 +125,9 @@ class SparseFactorAnalytic(FactorAnalytic):
         return float(((self._loadings(parameters) ** 2).sum(axis=1) + self._specific(parameters)).mean())
 
     def _specific(self, parameters: Floats) -> Floats:
-        """With the floor that the dense form adds."""
+        """With its floor."""
         common = (self._loadings(parameters) ** 2).sum(axis=1)
-        return np.asarray(parameters[-self.count :] + KEPT_APART * common + tolerances.ROUNDING)
+        return np.asarray(parameters[-self.count :] + self.floor * common + tolerances.ROUNDING)
 
     @cached_property
     def pattern(self) -> tuple[Codes, Codes]:
@@ -145,5 +150,5 @@ class SparseFactorAnalytic(FactorAnalytic):
         # The sum of (u - Lf)^2 at each level.
         left = squares + ((explained - crossed) * loadings).sum(axis=1)
         by_specific = (copies - left / specific) / specific
-        by_loading = (2 * explained - crossed) / specific[:, None] + 2 * KEPT_APART * loadings * by_specific[:, None]
+        by_loading = (2 * explained - crossed) / specific[:, None] + 2 * self.floor * loadings * by_specific[:, None]
         return np.append(by_loading, by_specific), np.zeros((len(parameters), len(parameters)))

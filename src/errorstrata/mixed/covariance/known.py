@@ -22,7 +22,7 @@ _MOST_ADDED = 1e-3
 # Up to so many levels there is memory for LAPACK's faster way to eigenvectors, which needs one matrix more.
 _ROOM_TO_SPARE = 6_000
 # Rows at a time, so that checking a large matrix takes no second one.
-_BAND = 500
+_BAND = 128
 
 
 class Known(CovarianceStructure):
@@ -147,7 +147,7 @@ def _known_matrix(factor: Factor, frame: Any) -> tuple[Any, Floats]:
     extra = np.flatnonzero(~pd.Index(rows).isin(wanted))
     order = wanted + [rows[at] for at in extra]
     try:
-        matrix = frame.to_numpy(float)[np.ix_(pd.Index(rows).get_indexer(order), pd.Index(columns).get_indexer(order))]
+        matrix = _reordered(frame.to_numpy(float), *(pd.Index(labels).get_indexer(order) for labels in (rows, columns)))
     except (TypeError, ValueError):
         matrix = np.full((1, 1), np.nan)
     if not _made_symmetric(matrix):
@@ -156,6 +156,16 @@ def _known_matrix(factor: Factor, frame: Any) -> tuple[Any, Floats]:
         )
     levels = pd.Index([*factor.levels, *frame.index[extra]]).to_numpy() if len(extra) else factor.levels
     return levels, matrix
+
+
+def _reordered(matrix: Floats, rows: Codes, columns: Codes) -> Floats:
+    """A new array, or its transpose if that is quicker. It should be symmetric."""
+    if matrix.flags.f_contiguous:
+        matrix, rows, columns = matrix.T, columns, rows
+    found = np.empty(matrix.shape)
+    for start in range(0, len(rows), _BAND):
+        found[start : start + _BAND] = matrix[rows[start : start + _BAND]].take(columns, axis=1)
+    return found
 
 
 def _made_symmetric(matrix: Floats) -> bool:

@@ -17,10 +17,12 @@ from errorstrata.errors import DesignError
 from errorstrata.mixed.covariance.structure import CovarianceStructure, Setting, values_of
 
 KEPT_APART = 1e-6
+# Its square is a hundredth of that share, and so changes no estimate.
+_LEAST_ROOT = 1e-4
 
 
-def with_floor(matrix: Floats, constant: float = 0.0) -> Floats:
-    return matrix + np.diag(KEPT_APART * matrix.diagonal() + constant)
+def with_floor(matrix: Floats, constant: float = 0.0, share: float = KEPT_APART) -> Floats:
+    return matrix + np.diag(share * matrix.diagonal() + constant)
 
 
 def likely_matrix(variances: Floats, table: Floats) -> Floats:
@@ -57,20 +59,30 @@ class Unstructured(CovarianceStructure):
         root[self._triangle] = parameters
         return root
 
+    def _floored(self, matrix: Floats) -> Floats:
+        return with_floor(matrix)
+
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.asarray(np.linalg.cholesky(likely_matrix(variances, table))[self._triangle], float)
 
     def matrix(self, parameters: Floats) -> Floats:
         root = self._root(parameters)
-        return with_floor(root @ root.T, tolerances.ROUNDING)
+        return self._floored(root @ root.T) + tolerances.ROUNDING * np.eye(self.size)
 
     def derivative(self, parameters: Floats, direction: Floats) -> Floats:
         half = self._root(direction) @ self._root(parameters).T
-        return with_floor(half + half.T)
+        return self._floored(half + half.T)
+
+    def off_the_edge(self, parameters: Floats) -> Floats:
+        """A singular estimate has a zero on the diagonal of L, and the derivative by that is zero too."""
+        root = self._root(parameters)
+        least = _LEAST_ROOT * np.sqrt(self.matrix(parameters).diagonal())
+        np.fill_diagonal(root, np.where(np.abs(root.diagonal()) < least, least, root.diagonal()))
+        return np.asarray(root[self._triangle])
 
     def curvature(self, by_entry: Floats) -> Floats:
         rows, columns = self._triangle
-        return np.asarray(2 * with_floor(by_entry)[np.ix_(rows, rows)] * (columns[:, None] == columns))
+        return np.asarray(2 * self._floored(by_entry)[np.ix_(rows, rows)] * (columns[:, None] == columns))
 
     def reported(self, parameters: Floats, scale: float) -> dict[str, float]:
         matrix = scale * self.matrix(parameters)
@@ -111,6 +123,10 @@ class Slopes(Unstructured):
     @classmethod
     def holds(cls, other: type[CovarianceStructure]) -> bool:
         return issubclass(other, Slopes | SlopeAlone)
+
+    def _floored(self, matrix: Floats) -> Floats:
+        """The two variances are on one scale. A floor in proportion to a tiny one would leave the inverse no digits."""
+        return np.asarray(matrix + KEPT_APART * matrix.trace() * np.eye(2))
 
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.asarray(np.sqrt(variances.mean()) * np.array([1, 0, 0.5]))

@@ -180,10 +180,10 @@ class SplineSurface(CovarianceStructure):
 
         def times(columns: Floats) -> Floats:
             whole = np.zeros((len(self._planes), columns.size // self.size))
-            whole[self._kept] = columns.reshape(self.size, -1)
+            whole[self._kept] = columns.reshape(self.size, whole.shape[1])
             whole[self._corners] = -self._planes.T @ whole
-            grids = down @ (eigenvalues * (down.T @ whole.T.reshape(-1, *self._shape) @ across)) @ across.T
-            whole = grids.reshape(len(grids), -1).T
+            grids = down @ (eigenvalues * (down.T @ whole.T.reshape(whole.shape[1], *self._shape) @ across)) @ across.T
+            whole = grids.reshape(whole.T.shape).T
             return np.asarray((whole - self._planes @ whole[self._corners])[self._kept])
 
         return LinearOperator((self.size, self.size), matvec=times, matmat=times, dtype=float)

@@ -154,6 +154,10 @@ class CovarianceStructure(ABC):
         """Parameters from which a search may reach another maximum."""
         return []
 
+    def off_the_edge(self, parameters: Floats) -> Floats:
+        """Parameters with the same matrix but for rounding, at which no derivative is lost to rounding."""
+        return parameters
+
     def incidence(self) -> tuple[Codes, Floats]:
         """The rows of the matrix that act on each unit, and their multiples. Both are (units, rows for a unit)."""
         return self.codes[:, None], np.ones((len(self.codes), 1))

@@ -21,6 +21,9 @@ from errorstrata.mixed.covariance.diagonal import Diagonal
 from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.strata.partition import Partition
 
+# For many blocks of no more numbers than this, one product with a Kronecker matrix is quicker than a product for each.
+_TINY_BLOCK = 48
+
 
 class Label(NamedTuple):
     """What a term is called. `part` says which level of an at() it is, and `words` describes its covariance.
@@ -215,8 +218,14 @@ class TermCovariance:
             stacked = values.reshape(prod(term.shape[: place + 1]), matrix.shape[0], -1)
             if not isinstance(matrix, np.ndarray):
                 values = np.array([matrix @ block for block in stacked])
+            elif stacked.shape[2] == 1:
+                values = stacked[:, :, 0] @ matrix
+            elif stacked[0].size <= _TINY_BLOCK < len(stacked):
+                width = stacked.shape[2]
+                widened = matrix[:, None, :, None] * np.eye(width)[:, None]
+                values = stacked.reshape(len(stacked), -1) @ widened.reshape(stacked[0].size, -1)
             else:
-                values = stacked[:, :, 0] @ matrix if stacked.shape[2] == 1 else matrix @ stacked
+                values = matrix @ stacked
         for variances, levels in zip(matrices[len(term.correlated) :], term.group_levels, strict=True):
             values = values.reshape(len(levels), -1) * variances[levels, None]
         return values.reshape(columns.shape)

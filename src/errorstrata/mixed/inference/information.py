@@ -14,7 +14,7 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Flags, Floats, Matrix, dense, indicator
 from errorstrata.errors import DesignError, listing
-from errorstrata.mixed.inference.subjects import information_by_subjects
+from errorstrata.mixed.inference.subjects import Subjects, subjects_of
 from errorstrata.mixed.solver.equations import Solution
 from errorstrata.mixed.solver.search import with_unidentified_fixed
 
@@ -62,21 +62,29 @@ class Derivatives:
 
     def times(self, direction: Floats, columns: Floats) -> Floats:
         """The change in the terms' covariances in a direction, times columns with a row for each of their cells."""
-        found = np.zeros_like(columns)
-        for term, cells in self.cells.items():
-            if (step := direction[self.solution.equations.parameters[term]]).any():
-                found[cells] = self.solution.covariances[term].derivative_times(step, columns[cells])
-        return found
+        solution = self.solution
+        found = [
+            solution.covariances[term].derivative_times(direction[solution.equations.parameters[term]], columns[cells])
+            for term, cells in self.cells.items()
+        ]
+        return found[0] if len(found) == 1 else np.concatenate([columns[:0], *found])
 
-    def project(self, columns: Matrix) -> Floats:
+    @cached_property
+    def _subjects(self) -> Subjects | None:
+        return subjects_of(self) if self.size > _WORTH_SORTING else None
+
+    def project(self, columns: Floats) -> Floats:
         """Z'PZ times columns."""
-        return self._whole @ columns if self.size <= _FEW else self._projected(columns)
+        if self._subjects and self._subjects.terms == self.terms:
+            return self._subjects.project(columns)
+        return self._whole @ columns if self.size <= _FEW else self.solved_for(columns)
 
     @cached_property
     def _whole(self) -> Floats:
-        return self._projected(np.eye(self.size))
+        return self.solved_for(np.eye(self.size))
 
-    def _projected(self, columns: Matrix) -> Floats:
+    def solved_for(self, columns: Matrix) -> Floats:
+        """The same, by solving the equations for each column."""
         explained = self.crossed @ self.solution.factor.solve(dense(self.crossed_transposed @ columns))
         return np.asarray(dense(self.gram @ columns) - explained)
 
@@ -91,9 +99,10 @@ class Derivatives:
         solution, equations = self.solution, self.solution.equations
         average = solution.likely_information
         found, done = average.copy(), set()
-        within, among_them = information_by_subjects(self) if self.size > _WORTH_SORTING else ([], np.empty((0, 0)))
-        places = [at for term in within for at in range(len(found))[equations.parameters[term]]]
-        found[np.ix_(places, places)] = among_them
+        within = self._subjects.terms if self._subjects else []
+        if self._subjects:
+            places = [at for term in within for at in range(len(found))[equations.parameters[term]]]
+            found[np.ix_(places, places)] = self._subjects.traces()
         for term in sorted(set(self.terms) - set(within), key=lambda term: equations.terms[term].cells):
             small, count = equations.terms[term], max(equations.order, self.size)
             block = count * small.cells
@@ -103,7 +112,7 @@ class Derivatives:
             if self.size <= _FEW:
                 projected = self._whole[:, cells]
             else:
-                projected = self._projected(indicator(np.arange(cells.start, cells.stop), self.size).T)
+                projected = self.solved_for(indicator(np.arange(cells.start, cells.stop), self.size).T)
             on_right = np.array(
                 [solution.covariances[term].derivative_times(unit, projected.T).T for unit in np.eye(small.count)]
             )

@@ -26,11 +26,8 @@ from errorstrata.inference.estimates import Estimates, without_cancelled
 from errorstrata.inference.variances import Errors
 from errorstrata.mixed.covariance.term import RandomTerm
 from errorstrata.mixed.inference.information import Derivatives, covariance_from, is_definite
-from errorstrata.mixed.solver.equations import Solution
+from errorstrata.mixed.solver.equations import CHUNK_VALUES, Solution
 from errorstrata.mixed.solver.search import Bounds
-
-# Functions are solved for in groups whose dense columns hold about so many values, which is 32 MB.
-_CHUNK_VALUES = 4_000_000
 
 
 class SmallSample:
@@ -136,7 +133,7 @@ class SmallSample:
         return functions[:, count:] if functions.shape[1] > count else np.empty((functions.shape[0], 0))
 
     def chunks(self, count: int) -> list[slice]:
-        step = max(8, _CHUNK_VALUES // max(self.solution.equations.order, self.derivatives.size))
+        step = max(8, CHUNK_VALUES // max(self.solution.equations.order, self.derivatives.size))
         return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 
@@ -161,7 +158,7 @@ class Functions:
 
     def diagonals(self) -> list[Floats]:
         count, width = self.rows.shape
-        if count > 2 * width and width**2 * (len(self.sample.derivatives.growth) + 1) <= _CHUNK_VALUES:
+        if count > 2 * width and width**2 * (len(self.sample.derivatives.growth) + 1) <= CHUNK_VALUES:
             # Many predictions: solve once for each effect, and not for each row.
             rows, whole = dense(self.rows), Functions(self.sample, indicator(np.arange(width), width))
             return [np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in whole.matrices()]

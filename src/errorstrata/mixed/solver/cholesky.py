@@ -88,6 +88,15 @@ class Pattern:
         first, second = self.ranks[rows], self.ranks[columns]
         return self._places(np.minimum(first, second), np.maximum(first, second))
 
+    def look_up(self, entries: Floats, rows: Codes, columns: Codes) -> Floats:
+        """Entries of a matrix that is stored in this way. Those outside the pattern are NaN."""
+        first, second = np.sort([self.ranks[rows], self.ranks[columns]], axis=0)
+        places, early = self._places(first, second), first < self.root_start
+        found = entries.take(places, mode="clip")
+        is_absent = self._keys.take(places[early], mode="clip") != first[early] * self.order + second[early]
+        found[np.flatnonzero(early)[is_absent]] = np.nan
+        return np.asarray(found)
+
     def _places(self, rows: Codes, columns: Codes) -> Codes:
         places = self.root.start + (rows - self.root_start) * self.root_size + (columns - self.root_start)
         early = rows < self.root_start

@@ -10,7 +10,7 @@ The deviance is log |R| + log |G| + log |C| + y'Py, where P is the matrix that t
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from math import prod
 from typing import Protocol
@@ -18,13 +18,15 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from errorstrata.arrays import Codes, Flags, Floats, Matrix, indicator, quadratic_forms_of, ratio, sparse
+from errorstrata.arrays import Codes, Flags, Floats, Matrix, dense, indicator, quadratic_forms_of, ratio, sparse
 from errorstrata.mixed.covariance.term import RandomTerm, TermCovariance
 from errorstrata.mixed.solver.cholesky import Cholesky, Pattern
 from errorstrata.mixed.solver.ordering import is_small
 
 # A variance of zero is evaluated at this share of the errors', where the equations still have an inverse.
 _NEARLY_ZERO = 1e-9
+# Columns are solved for in groups that hold about so many values, which is 32 MB.
+CHUNK_VALUES = 4_000_000
 
 
 class Rows:
@@ -230,10 +232,15 @@ class Solution:
         return self.factor.inverse()
 
     def error_variances(self, rows: Matrix) -> Floats:
-        """The diagonal of rows @ inverse(C) @ rows.T, for sparse rows whose pairs of entries are in C's pattern."""
-        return quadratic_forms_of(
-            rows, lambda first, second: self._inverse[self.equations.pattern.locate(first, second)]
-        )
+        """The diagonal of rows @ inverse(C) @ rows.T, for sparse rows. Most need only entries in C's pattern."""
+        found = quadratic_forms_of(rows, partial(self.equations.pattern.look_up, self._inverse))
+        beyond = np.flatnonzero(np.isnan(found))
+        for chunk in (
+            np.array_split(beyond, 1 + len(beyond) * self.equations.order // CHUNK_VALUES) if len(beyond) else ()
+        ):
+            columns = dense(rows[chunk]).T
+            found[chunk] = np.einsum("ij,ij->j", columns, self.solve(columns))
+        return found
 
     def project(self, columns: Floats) -> Floats:
         """P times columns that have an entry for each row."""

@@ -18,14 +18,12 @@ import numpy as np
 from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, quadratic_forms_of, ratio, sparse
 from errorstrata.mixed.covariance.known import Known
 from errorstrata.mixed.covariance.term import RandomTerm
-from errorstrata.mixed.solver.equations import Equations, Rows, Solution, covariances_at
+from errorstrata.mixed.solver.equations import CHUNK_VALUES, Equations, Rows, Solution, covariances_at
 from errorstrata.strata.partition import Partition
 
 # With fewer levels a dense factor is as quick. Other effects become dense, so they may number only this share of the
 # levels.
 _LEAST_LEVELS, _OTHER_EFFECTS = 200, 1 / 20
-# The most values in one group of dense rows, which is 32 MB.
-_CHUNK_VALUES = 4_000_000
 
 
 class Rotation(NamedTuple):
@@ -118,7 +116,7 @@ class RotatedSolution:
 
     def error_variances(self, rows: Matrix) -> Floats:
         """A level with no data also has the part of its variance that its relatives do not explain."""
-        cells, step, found = self._cells, max(1, _CHUNK_VALUES // self.equations.order), [np.empty(0)]
+        cells, step, found = self._cells, max(1, CHUNK_VALUES // self.equations.order), [np.empty(0)]
         covariance = self.covariances[self._term]
         for start in range(0, rows.shape[0], step):
             chunk = rows[start : start + step]

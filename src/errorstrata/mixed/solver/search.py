@@ -31,8 +31,11 @@ _CLOSE = 1e-6
 # Cheap fits go on to this, so that balanced data give the analysis of variance to many digits.
 _EXACT = 1e-14
 _POLISHING_STEPS = 5
-# A fit is cheap if a step takes fewer multiplications than this, and tiny, worth trying from other starts, below this.
-_CHEAP, _TINY = 3e8, 1e7
+# A fit is cheap if a step takes fewer multiplications than this, and tiny below this. Correlations get other starts if
+# it is cheap, or at so many times that cost if it ends on a bound; plain components at zero only if it is tiny.
+_CHEAP, _TINY, _ON_A_BOUND = 3e8, 1e7, 10
+# With so many independent series, a maximum inside the bounds is taken to be the only one.
+_MANY_SERIES = 30
 # A step is good if it keeps more than the first share of its promise, and poor if it keeps less than the second.
 _GOOD_STEP, _POOR_STEP = 0.5, 0.1
 # The Hessian has a unit diagonal, so these are shares of it: no damping at all, the least after a poor step, the least
@@ -40,7 +43,8 @@ _GOOD_STEP, _POOR_STEP = 0.5, 0.1
 _NO_DAMPING, _AFTER_POOR, _AFTER_FAILED, _MOST_DAMPING = 1e-6, 0.01, 0.03, 1e10
 # A search that is stuck while a step still promises this much has failed; below it, only rounding is in the way.
 _STEEP = 0.01
-# Gradients correct the Hessian once a step promises less than this, where the deviance is nearly quadratic.
+# Gradients correct the Hessian once a step promises less than this, where the deviance is nearly quadratic. That
+# is for every ten parameters, and each further ten keep one more step.
 _NEARLY_QUADRATIC, _MOST_SECANTS = 0.3, 6
 # A second start gives nearly all the variance to the terms that ended at zero. It is followed only roughly, until it
 # is clear which maximum it leads to.
@@ -116,24 +120,24 @@ def newton_search(solution: Solution, bounds: Bounds, tolerance: float | None = 
             elif achieved < _POOR_STEP:
                 damping = max(2 * damping, _AFTER_POOR)
             secant = trial.parameters - solution.parameters, trial.gradient - solution.gradient
-            secants = [*secants, secant][-_MOST_SECANTS:] if promised < _NEARLY_QUADRATIC else []
+            tens = max(len(step) // 10, 1)
+            secants = [*secants, secant][-_MOST_SECANTS - tens + 1 :] if promised < _NEARLY_QUADRATIC * tens else []
             solution = trial
             advance(1)
     raise ConvergenceError(f"REML did not converge in {MOST_STEPS} steps. {REMEDY}")
 
 
 def multistart(solution: Solution, start: Floats, bounds: Bounds) -> Solution:
-    """Small trials can have a second maximum, so those that stop on a bound, or are correlated, are started again."""
-    equations, parameters = solution.equations, solution.parameters
-    if cost_of_step(equations) > _TINY:
-        return solution
-    others = []
+    """There can be a second maximum where a search stops on a bound, or where few series are correlated."""
+    equations, parameters, cost = solution.equations, solution.parameters, cost_of_step(solution.equations)
     at_zero = equations.is_variance & (parameters <= bounds.lower) & ~equations.held
-    if at_zero.any():
+    is_on_bound = bool((((parameters <= bounds.lower) | (parameters >= bounds.upper)) & ~equations.held).any())
+    others = []
+    if len(equations.terms) > 1 and cost <= _CHEAP * (_ON_A_BOUND if is_on_bound else 1):
+        others += _other_starts(equations, start, np.inf if is_on_bound else _MANY_SERIES)
+    if at_zero.any() and (others or cost <= _TINY):
         lowered = np.where(equations.is_variance, start / _LOWERED, start)
-        others.append(np.where(at_zero, _RAISED * start, lowered))
-    if len(equations.terms) > 1:
-        others += _other_starts(equations, start)
+        others.insert(0, np.where(at_zero, _RAISED * start, lowered))
     for other in others:
         with suppress(ConvergenceError):
             found = maximize(equations, np.where(equations.held, start, other), bounds, _ROUGHLY)
@@ -142,11 +146,11 @@ def multistart(solution: Solution, start: Floats, bounds: Bounds) -> Solution:
     return solution
 
 
-def _other_starts(equations: Equations, start: Floats) -> list[Floats]:
+def _other_starts(equations: Equations, start: Floats, most_series: float) -> list[Floats]:
     """The first has each structure at its own first alternative, and so on."""
     starts: defaultdict[int, Floats] = defaultdict(start.copy)
     for term, place in zip(equations.terms, equations.parameters, strict=True):
-        for at, structure in enumerate(term.structures):
+        for at, structure in enumerate(term.structures if term.groups.size < most_series else ()):
             for number, parameters in enumerate(structure.other_starts()):
                 term.split(starts[number][place])[at][:] = parameters
     return list(starts.values())

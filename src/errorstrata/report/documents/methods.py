@@ -109,6 +109,7 @@ def _mixed_method(analysis: MixedAnalysis) -> list[str]:
         "total": "The number of trials was {}.",
         "exposure": "The logarithm of {} was an offset.",
         "unit_weights": "Each error's variance was divided by {}.",
+        "unit_variances": "Each error's variance was taken as known, and equal to {}.",
     }
     sentences += [words.format(call[key]) for key, words in given.items() if key in call]
     if call.get("dispersion") == "scale":

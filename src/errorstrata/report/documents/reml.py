@@ -12,7 +12,7 @@ from errorstrata.data.names import free_name
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
-from errorstrata.mixed.inference.parameters import covariance_matrices, covariance_table
+from errorstrata.mixed.inference.parameters import covariance_matrices, covariance_table, effective_dimensions
 from errorstrata.mixed.inference.predictions import blups_table, heritability, predictable_terms
 from errorstrata.report.documents.document import Grid, Section
 from errorstrata.report.documents.means import labelled
@@ -44,7 +44,9 @@ def mixed_facts(analysis: MixedAnalysis) -> list[tuple[str, str]]:
             ("Dispersion", dispersion[analysis.kind_of_dispersion]),
         ]
     return facts + [
-        (label, str(call[key])) for label, key in (("Variance", "variance"), ("Weights", "unit_weights")) if key in call
+        (label, str(call[key]))
+        for label, key in (("Variance", "variance"), ("Weights", "unit_weights"), ("Known variances", "unit_variances"))
+        if key in call
     ]
 
 
@@ -105,6 +107,12 @@ def _variance_model(analysis: MixedAnalysis) -> Section:
         " ".join(variance_in_words(analysis)),
         Grid("parameters", parameters, shown if len(shown) else None, by="stratum"),
     ]
+    if len(dimensions := effective_dimensions(analysis.fitted)):
+        shown = dimensions.set_axis(["term", "variable", "effective dimension"], axis=1)
+        parts.append(Grid("effective_dimensions", dimensions, shown, decimals=1))
+        parts.append(
+            "An effective dimension is the number of parameters that a spline is worth, beyond a straight line."
+        )
     if "loglik" in summary:
         parts.append(f"The residual log likelihood is {summary['loglik']:.2f}.")
     return Section("Variance model", [part for part in parts if part != ""])
@@ -138,7 +146,12 @@ def _of_interest(analysis: MixedAnalysis) -> list[str]:
     for name, (place, averaged) in predictable_terms(analysis.fitted).items():
         component = analysis.fitted.components[place]
         factors = tuple(factor for factor in component.label.factors if factor not in averaged)
-        if len(factors) == 1 and (factors in structure.random or averaged or component.written.with_matrix):
+        # A factor that holds blocks, as a site does, is a sample of places and nothing to select from.
+        is_place = set(factors) <= set(factors_of(structure.blocks)) and factors not in structure.blocks
+        is_treatment = factors in structure.random or averaged or component.written.with_matrix
+        if (len(factors) == 1 and is_treatment and not is_place) or component.written.inside(
+            lambda kind: not kind.has_units
+        ):
             found.append(name)
     return found
 

@@ -54,7 +54,7 @@ _OF_TEXT = {
         key: key.capitalize()
         for key in (
             *("source", "stratum", "covariate", "comparison", "contrast", "test", "letters", "level", "parameter"),
-            *("unit", "verdict", "formula", "model", "kind", "variable", "exact", "expected mean square"),
+            *("term", "unit", "verdict", "formula", "model", "kind", "variable", "exact", "expected mean square"),
         )
     },
     "m.v.": "Missing",
