@@ -92,6 +92,7 @@ CASES = [
     case("missing-stratum", plots("Block.A"), blocks="Block"),
     case("missing-stratum", plots("Block.A"), "y ~ A*B + Error(Block)"),
     case("missing-stratum", plots("Block.A"), "y ~ Block + A*B", "reml"),
+    case("overdispersion", plots().assign(v=0.01), method="reml", unit_variances="v"),
     case("missing-interaction", plots("A.B"), "y ~ A + B", blocks="Block"),
     case("unequal-variances", lognormal(), "y ~ G"),
     case("unequal-variances", spread(plots(), "B", [1, 1, 1, 9]), blocks="Block"),

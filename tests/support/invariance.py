@@ -107,7 +107,7 @@ LAYOUTS = {
     "growth": Layout(_growth, "Xblock", (["Xa.spline(Xtime)"],), treatments=(("Xa", "Xb"),), methods=("reml",)),
     "diallel": Layout(_diallel, None, (["overlay(Xmother, Xfather)"],), methods=("reml",)),
     "second stage": Layout(
-        lambda rng: grid(Xblock=5, Xa=3, Xb=3), "Xblock/Xa/Xb", methods=("reml",), has_known_errors=True
+        lambda rng: grid(Xblock=5, Xa=3, Xb=3), "Xblock/Xa/Xb", ((),), methods=("reml",), has_known_errors=True
     ),
 }
 
@@ -297,8 +297,10 @@ TABLES = {
     "slope_homogeneity": lambda fit, n: es.slope_homogeneity(fit),
     "covariate_effects": lambda fit, n: es.covariate_effects(fit).query("covariate != 'Xcopy'"),
     "manova": lambda fit, n: es.manova(fit),
-    "correlations": lambda fit, n: fit.parameters.query("parameter.str.startswith('rho')").set_axis(
-        ["stratum", "parameter", "rho", "rho_se"], axis=1
+    "correlations": lambda fit, n: (
+        fit.parameters.query("parameter.str.startswith('rho')")
+        .set_axis(["stratum", "parameter", "rho", "rho_se"], axis=1)
+        .assign(parameter=lambda table: table.parameter.str.replace("=.*", "", regex=True))
     ),
     "blups": lambda fit, n: fit.blups(n("Xa")),
     "blups of subjects": lambda fit, n: fit.blups("Xsubject").drop(columns=["slope", "slope_se"], errors="ignore"),

@@ -19,7 +19,8 @@ class Residuals(NamedTuple):
 
     `values` and `fitted` have an entry for each class, NaN where it has no data. `regressions`
     gives, for each covariate, its residuals on this error line and its slope. `standard_errors` works out each
-    residual's own, which allows for leverage; it is NaN for one that is fitted exactly.
+    residual's own, which allows for leverage; it is NaN for one that is fitted exactly. Predicted random effects
+    also hold some of the variation of the strata above, whose df are `shared_df`.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Residuals(NamedTuple):
     fitted: Floats
     regressions: dict[str, tuple[Floats, float]]
     standard_errors: Callable[[], Floats]
+    shared_df: float = 0.0
 
     def unusual(self) -> tuple[Codes, Floats]:
         """The classes that fail a Bonferroni outlier test, the largest first, and their studentized residuals.
@@ -39,7 +41,8 @@ class Residuals(NamedTuple):
         if self.df < 3:
             return np.empty(0, np.intp), np.empty(0)
         studentized = ratio(self.values, self.standard_errors())
-        shares = studentized**2 / self.df
-        found = np.flatnonzero(shares > special.betainccinv(0.5, (self.df - 1) / 2, _FALSE_ALARMS / self.classes.size))
+        df = self.df + self.shared_df
+        shares = studentized**2 / df
+        found = np.flatnonzero(shares > special.betainccinv(0.5, (df - 1) / 2, _FALSE_ALARMS / self.classes.size))
         found = found[np.argsort(-shares[found].round(9), kind="stable")]
         return found, studentized[found]

@@ -239,8 +239,12 @@ class MixedAnalysis(Analysis):
             if np.abs(values).max() < tolerances.OVERLAP * fitted.sample.scale:
                 means[:, 0] = 0
             errors = partial(self._residual_errors, place, classes)
+            above = [] if stratum in (None, self.strata.lowest) else self.strata.nests[:, stratum]
+            shared = sum(
+                df for at, df in compress(enumerate(fitted.model.treatments.residual_df), above) if at != stratum
+            )
             factors = factors if stratum is None else factors or self.strata.terms[stratum]
-            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors)
+            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors, shared)
             so_far = so_far + values
 
     def _residual_errors(self, component: int, classes: Partition) -> Floats:

@@ -226,16 +226,7 @@ def small_sample(
     kenward_roger: bool,
 ) -> SmallSample:
     """Satterthwaite's method takes the place of Kenward and Roger's where that would cost far more than the fit."""
-    equations = solution.equations
-    moved = np.concatenate(
-        [
-            structure.off_the_edge(part)
-            for term, place in zip(equations.terms, equations.parameters, strict=True)
-            for structure, part in zip(term.structures, term.split(solution.parameters[place]), strict=True)
-        ]
-    )
-    if (moved != solution.parameters).any():
-        solution = Solution(equations, moved)
+    equations, solution = solution.equations, _settled(solution, bounds)
     tested, count = equations.fixed_count, len(solution.parameters)
     cells = sum(term.cells for term in equations.terms if term in equations.random or not term.is_plain)
     cost = tested * count * (equations.pattern.solving_cost + 100 * cells + tested * (cells + tested))
@@ -246,3 +237,15 @@ def small_sample(
     is_fragile = np.repeat(fragile, [term.count for term in equations.terms])
     known = is_fragile & equations.is_variance & (solution.parameters == 0)
     return SmallSample(solution, bounds, scale, kenward_roger, least_df, known)
+
+
+def _settled(solution: Solution, bounds: Bounds) -> Solution:
+    """The same fit, with nothing left to where the search happened to stop. A term of no variance has no
+    correlation."""
+    equations, parameters = solution.equations, solution.parameters
+    idle = equations.fixed_at(parameters) & ~equations.held
+    moved = np.where(idle, np.clip(0, *bounds), parameters)
+    for term, place in zip(equations.terms, equations.parameters, strict=True):
+        for structure, part in zip(term.structures, term.split(moved[place]), strict=True):
+            part[:] = structure.off_the_edge(part)
+    return Solution(equations, moved) if (moved != parameters).any() else solution
