@@ -1,5 +1,7 @@
 """Heterogeneous, Toeplitz, exponential, overlaid and partial terms, each held to REML with dense matrices."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -228,3 +230,52 @@ def test_many_subjects_have_the_exact_expected_information(blocks):
     found = estimates(fit)
     expected = kenward_roger(data.y.to_numpy(), x, variance(found), derivatives_of(variance, found), np.eye(8)[5:])
     assert_allclose(fit.table.iloc[2][["F", "den_df"]].tolist(), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+def test_a_crosss_prediction_holds_both_its_parents_effects():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame([(a, b) for a in range(8) for b in range(a + 1, 8) for _ in range(2)], columns=["p1", "p2"])
+    parents = random.normal(size=8)
+    data["y"] = (
+        parents[data.p1] + parents[data.p2] + np.repeat(random.normal(0, 0.4, 28), 2) + random.normal(0, 0.3, 56)
+    )
+    fit = es.reml("y ~ 1", data, blocks="p1.p2", variance="overlay(p1, p2)")
+    crosses, general = fit.blups("p1.p2"), fit.blups("p1").set_index("p1").effect
+    expected = data.y.mean() + crosses.effect + general[crosses.p1].to_numpy() + general[crosses.p2].to_numpy()
+    assert crosses.predicted.to_numpy() == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+@pytest.mark.parametrize(
+    ("smaller", "larger", "is_nested"),
+    [
+        ("S + diag(t)", "diag(G).S.csh(t)", False),
+        ("S + diag(G)", "diag(G).S.csh(t)", False),
+        ("S + diag(G)", "diag(G).S.us(t)", False),
+        ("S + diag(t)", "S.us(t)", True),
+        ("S", "S.csh(t)", True),
+    ],
+)
+def test_a_sum_of_terms_is_nested_only_in_a_structure_that_can_add_them(smaller, larger, is_nested):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame([(s, "AB"[s % 2], t) for s in range(30) for t in range(4)], columns=["S", "G", "t"])
+    data["y"] = random.normal(size=30)[data.S] + random.normal(size=120) * (1 + data.t / 3)
+    table = es.compare_fits(*(es.reml("y ~ G*t", data, variance=model) for model in (smaller, larger)))
+    assert table.p.notna()[1] == is_nested
+
+
+def test_known_variances_are_not_the_same_up_to_a_multiple():
+    data = pd.DataFrame({"y": [0.1, 0.5, -0.2, 0.9, 0.3, 0.4, 1.4, -0.5], "v": [2, 5, 3, 10, 1, 20, 8, 6]})
+    data = data.assign(v=data.v / 100, larger=data.v / 25)
+    first = es.reml("y ~ 1", data, unit_variances="v", accept="overdispersion")
+    assert es.compare_fits(first, es.reml("y ~ 1", data, unit_variances="v", variance="Units")).p.notna()[1]
+    with pytest.warns(es.AnalysisWarning, match="not nested"):
+        es.compare_fits(first, es.reml("y ~ 1", data, unit_variances="larger", variance="Units"))
+
+
+def test_an_extra_variance_at_one_level_settles_the_note_of_unequal_variances():
+    data = es.load_example("orthodont")
+    with warnings.catch_warnings(action="ignore"):
+        fit = es.reml("distance ~ Sex*age", data, blocks="Subject", variance="at(Sex, Male).Units")
+    assert "unequal-variances" not in [note.code for note in fit.notes]

@@ -1,6 +1,7 @@
 """Smoothing splines, held to scipy's smoother and to REML with dense matrices."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,52 @@ def test_too_few_positions_and_a_factor_are_refused_by_name(growth):
     with pytest.raises(es.FormulaError, match="x is a factor among the treatments") as refusal:
         es.reml("y ~ A*x", growth, variance="spline(x)")
     assert es.reml("y ~ A*x", growth, variance="spline(x)", **refusal.value.remedies[0]).table.df.tolist() == [1, 1, 1]
+
+
+def two_fields():
+    random = np.random.default_rng(0)
+    shapes = {"small": (6, 6), "big": (24, 12)}
+    rows = [(site, *place) for site, shape in shapes.items() for place in np.ndindex(shape)]
+    data = pd.DataFrame(rows, columns=["site", "row", "col"])
+    data["gen"] = np.concatenate([random.permutation(12) for _ in range(len(data) // 12)])
+    return data.assign(y=10 + np.sin(data.row / 3) + np.cos(data.col / 3) + random.normal(0, 0.3, len(data)))
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+@pytest.mark.parametrize("shift", [0, 24])
+def test_a_sites_mean_under_its_own_surface_is_that_of_its_plots_however_they_are_numbered(shift):
+    data = two_fields()
+    data.loc[data.site == "small", "row"] += shift
+    fit = es.reml("y ~ site + gen", data, variance="at(site).spline(row, col)")
+    means = fit.means("site").set_index("site")["mean"]
+    assert means.to_dict() == pytest.approx(data.groupby("site").y.mean().to_dict())
+    assert fit.table.set_index("source").p["site"] == pytest.approx(fit.compare("site").p[0])
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+def test_the_mean_of_a_ragged_field_is_that_of_its_plots_and_the_fit_can_be_pickled():
+    data = two_fields().query("site == 'big' and row / 24 + col / 12 < 1.2")
+    data = data.assign(y=data.y + 0.1 * data.row * data.col, half=data.row % 2)
+    fit = pickle.loads(pickle.dumps(es.reml("y ~ half", data, variance="spline(row, col)")))
+    assert np.average(fit.means("half")["mean"], weights=data.half.value_counts().sort_index()) == pytest.approx(
+        data.y.mean()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+def test_the_test_of_a_factor_with_its_own_curves_compares_its_means():
+    data = pd.DataFrame([(a, x) for a in "AB" for x in range(9) for _ in range(3)], columns=["A", "x"])
+    data["y"] = (data.A == "B") * ((data.x - 4) ** 2 - 60 / 9) / 4 + np.random.default_rng(0).normal(0, 0.3, 54)
+    fit = es.reml("y ~ A", data, variance="A.spline(x)")
+    assert fit.table.F[0] == pytest.approx(fit.compare("A").t[0] ** 2)
+    assert fit.table.p[0] < 1e-6
+    with pytest.raises(es.InputError, match="compare_fits"):
+        es.lack_of_fit(fit)
+
+
+@pytest.mark.filterwarnings("ignore::errorstrata.AnalysisWarning")
+@pytest.mark.parametrize("variance", ["Subject.spline(age)", "Subject + Subject.spline(age)"])
+def test_subjects_with_a_spline_each_are_random_without_blocks(variance):
+    data = es.load_example("orthodont")
+    with_blocks = es.reml("distance ~ Sex", data, blocks="Subject", variance="Subject.spline(age)")
+    assert es.reml("distance ~ Sex", data, variance=variance).table.F[0] == pytest.approx(with_blocks.table.F[0], 1e-3)

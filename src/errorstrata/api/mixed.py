@@ -114,7 +114,7 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
     prepared = prepare_model(table, model, strict=False, other_factors=named)
     table = prepared.table
     columns, lost = prepared.columns, prepared.lost
-    notes += prepared.notes
+    notes += _with_surfaces(prepared.notes, terms)
     values = None if extra is None else read_column(table, *extra)
     whole = _with_factors(table, prepared.layout, named)
     layout, rows = whole, None
@@ -175,7 +175,21 @@ def _with_straight_parts(call: Running, model: Model, terms: list[VarianceTerm])
     for kind, names in (pair for pair in added.items() if pair[1]):
         note = f"A spline has no penalty on a straight line, so {listing(names)} joined the {kind} terms."
         call.notes.append(Note("spline-line", note))
-    return fuller, [*terms, *needed.random]
+    # A random line holds the random intercept of the same units.
+    lines = [set(term.grouping) for term in needed.random if set(term.plain) == set(term.grouping)]
+    kept = [term for term in terms if term.plain != term.factors or term.has_units or set(term.plain) not in lines]
+    return fuller, [*kept, *needed.random]
+
+
+def _with_surfaces(notes: Iterable[Note], terms: list[VarianceTerm]) -> list[Note]:
+    """The note that says where means are taken, corrected for a surface."""
+    if not (names := factors_of(term.smoothed for term in terms if len(term.smoothed) > 1)):
+        return list(notes)
+    text = (
+        f"Means are averages over the positions of the plots in {listing(names)}. Any other numeric variable is at "
+        "its mean."
+    )
+    return [Note(note.code, text) if note.code == "at-the-mean" else note for note in notes]
 
 
 def _with_factors(table: Table, layout: Layout, names: Term) -> Layout:

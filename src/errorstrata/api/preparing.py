@@ -98,5 +98,5 @@ def without_fillers(table: Table, unanswered: Flags, factors: Term) -> tuple[Tab
     if len(fillers) in (0, len(table)):
         return table, None, []
     kept = np.delete(np.arange(len(table)), fillers)
-    note = f"Rows with no response and an empty label ({len(fillers):,}) are left out: {table.rows(fillers)}."
+    note = f"Rows with an empty label and no usable response ({len(fillers):,}) are left out: {table.rows(fillers)}."
     return table.take(kept), kept, [Note("rows-left-out", note)]

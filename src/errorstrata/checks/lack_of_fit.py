@@ -22,6 +22,11 @@ def lack_of_fit_table(analysis: Analysis) -> pd.DataFrame:
     layout, structure, effects = analysis.layout, analysis.model.structure, analysis.effects
     if not effects.has_constant and effects.constant_from_effects is None:
         raise InputError("Lack of fit needs a model that holds the constant. Leave out the 0 or the - 1.")
+    if effects.curves:
+        raise InputError(
+            "A spline follows the means as closely as the data support, so it has no lack of fit to test. To test a "
+            "straight line against it, give both fits to compare_fits."
+        )
     treatments = factors_of([structure.fixed_factors, structure.set_variables])
     cells, names = layout.as_factors(structure.set_variables).table(treatments), listing(treatments) or "the treatments"
     if cells.size == layout.units:

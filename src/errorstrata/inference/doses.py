@@ -142,6 +142,11 @@ def optimum_table(surface: Surface, slope: Any, alpha: float) -> pd.DataFrame:
     find = _along_one if len(surface.over) == 1 else _stationary_point
     rows = [(family, *row) for family in surface.families for row in find(surface, family, slopes, alpha)]
     table = with_levels(surface, rows, OPTIMUM_COLUMNS)
+    if table["estimate"].isna().all() and surface.analysis.effects.curves:
+        raise InputError(
+            f"No optimum was found from the middle of the data. A spline can have several, or none. Use predict on a "
+            f"grid of {listing(surface.over)}."
+        )
     if table["estimate"].isna().all():
         raise InputError(
             f"The fitted response has no point at which its slope on {listing(surface.over)} is "

@@ -128,7 +128,7 @@ def _weights(analysis: Analysis, codes: Mapping[str, Codes], point: Point, rows:
     point = Point(point.constant, [np.nan_to_num(columns) for columns in point.columns], np.nan_to_num(point.shifts))
     on_terms, marks = [], np.zeros((rows, MARKS))
     groupings = [term.factors for term in effects.terms] + [curve.factors for curve in effects.curves]
-    for names, columns in zip(groupings, point.columns, strict=True):
+    for names, columns in zip(groupings, point.columns, strict=False):
         members = layout.partition(layout.mask(names)).members
         factors = [layout.factors[name] for name in names]
         joined = [Partition(np.concatenate([f.at(members), codes[f.name]]), len(f.levels)) for f in factors]

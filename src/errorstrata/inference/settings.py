@@ -91,13 +91,7 @@ def point_at(analysis: Analysis, setting: Setting) -> Point:
             others = {n: np.full(rows, observed(analysis, n).mean()) for n in covariate.columns if n not in values}
             found = evaluated(covariate, values | others)
         shifts[:, z] = found - analysis.covariate_means[z]
-    multiples = effects.columns_at(values)
-    for curve in effects.curves:
-        means = {name: np.full(rows, observed(analysis, name).mean()) for name in curve.variables}
-        is_set = not setting.keys().isdisjoint(curve.variables)
-        multiples.append(
-            curve.at([np.asarray(setting.get(name, means[name]), float) for name in means] if is_set else None)
-        )
+    multiples = effects.multiples_at(values, setting.keys())
     columns = [np.broadcast_to(own, (rows, own.shape[1])) for own in multiples]
     return Point(np.ones(rows), columns, shifts)
 

@@ -28,6 +28,7 @@ from errorstrata.mixed.inference.moments import moments
 from errorstrata.mixed.inference.parameters import components_of, parameters_table, parts_of_a_unit, variance_components
 from errorstrata.mixed.model.fixed import DEVIATION, Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel, Options
+from errorstrata.mixed.model.random_part import mask_of
 from errorstrata.notes import Note, announce, collecting, warn
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
@@ -333,7 +334,12 @@ class MixedAnalysis(Analysis):
 
     def factors_with_variances(self, stratum: int) -> tuple[str, ...]:
         # Where errors are correlated, the residuals at the ends of a series also vary less than those inside it.
-        terms = (component.written for component in self.fitted.components if component.stratum == stratum)
+        layout, mask = self.layout, self.strata.masks[stratum]
+        terms = (
+            c.written
+            for c in self.fitted.components
+            if c.stratum == stratum or (c.written.split_by and layout.are_alike(mask_of(layout, c.written), mask))
+        )
         return factors_of(term.inside(lambda kind: not kind.takes_matrix) for term in terms)
 
     def with_variances(self, stratum: int, factors: Term) -> dict[str, Any]:

@@ -8,7 +8,7 @@ Numeric columns are centred and scaled, so that years or large doses lose no dig
 one is just moved by a constant, or left alone. It also puts the Type III test of a lower term at the variables' means.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from math import comb, prod
@@ -30,7 +30,8 @@ class Point(NamedTuple):
     """What multiplies the effects: the `constant`, and each term's numeric `columns`, of shape (rows, width).
 
     `shifts` is (rows, covariates): their distances from their means. One row serves for all. At a setting of the
-    variables the constant is 1; in a slope it is 0. After the terms' columns there may be those of each `CurveTerm`.
+    variables the constant is 1; in a slope it is 0. After the terms' columns there may be those of each `CurveTerm`,
+    and then a column for each curve, which is 1 where it is averaged over its plots.
     """
 
     constant: Floats
@@ -135,13 +136,17 @@ class Weights:
 class CurveTerm(NamedTuple):
     """A spline that the means include: `width` random effects for each class of some `factors`.
 
-    `at` gives their (points, width) multiples at values of the `variables`; or, given None, where means are taken.
+    `at` gives their (points, width) multiples at values of the `variables`. Means under a surface are averages over
+    its plots, and `over_plots` has the (1, width) multiples for those. `fields` are the factors whose levels have
+    plots of their own.
     """
 
     factors: Term
     variables: Term
     width: int
-    at: Callable[[Sequence[Floats] | None], Floats]
+    at: Callable[[Sequence[Floats]], Floats]
+    over_plots: Floats | None
+    fields: Term
 
 
 class TreatmentEffects:
@@ -260,6 +265,42 @@ class TreatmentEffects:
         found, scales = self._unscaled(values), self._on_units[1]
         return [found[at] / scales[at] if at in found else np.ones((1, 1)) for at in range(len(self.terms))]
 
+    def multiples_at(self, values: Mapping[str, Floats], chosen: Collection[str]) -> list[Floats]:
+        """A point's columns, with those of the curves. A surface is averaged unless one of its variables is
+        `chosen`."""
+        columns = self.columns_at(values)
+        averaged = [c.over_plots is not None and set(c.variables).isdisjoint(chosen) for c in self.curves]
+        for place, curve in self._planes.items():
+            if averaged[curve]:
+                columns[place] = self.columns_on_units(place).mean(axis=0, keepdims=True)
+        for own, is_averaged in zip(self.curves, averaged, strict=True):
+            is_point = own.over_plots is None or not is_averaged
+            columns.append(
+                own.at([np.asarray(values[name], float) for name in own.variables]) if is_point else own.over_plots
+            )
+        return [*columns, np.array([averaged], float)] if self.curves else columns
+
+    @property
+    def _planes(self) -> dict[int, int]:
+        """The terms that make up the plane of a surface, and which curve that is."""
+        return {
+            place: number
+            for number, curve in enumerate(self.curves)
+            for place in self.numeric
+            if curve.over_plots is not None and set(self.terms[place].variables) <= set(curve.variables)
+        }
+
+    def _to_own_plots(self, place: int, fields: Term, by_class: Sequence[Matrix]) -> Matrix | None:
+        """What a plane's weights gain when each field is averaged over its own plots, and not over all."""
+        wanted, layout = {*self.terms[place].factors, *fields}, self.layout
+        finer = next((at for at, term in enumerate(self.terms) if {*term.factors} == wanted), None)
+        if not fields or finer is None:
+            return None
+        members, columns = layout.partition(self.masks[finer]).members, self.columns_on_units(place)
+        of_fields, classes = layout.partition(layout.mask(fields)), layout.partition(self.masks[place])
+        shifts = (of_fields.means(columns) - columns.mean(axis=0))[of_fields.at(members)]
+        return by_class[finer] @ spread(classes.at(members), classes.size, shifts)
+
     def columns_on_units(self, place: int) -> Floats:
         return self._on_units[0].get(place, np.ones((1, 1)))
 
@@ -331,6 +372,10 @@ class TreatmentEffects:
             weights * columns[0, 0] if columns.size == 1 else kron(weights, columns, format="csr")
             for weights, columns in zip(by_class, point.columns, strict=False)
         ]
+        for place, number in self._planes.items() if len(on_terms) > len(self.terms) else ():
+            if (gain := self._to_own_plots(place, self.curves[number].fields, by_class)) is not None:
+                shares = np.broadcast_to(point.columns[-1][:, [number]], (len(point.constant), 1))
+                on_terms[place] = on_terms[place] + kron(gain, shares, format="csr")
         return self.joined(point, on_terms, marks)
 
     def joined(self, point: Point, on_terms: Sequence[Matrix], marks: Floats) -> Weights:

@@ -89,7 +89,7 @@ class CompoundSymmetry(Heterogeneous):
     """One correlation for all pairs. It cannot be below -1 / (levels - 1)."""
 
     keyword, over_time = "csh", "the same at any distance, with a variance for each time"
-    takes_in_margin = True
+    takes_in_margin, holds_sums = True, False
 
     @classmethod
     def build(cls, factor: Factor, setting: Setting) -> "CompoundSymmetry":

@@ -14,7 +14,7 @@ which leaves the likelihood and the fitted surface as they were (compare Boer 20
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -77,9 +77,9 @@ class Spline(Independent):
     def build(cls, factor: Factor, setting: Setting) -> "Spline":
         return cls(factor, setting.complete)
 
-    def curve_at(self, values: Sequence[Floats] | None) -> Floats:
-        """Beyond its last knots a natural spline goes on straight. Means are at the mean of x."""
-        x = np.array([self._values.mean()]) if values is None else values[0]
+    def curve_at(self, values: Sequence[Floats]) -> Floats:
+        """Beyond its last knots a natural spline goes on straight."""
+        x = values[0]
         inside = np.clip(x, *self._ends)
         return np.asarray((self._curves(inside) + (x - inside)[:, None] * self._curves(inside, 1)) / self._scale)
 
@@ -157,12 +157,14 @@ class SplineSurface(CovarianceStructure):
     def incidence(self) -> tuple[Codes, Floats]:
         return self._products([axis.values for axis in self._axes])
 
-    def curve_at(self, values: Sequence[Floats] | None) -> Floats:
-        """Means are averages over the plots."""
-        places, heights = self.incidence() if values is None else self._products(values)
-        rows = np.zeros_like(places) if values is None else np.indices(places.shape)[0]
-        curves = dense(sparse(heights.ravel(), rows.ravel(), places.ravel(), (int(rows.max()) + 1, self.size)))
-        return curves / len(places) if values is None else curves
+    def curve_at(self, values: Sequence[Floats]) -> Floats:
+        places, heights = self._products(values)
+        rows = np.indices(places.shape)[0]
+        return dense(sparse(heights.ravel(), rows.ravel(), places.ravel(), (len(places), self.size)))
+
+    def mean_over_plots(self) -> Floats:
+        places, heights = self.incidence()
+        return np.bincount(places.ravel(), heights.ravel(), self.size)[None] / len(places)
 
     def _spectrum(self, parameter: float) -> tuple[Floats, Floats, float, float]:
         """Before scaling, the covariance's eigenvalues on the grid and the derivatives of their logarithms; and the
@@ -176,17 +178,17 @@ class SplineSurface(CovarianceStructure):
         """The matrix with these eigenvalues, for the coefficients less the plane through their corners."""
         from scipy.sparse.linalg import LinearOperator
 
-        down, across = (axis.vectors for axis in self._axes)
-
-        def times(columns: Floats) -> Floats:
-            whole = np.zeros((len(self._planes), columns.size // self.size))
-            whole[self._kept] = columns.reshape(self.size, whole.shape[1])
-            whole[self._corners] = -self._planes.T @ whole
-            grids = down @ (eigenvalues * (down.T @ whole.T.reshape(whole.shape[1], *self._shape) @ across)) @ across.T
-            whole = grids.reshape(whole.T.shape).T
-            return np.asarray((whole - self._planes @ whole[self._corners])[self._kept])
-
+        times = partial(self._times, eigenvalues)
         return LinearOperator((self.size, self.size), matvec=times, matmat=times, dtype=float)
+
+    def _times(self, eigenvalues: Floats, columns: Floats) -> Floats:
+        down, across = (axis.vectors for axis in self._axes)
+        whole = np.zeros((len(self._planes), columns.size // self.size))
+        whole[self._kept] = columns.reshape(self.size, whole.shape[1])
+        whole[self._corners] = -self._planes.T @ whole
+        grids = down @ (eigenvalues * (down.T @ whole.T.reshape(whole.shape[1], *self._shape) @ across)) @ across.T
+        whole = grids.reshape(whole.T.shape).T
+        return np.asarray((whole - self._planes @ whole[self._corners])[self._kept])
 
     def start(self, variances: Floats, table: Floats) -> Floats:
         return np.zeros(1)

@@ -78,6 +78,8 @@ class CovarianceStructure(ABC):
     has_scale = True
     # Whether it holds the term of the other factors as a special case, as us(env).gen holds gen.
     takes_in_margin = False
+    # Whether it then also holds that term plus any of its own special cases.
+    holds_sums = True
     # Whether the factor's levels tell units apart, rather than measure them.
     is_grouping = True
     # Whether its term is added beside the plain term of the same grouping, and does not replace it.
@@ -177,10 +179,13 @@ class CovarianceStructure(ABC):
         """Whether its distances are those of a structure that `counts_steps`."""
         return True
 
-    def curve_at(self, values: Sequence[Floats] | None) -> Floats:
-        """(points, size): the multiples of a smooth structure's effects, at its factors' values or where means are
-        taken."""
+    def curve_at(self, values: Sequence[Floats]) -> Floats:
+        """(points, size): the multiples of a smooth structure's effects, at its factors' values."""
         raise TypeError(f"{self.keyword} is not smooth.")
+
+    def mean_over_plots(self) -> Floats | None:
+        """(1, size): the same on average, if means are taken so. Otherwise they are at the mean of each variable."""
+        return None
 
     def effective_dimensions(self, parameters: Floats, total: float, traces: Floats) -> dict[str, float]:
         """For a smooth structure: how its `total` divides among its factors. `traces` are tr(P V_i) for its

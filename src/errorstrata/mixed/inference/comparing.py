@@ -64,22 +64,37 @@ def _vanishing(fit: Fitted) -> int:
 
 
 def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
-    """Whether each term of one is a special case of a term of the other. Only us, fa and linear hold several."""
-    layout, unused = larger.model.layout, list(larger.components)
-    holders = [[other for other in unused if _holds(layout, other, term)] for term in smaller.components]
-    for options in sorted(holders, key=len):
-        if not (options := [other for other in options if other in unused]):
+    """Whether each term of one is a special case of a term of the other. Only a few structures hold several."""
+    layout, held = larger.model.layout, [list[VarianceTerm]() for _ in larger.components]
+    holders = [
+        ([at for at, other in enumerate(larger.components) if _holds(layout, other, term)], term.written)
+        for term in smaller.components
+    ]
+    for options, term in sorted(holders, key=lambda pair: len(pair[0])):
+        options = [at for at in options if _holds_sum(larger.components[at].written, [*held[at], term])]
+        if not options:
             return False
-        if not options[0].written.with_margin and not options[0].written.measured:
-            unused.remove(options[0])
+        held[options[0]].append(term)
     return True
 
 
+def _holds_sum(larger: VarianceTerm, terms: Sequence[VarianceTerm]) -> bool:
+    """A sum of products is a product only if they differ in one factor alone, whose structure can add them up."""
+    if len(terms) == 1:
+        return True
+    adding = larger.with_margin + larger.measured
+    elsewhere = {frozenset(p for p in term.parts if p.structure and p.factor not in adding) for term in terms}
+    only_plain = set(larger.inside(lambda kind: not kind.holds_sums))
+    return bool(adding) and len(elsewhere) == 1 and all(only_plain.isdisjoint(t.inside(bool)) for t in terms)
+
+
 def _same_weights(first: Fitted, second: Fitted) -> bool:
-    """Whether the units' weights are the same, but for a multiple. The rows may be in any order."""
-    weights = [(fit.solution.equations.root_weights, fit.response) for fit in (first, second)]
-    one, other = (roots[np.lexsort((roots, response))] / roots.mean() for roots, response in weights)
-    return bool(np.allclose(one, other))
+    """Whether the units' weights are the same, in any order. An estimated error variance takes up any multiple."""
+    are_known, found = all(fit.components[-1].parts[0].is_known for fit in (first, second)), []
+    for fit in (first, second):
+        roots = fit.solution.equations.root_weights
+        found.append(roots[np.lexsort((roots, fit.response))] / (fit.sample.scale if are_known else roots.mean()))
+    return bool(np.allclose(*found, atol=0))
 
 
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:

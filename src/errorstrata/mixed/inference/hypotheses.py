@@ -107,7 +107,10 @@ class Hypotheses:
     def test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
         if self.coding is None and self._is_highest(term):
             return self._by_leaving_out(fitted, term)
-        rows, unknown = (self.rows(term), None) if self.coding else self._contrasts_of_means(term)
+        rows, unknown = (self.rows(term), None) if self.coding else self._contrasts_of_means(fitted, term)
+        if self.coding and self._has_curves(term):
+            with_curves, unknown_part = self._contrasts_of_means(fitted, term)
+            rows = with_curves if unknown_part is None and with_curves.shape[0] == len(rows) else rows
         count = rows.shape[0]
         if not count:
             return None
@@ -122,18 +125,29 @@ class Hypotheses:
         values = estimates.values / sample.scale
         return _with_sampled_df(count, float(values @ np.linalg.solve(covariance, values)), some), some
 
-    def _contrasts_of_means(self, term: int) -> tuple[Matrix, Form | None]:
+    def _has_curves(self, term: int) -> bool:
+        """Whether the term's means differ by splines too, which its Type 3 test must then include."""
+        effects = self.treatments.effects
+        own = effects.terms[term]
+        return self.ss_type == 3 and not own.powers and any({*own.factors} <= {*c.factors} for c in effects.curves)
+
+    def _contrasts_of_means(self, fitted: Fitted, term: int) -> tuple[Matrix, Form | None]:
         from scipy.linalg import null_space
 
         effects, margins = self.treatments.effects, self.treatments.margins
-        margin = margins.margin(margins.terms[term])
-        functions, unknown = self.treatments.functions(effects.of_margin(margin, "equal", effects.at_means(0)))
+        margin = margins.margin(effects.terms[term].factors)
+        means = {name: np.array([mean]) for name, mean in effects.layout.variables.means.items()}
+        weights = effects.of_margin(
+            margin, "equal", effects.at_means(0)._replace(columns=effects.multiples_at(means, ()))
+        )
+        functions, unknown = self.treatments.functions(weights)
         marginal, count = marginal_columns(margins, margin), len(margin.codes)
         if marginal.shape[1] == 1 or count > limits.CELLS:
             contrasts = indicator(np.arange(1, count), count) - indicator(np.zeros(count - 1, np.intp), count)
         else:
             contrasts = null_space(marginal.T).T
-        return self.fixed.widened(contrasts @ functions), unknown and unknown.combined(contrasts)
+        rows = fitted.with_curves(self.fixed.widened(contrasts @ functions), contrasts @ weights.on_curves)
+        return rows, unknown and unknown.combined(contrasts)
 
     def _by_leaving_out(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
         masks, fixed, solution = self.treatments.masks, self.fixed, fitted.sample.solution

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from errorstrata.arrays import Floats, Matrix, indicator, ratio
+from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import read_factors
@@ -190,7 +191,9 @@ def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, 
             )
             total = np.where(known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means))
     for place, over in dict.fromkeys(predictable_terms(fitted).values()):
-        if fitted.components[place].written.inside(lambda kind: not kind.has_units):
+        if shared := fitted.components[place].written.inside(lambda kind: not kind.has_units):
+            if set(fitted.components[place].label.factors) <= set(known):
+                total += fitted.sample.scale * _shared_effects(known, shared, *_values(analysis, fitted, place, over))
             continue
         own = set(fitted.components[place].label.factors)
         holders = own - set(over)
@@ -200,6 +203,14 @@ def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, 
             coarser, found = _stacked(analysis, fitted, place, over)
             total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
     return total
+
+
+def _shared_effects(known: pd.DataFrame, names: Term, levels: pd.DataFrame, values: Floats) -> Floats:
+    """The sum over the columns of an overlay, such as a cross's two parents. Their labels match by their text."""
+    first = names[0]
+    levels = levels.assign(**{first: levels[first].map(label_text)})
+    each = (_looked_up(known.assign(**{first: known[name].map(label_text)}), levels, values) for name in names)
+    return np.asarray(np.nansum(list(each), axis=0))
 
 
 def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.DataFrame:

@@ -57,10 +57,12 @@ def straight_parts(terms: Sequence[VarianceTerm], model: Model) -> StraightParts
 
 
 def _is_random(term: VarianceTerm, terms: Sequence[VarianceTerm], structure: Structure) -> bool:
-    """Whether the units that have a spline each are a sample, as subjects are."""
+    """Whether the units that have a spline each are a sample, as subjects are. A factor in at() is one only if another
+    term says so."""
     sampled = factors_of([*structure.groupings, *(other.plain for other in terms if not other.smoothed)])
-    correlated = term.inside(lambda kind: kind.is_grouping and not kind.is_diagonal)
-    return any(name in sampled + correlated and name not in structure.fixed_factors for name in term.grouping)
+    return any(
+        name not in structure.fixed_factors and (name in sampled or name not in term.split_by) for name in term.grouping
+    )
 
 
 def _random_line(term: VarianceTerm, terms: Sequence[VarianceTerm]) -> list[VarianceTerm]:
@@ -91,7 +93,8 @@ class SplinesInMeans:
             by = component.written.grouping
             for number, part in enumerate(component.parts if set(by) <= set(structure.fixed_factors) else ()):
                 if smooth := part.smooth:
-                    self.terms.append(CurveTerm(by, smooth.names, smooth.size, smooth.curve_at))
+                    average, fields = smooth.mean_over_plots(), component.written.split_by
+                    self.terms.append(CurveTerm(by, smooth.names, smooth.size, smooth.curve_at, average, fields))
                     self.parts.append((place, number))
                     self._random.append(part)
 

@@ -102,7 +102,7 @@ def random_part(
     of_units = of_units or [VarianceTerm(UNITS_NAME, (), True, is_declared=False)]
     built: list[Component] = []
     for term in [*above, *of_units]:
-        mask = _mask(layout, term)
+        mask = mask_of(layout, term)
         stratum = next((s for s, other in enumerate(strata.masks) if layout.are_alike(other, mask)), None)
         stratum, shares_errors = stratum if term.is_of_units else None, term in of_units and len(of_units) > 1
         name = term_name(term.factors)
@@ -134,12 +134,12 @@ def random_part(
     return RandomPart(random, built[len(above) :], notes)
 
 
-def _mask(layout: Layout, term: VarianceTerm) -> int:
+def mask_of(layout: Layout, term: VarianceTerm) -> int:
     return UNITS if term.has_units else layout.mask(term.grouping)
 
 
 def _tells_units_apart(layout: Layout, term: VarianceTerm) -> bool:
-    return layout.size(_mask(layout, term)) == layout.units and not term.measured and term.is_of_units
+    return layout.size(mask_of(layout, term)) == layout.units and not term.measured and term.is_of_units
 
 
 def _plain_terms(
@@ -155,7 +155,7 @@ def _plain_terms(
     for stratum in [*plain, strata.lowest]:
         mask = strata.masks[stratum]
         held = [
-            (term, part) for term in written for part in _held_by(term) if layout.are_alike(_mask(layout, part), mask)
+            (term, part) for term in written for part in _held_by(term) if layout.are_alike(mask_of(layout, part), mask)
         ]
         is_of_errors = stratum == strata.lowest and not has_known_errors
         if is_of_errors and not held:
@@ -188,7 +188,7 @@ def _held_by(term: VarianceTerm) -> Iterator[VarianceTerm]:
 
 def _require_one_plot_each(layout: Layout, strata: Strata, term: VarianceTerm) -> None:
     """An autoregression that was meant for the errors would otherwise become a random term in silence."""
-    mask = _mask(layout, term)
+    mask = mask_of(layout, term)
     extra, axes = layout.units - layout.size(mask), len(term.serial)
     if not extra or not axes:
         return

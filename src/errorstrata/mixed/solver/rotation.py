@@ -120,7 +120,8 @@ class RotatedSolution:
         covariance = self.covariances[self._term]
         for start in range(0, rows.shape[0], step):
             chunk = rows[start : start + step]
-            own = chunk[:, cells] @ self._loadings
+            used = np.unique(chunk[:, cells].indices)  # A product with all the loadings would copy them each time.
+            own = chunk[:, cells][:, used] @ self._loadings[used]
             rotated = np.hstack([dense(chunk[:, : cells.start]), own, dense(chunk[:, cells.stop :])]).T
             explained = covariance.parts[-1][0] * np.einsum("ij,ij->i", own, own)
             left = np.maximum(quadratic_forms_of(chunk[:, cells], covariance.between) - explained, 0)

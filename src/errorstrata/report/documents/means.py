@@ -45,6 +45,8 @@ def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -
         return sections
     mean = grand_mean(analysis)
     subject = "At the means of the numeric variables, the fitted mean" if analysis.effects.numeric else "The grand mean"
+    if any(curve.over_plots is not None for curve in analysis.effects.curves):
+        subject = "Averaged over the plots, the fitted mean"
     parts = [f"{subject} is {number(mean, 5)}."]
     if analysis.origin.scale.is_curved:
         parts = [

@@ -39,7 +39,8 @@ def field_pictures(analysis: MixedAnalysis) -> Iterator[Picture]:
     is_smooth = all(fitted.components[at].written.smoothed for at in spatial)
     apart = [name for name in fitted.components[spatial[-1]].written.factors if name not in names]
     fields = layout.partition(layout.mask(apart))
-    for number in range(min(fields.size, _MOST_FIELDS)):
+    with_trend = np.concatenate([part.rows for at in spatial for part in fitted.components[at].parts])
+    for number in np.unique(fields.codes[with_trend])[:_MOST_FIELDS]:
         units = np.flatnonzero(fields.codes == number)
         row, column = (layout.factors[name].take(units) for name in names)
         places = cross([Partition(axis.stored, len(axis.levels)) for axis in (row, column)], len(units))
@@ -47,7 +48,8 @@ def field_pictures(analysis: MixedAnalysis) -> Iterator[Picture]:
         values[:, 1] -= values[:, 1].mean()
         field = _Field(row, column, row.at(places.members), column.at(places.members))
         where = f" at {layout.describe(units[0], apart)}" if apart else ""
-        caption = f"The field{where}: the data, the fitted trend about its mean, and the residuals after it."
+        subject = "The field" if pairs else f"By {names[0]} and {names[1]}"
+        caption = f"{subject}{where}: the data, the fitted trend about its mean, and the residuals after it."
         if len(fitted.components) - 1 in spatial:
             caption += " The trend is each plot's error as the other plots predict it."
         if analysis.family != "normal":
