@@ -71,6 +71,7 @@ DESIGNS = {
     "series": Design(
         {"Site": 6, "Block": 2, "A": 2, "B": 3}, "Site/Block + Site.A.B", ["Site", "Site.Block", "Site.A.B"]
     ),
+    "genotypes by sites": Design({"Block": 3, "A": 5, "B": 8}, "A.Block", ["A.Block"]),
     "serial errors": Design({"Unit": 12, "A": 2, "B": 5}, "A.Unit", ["A.Unit"], {"ar1": "B"}, ("reml",), 0.5),
     **{
         f"{structure} errors": Design(
@@ -133,6 +134,10 @@ def has_large_residual(run: Run) -> float:
     return float(section.count(" stratum\n") == 0)
 
 
+def of_means_alone(run: Run) -> es.Fit:
+    return es.anova("mean ~ A*B", run.fit.means("A.B")[["A", "B", "mean"]].dropna(), accept="no-error")
+
+
 class Quantity(NamedTuple):
     """A p-value that should fall below `level` that often. It is counted in cells whose name has a word of `only`."""
 
@@ -142,7 +147,7 @@ class Quantity(NamedTuple):
 
 
 ANOVA, WITH_SLOPE, PLAIN = ("anova",), ("plain", "follows", "differ"), ("plain",)
-NORMAL = ("anova", "reml")
+NORMAL, GENOTYPES = ("anova", "reml"), ("genotypes",)
 QUANTITIES = {
     "F of A": Quantity(lambda run: p_of(run.fit.table, "A")),
     "F of B": Quantity(lambda run: p_of(run.fit.table, "B")),
@@ -171,6 +176,10 @@ QUANTITIES = {
     "permutation_test": Quantity(
         lambda run: p_of(es.permutation_test(run.fit, permutations=59, seed=1), "B") - 1e-9, only=("complete blocks",)
     ),
+    "AMMI, Gollob": Quantity(lambda run: es.ammi(run.fit, "B", "A").table.p[0], only=GENOTYPES),
+    "AMMI, remainder": Quantity(lambda run: es.ammi(run.fit, "B", "A").table.p_remainder[0], only=GENOTYPES),
+    "GGE, remainder": Quantity(lambda run: es.gge(run.fit, "B", "A").table.p_remainder[0], only=GENOTYPES),
+    "AMMI, bootstrap": Quantity(lambda run: es.ammi(of_means_alone(run), "B", "A").table.p[0], only=GENOTYPES),
     "normality": Quantity(lambda run: p_of(es.assumptions(run.fit), "normality"), only=NORMAL),
     "equal variances": Quantity(lambda run: p_of(es.assumptions(run.fit), "equal variances"), only=NORMAL),
     "additivity": Quantity(lambda run: p_of(es.assumptions(run.fit), "additivity"), only=ANOVA),

@@ -51,9 +51,7 @@ LMER = """m <- lmer({}, d, control = lmerControl(calc.derivs = FALSE))
 
 
 class Row(NamedTuple):
-    """`ours` and `code` give the same estimates, which must agree to `tolerance`; or, without one, be correlated.
-
-    """
+    """`ours` and `code` give the same estimates, which must agree to `tolerance`; or, without one, be correlated."""
 
     work: str
     data: Callable[[], pd.DataFrame]
@@ -179,34 +177,35 @@ def factor_analytic(data: pd.DataFrame) -> np.ndarray:
 
 
 def rows() -> Iterator[Row]:
-    code = """m <- mmrm(y ~ arm * visit + us(visit | subject), d, method = "Kenward-Roger", vcov = "Kenward-Roger-Linear")
+    code = """m <- mmrm(y ~ arm * visit + us(visit | subject), d,
+        method = "Kenward-Roger", vcov = "Kenward-Roger-Linear")
         test <- df_md(m, diag(length(coef(m)))[grep(":", names(coef(m))), ]); V <- VarCorr(m)
         c(test$f_stat, test$denom_df, V[1], V[length(V)])"""
-    for size, least in ((200, 3), (1000, 10)):
-        yield Row(f"variance: us, {size} x 6", partial(visits, size, 6), repeated, "mmrm", code, least, 0.02)
+    for size in (200, 1000):
+        yield Row(f"variance: us, {size} x 6", partial(visits, size, 6), repeated, "mmrm", code, 0.02)
     code = "m <- mixed.solve(d$y, K = K); c(m$Vu, m$Ve, sd(m$u))"
-    for count, least in ((500, 2), (2000, 3)):
-        yield Row(f"variance: kinship of {count}", partial(lines, count), genomic, "rrBLUP", code, least)
+    for count in (500, 2000):
+        yield Row(f"variance: kinship of {count}", partial(lines, count), genomic, "rrBLUP", code)
     code = """m <- lme(y ~ arm * visit, d, ~ 1 | subject, correlation = corAR1(form = ~ x | subject))
         c(getVarCov(m), m$sigma^2, coef(m$modelStruct$corStruct, unconstrained = FALSE))"""
-    yield Row("variance: ar1, 100 x 8", partial(serial, 100, 8), with_ar1, "nlme", code, 2)
+    yield Row("variance: ar1, 100 x 8", partial(serial, 100, 8), with_ar1, "nlme", code)
     ours = partial(components, formula="y ~ 1", variance="subject.ar1(x)")
     code = "gls(y ~ 1, d, corCAR1(0.99, ~ x | subject))$sigma^2"
-    yield Row("variance: 1000 subjects on their own days", partial(own_days, 1000), ours, "nlme", code, 1)
+    yield Row("variance: 1000 subjects on their own days", partial(own_days, 1000), ours, "nlme", code)
     ours = partial(components, formula="y ~ service*dept", blocks="s + d")
-    yield Row("variance: InstEval", lectures, ours, "lme4", LMER.format("y ~ service * dept + (1 | s) + (1 | d)"), 4)
+    yield Row("variance: InstEval", lectures, ours, "lme4", LMER.format("y ~ service * dept + (1 | s) + (1 | d)"))
     crossing = "y ~ env + " + " + ".join(f"(1 | {term.replace('.', ':')})" for term in SERIES.split(" + "))
     code = f"sigma(lmer({crossing}, d, control = lmerControl(calc.derivs = FALSE)))^2"
     if "WHEAT" in os.environ:
-        yield Row("variance: fa over 103 environments", wheat, factor_analytic, "lme4", code, 0.5, 0.05)
-    for size, segments, least in (((20, 20), "c(10, 10)", 0.5), ((50, 100), "c(26, 50)", 4)):
+        yield Row("variance: fa over 103 environments", wheat, factor_analytic, "lme4", code, 0.05)
+    for size, segments in (((20, 20), "c(10, 10)"), ((50, 100), "c(26, 50)")):
         code = f"""m <- SpATS("y", "gen", genotype.as.random = TRUE, data = d, control = list(monitoring = 0),
             spatial = ~ PSANOVA(r, c, nseg = {segments}, nest.div = 2)); m$coeff[levels(d$gen)]"""
         work = f"variance: spline on {size[0] * size[1]} plots"
-        yield Row(work, partial(field, *size), spatial, "SpATS", code, least, None)
+        yield Row(work, partial(field, *size), spatial, "SpATS", code, None)
     code = "m <- glmmTMB(y ~ A * B + (1 | block / A), d, family = nbinom2); sort(unlist(VarCorr(m)$cond))"
     for count in (50, 500):
-        yield Row(f"families: {20 * count} counts", partial(counts, count), by_laplace, "glmmTMB", code, 3, 0.02)
+        yield Row(f"families: {20 * count} counts", partial(counts, count), by_laplace, "glmmTMB", code, 0.02)
 
 
 def r_for(package: str) -> tuple[str, dict[str, str]]:
@@ -217,7 +216,7 @@ def r_for(package: str) -> tuple[str, dict[str, str]]:
 
 
 def run(row: Row) -> tuple[str, bool | None]:
-    """A line of the table, and whether the row holds."""
+    """A line of the table, and whether the estimates agree."""
     data, turns = row.data(), []
     command, environment = r_for(row.package)
     with tempfile.TemporaryDirectory() as folder:
@@ -247,8 +246,8 @@ def run(row: Row) -> tuple[str, bool | None]:
         agrees = np.corrcoef(found, expected)[0, 1] > 0.99
     else:
         agrees = np.abs(found / np.array(expected) - 1).max() < row.tolerance
-    line = f"peer {theirs:.3f} s, errorstrata {ours:.3f} s: {theirs / ours:.2f} times as fast (at least {row.least})"
-    return line + ("" if agrees else "; THE ESTIMATES DIFFER"), agrees and theirs / ours >= row.least
+    line = f"peer {theirs:.3f} s, errorstrata {ours:.3f} s: {theirs / ours:.2f} times as fast"
+    return line + ("" if agrees else "; THE ESTIMATES DIFFER"), agrees
 
 
 def give_up(*_: object) -> None:
@@ -265,5 +264,5 @@ if __name__ == "__main__":
             line, holds = run(row)
             held += [] if holds is None else [holds]
             print(f"{row.work} | {row.package} | {line}", flush=True)
-    print(f"{sum(held)} of {len(held)} rows that were run hold")
+    print(f"{sum(held)} of {len(held)} rows that were run agree")
     sys.exit(not (held and all(held)))

@@ -13,6 +13,8 @@ import errorstrata
 TOP = Path(__file__).parents[1]
 # Links are written to work in the repository. These are the site's pages for what lies outside docs/.
 OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "specs": "specs.md"}
+# Results whose classes are not public, though their members are.
+RESULTS = ["api.regression.Curve", "api.each.Series", "api.interaction.Biplot"]
 LINK = re.compile(r"(?<=\]\()([^)#:\s]+)(?=[)#])")
 
 
@@ -57,7 +59,7 @@ def reference_page():
         '`es.load_example("oats")`, and `fit` is their analysis as a split plot. `dose` has a quadratic in nitrogen.'
     )
     functions_first = sorted(errorstrata.__all__, key=lambda name: (name[0].isupper(), name.endswith("Error"), name))
-    return "\n\n".join([opening, *(f"::: errorstrata.{name}" for name in [*functions_first, "api.regression.Curve"])])
+    return "\n\n".join([opening, *(f"::: errorstrata.{name}" for name in [*functions_first, *RESULTS])])
 
 
 def specs_page():

@@ -41,6 +41,7 @@ def test_every_quantity_of_the_grid_can_be_counted():
             ("split plot", "reml"),
             ("doses in a split plot", "anova"),
             ("a plateau", "anova"),
+            ("genotypes by sites", "anova"),
         ]
     ]
     assert {name for cell in chosen for name in counted(cell, 1).quantity} >= set(QUANTITIES)

@@ -13,6 +13,8 @@ from click.testing import CliRunner
 
 import errorstrata as es
 from errorstrata import limits
+from errorstrata.api.each import Series
+from errorstrata.api.interaction import Biplot
 from errorstrata.api.regression import Curve
 from errorstrata.cli import main
 from errorstrata.formula.expressions import FUNCTIONS
@@ -55,7 +57,8 @@ def test_python_examples_print_what_the_page_shows(name):
 
 
 def public_members():
-    yield from ((f"Curve.{name}", getattr(Curve, name)) for name in dir(Curve) if name[0] != "_")
+    for kind in (Curve, Series, Biplot):
+        yield from ((f"{kind.__name__}.{name}", getattr(kind, name)) for name in dir(kind) if name[0] != "_")
     for name in es.__all__:
         member = getattr(es, name)
         if inspect.isclass(member) and issubclass(member, Exception):
@@ -75,6 +78,10 @@ def test_help_has_an_example_that_holds(text, oats, oats_fit, sp2):
     dose = es.anova("yield ~ variety + nitrogen + I(nitrogen**2)", oats, blocks="block/variety")
     curve = oats_fit.curve("nitrogen", "quadratic-plateau") if "curve." in text else None
     names = {"fit": oats_fit, "adjusted": sp2, "mixed": mixed, "dose": dose, "curve": curve}
+    if "trials." in text:
+        names["trials"] = es.fit_each("anova", "yield ~ gen", es.load_example("series"), by="env", blocks="rep")
+    if re.search(r"axes[.,]", text):
+        names["axes"] = es.ammi(es.anova("yield ~ env*gen", es.load_example("series"), blocks="env.rep"), "gen", "env")
     run_doctest(text.partition("Examples\n")[2], HELP[text], es=es, oats=oats, **names)
 
 

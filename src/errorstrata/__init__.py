@@ -21,7 +21,9 @@ if TYPE_CHECKING:
         slope_homogeneity,
     )
     from errorstrata.api.design import Design
+    from errorstrata.api.each import fit_each
     from errorstrata.api.glmm import glmm
+    from errorstrata.api.interaction import ammi, gge, plot_biplot, stability
     from errorstrata.api.kinship import kinship
     from errorstrata.api.manuscript import manuscript_table
     from errorstrata.api.many import anova_many
@@ -60,6 +62,7 @@ __all__ = [
     "InputError",
     "RemlFit",
     "allocate",
+    "ammi",
     "among_within",
     "anova",
     "anova_many",
@@ -67,13 +70,17 @@ __all__ = [
     "compare_fits",
     "covariate_effects",
     "effect_sizes",
+    "fit_each",
+    "gge",
     "glmm",
+    "kinship",
     "lack_of_fit",
     "lenth_test",
     "load_example",
     "manova",
     "manuscript_table",
     "permutation_test",
+    "plot_biplot",
     "plot_curves",
     "plot_effects",
     "plot_field",
@@ -84,11 +91,11 @@ __all__ = [
     "power",
     "randomize",
     "read_table",
-    "kinship",
     "reml",
     "repeated_measures",
     "run_spec",
     "slope_homogeneity",
+    "stability",
     "write_field_book",
     "write_report",
 ]
@@ -97,6 +104,8 @@ _HOMES = {
     "api.anova": "Fit anova",
     "api.checks": "among_within covariate_effects lack_of_fit lenth_test manova repeated_measures slope_homogeneity",
     "api.design": "Design",
+    "api.each": "fit_each",
+    "api.interaction": "ammi gge plot_biplot stability",
     "api.glmm": "glmm",
     "api.manuscript": "manuscript_table",
     "api.many": "anova_many",

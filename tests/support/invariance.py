@@ -304,6 +304,9 @@ TABLES = {
     ),
     "blups": lambda fit, n: fit.blups(n("Xa")),
     "blups of subjects": lambda fit, n: fit.blups("Xsubject").drop(columns=["slope", "slope_se"], errors="ignore"),
+    "ammi": lambda fit, n: es.ammi(fit, n("Xa"), n("Xb"), axes=1).table,
+    "gge": lambda fit, n: es.gge(fit, n("Xa"), n("Xb"), axes=1).fitted,
+    "stability": lambda fit, n: es.stability(fit, n("Xa"), n("Xb")),
     "heritability": lambda fit, n: pd.DataFrame({"term": ["Xa"], "share": fit.heritability(n("Xa"))}),
 }
 _KEYS = {
@@ -327,6 +330,7 @@ _POWERS = {
         [*_LOCATIONS, "difference", "se", "sed", "sed_min", "sed_max", "lsd", "effect", "estimate", "sd"], (1, 0)
     ),
     **dict.fromkeys(["ss", "ms", "variance", "variance_se", "variance_lower", "variance_upper"], (2, 0)),
+    **dict.fromkeys(["deviation_ms", "ecovalence", "shukla", "superiority"], (2, 0)),
     **dict.fromkeys(["b", "b_se"], (1, -1)),
 }
 

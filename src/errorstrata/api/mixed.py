@@ -1,6 +1,6 @@
 """What `reml` and `glmm` do first: read the variance model, and keep the rows that have data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from errorstrata.api.calls import Running
 from errorstrata.api.preparing import PreparedModel, prepare_model
+from errorstrata.api.sharing import shared
 from errorstrata.arrays import Codes, Floats
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
@@ -143,18 +144,25 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
         series, more = series_term(layout, model.structure, time[0], whole.factors[time[0]])
         terms.append(series)
         notes += more
-    names = [z.name for z in model.covariates]
-    mixed = MixedModel(
-        layout,
-        model.structure,
-        terms,
-        Context(known or {}, whole.factors, given.get("unit_variances") is not None),
-        columns[:, 1:],
-        names,
-    )
-    fixed, on_covariates = mixed.fixed(options.by_stratum)
-    hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
-    notes += [*term_notes(mixed.treatments.effects, *hypotheses.df()), *mixed.notes(), *on_covariates]
+    context = Context(known or {}, whole.factors, given.get("unit_variances") is not None)
+
+    def set_up() -> tuple[MixedModel, Fixed, Hypotheses, list[Note]]:
+        mixed = MixedModel(layout, model.structure, terms, context, columns[:, 1:], [z.name for z in model.covariates])
+        fixed, on_covariates = mixed.fixed(options.by_stratum)
+        hypotheses = Hypotheses(mixed.treatments, fixed, options.ss_type)
+        return (
+            mixed,
+            fixed,
+            hypotheses,
+            [*term_notes(mixed.treatments.effects, *hypotheses.df()), *mixed.notes(), *on_covariates],
+        )
+
+    def depends_on() -> Hashable:
+        choices = options, model.covariates, tuple(terms), id(known), context.has_known_errors
+        return prepared.layout, model.structure, *choices
+
+    mixed, fixed, hypotheses, on_model = shared(depends_on, set_up)
+    notes += on_model
     return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows)
 
 

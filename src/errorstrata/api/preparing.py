@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from errorstrata.api.calls import Running
+from errorstrata.api.sharing import shared
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -75,7 +76,10 @@ def prepare_model(given: Table, model: Model, strict: bool = True, other_factors
         table, kept, notes = without_fillers(given, np.isnan(columns[:, 0]), model.structure.factors + other_factors)
     if kept is not None:
         columns, lost = model.evaluate(table)
-    prepared = prepare_layout(table, model.structure, strict, lost)
+    rows = [None if own is None else own.tobytes() for own in (kept, lost)]
+    prepared = shared(
+        lambda: (model.structure, strict, *rows), lambda: prepare_layout(table, model.structure, strict, lost)
+    )
     notes += [*prepared.notes, *value_notes(table, (model.response, *model.covariates), prepared.layout, columns)]
     notes += variable_notes(table, prepared.layout, model.structure)
     if lost is not None and not any(note.code == "written-once" for note in notes):

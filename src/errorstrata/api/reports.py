@@ -10,7 +10,9 @@ from errorstrata.api.anova import Fit
 from errorstrata.api.calls import raising_notes
 from errorstrata.api.checks import lenth_test
 from errorstrata.api.design import Design
+from errorstrata.api.each import Series, trial_fits
 from errorstrata.api.inference import Inference, analysis_of
+from errorstrata.api.interaction import Biplot
 from errorstrata.api.manuscript import ManuscriptTable
 from errorstrata.api.regression import Curve, surface_of
 from errorstrata.api.results import record_of
@@ -21,7 +23,9 @@ from errorstrata.inference.doses import ModelCurves
 from errorstrata.inference.means import SCALES, means_of
 from errorstrata.inference.settings import numeric_column
 from errorstrata.inference.surface import Surface
+from errorstrata.notes import collecting
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
+from errorstrata.report.documents.series import axes_sections
 from errorstrata.report.finishing import Chapter, Draft, finished
 from errorstrata.report.pictures.hasse import strata_figure
 from errorstrata.report.pictures.means import BARS, MeansPlot, means_figure
@@ -228,7 +232,7 @@ def plot_strata(design: Design | Inference[Analysis]) -> "Figure":
 
 @raising_notes
 def write_report(
-    fit: Inference[Analysis] | Sequence[Inference[Analysis]] | Design | ManuscriptTable,
+    fit: Inference[Analysis] | Sequence[Inference[Analysis]] | Design | ManuscriptTable | Series | Biplot,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -238,7 +242,7 @@ def write_report(
 
     Parameters
     ----------
-    fit : Fit, RemlFit, Design or the result of manuscript_table; or a list of fits
+    fit : Fit, RemlFit, Design or the result of manuscript_table, fit_each, ammi or gge; or a list of fits
         What to report. Several fits, as of several traits, get a chapter each.
     path : str or path
         Its ending gives the format: .html, .docx, .tex, .xlsx, .md, .json or .txt. HTML, Word and LaTeX have
@@ -259,13 +263,25 @@ def write_report(
     >>> es.write_report(fit, "oats.html", title="Oats, 1931").name
     'oats.html'
     """
-    if not isinstance(fit, Inference | Design | ManuscriptTable | list | tuple) or fit in ([], ()):
+    if not isinstance(fit, Inference | Design | ManuscriptTable | Series | Biplot | list | tuple) or fit in ([], ()):
         raise InputError(f"write_report needs a fit or a Design, or a manuscript_table, not {type(fit).__name__}.")
     target, kind = Path(path), format_of(Path(path))
     if isinstance(fit, ManuscriptTable):
         if means is not None:
             raise InputError("This table's means are already chosen. Name them in manuscript_table, as terms.")
         document, sources = document_of(record_of(fit)), record_of(fit).files
+    elif isinstance(fit, Series):
+        asked, trials = None if means is None else as_texts("means", means), list(trial_fits(fit, kind))
+        with collecting():  # The series has already raised its warnings.
+            records = [record_of(recipe.fit(data)) for _, _, data, recipe in trials]
+        chapters = [Chapter(document_of(one, asked, REPORTED_MEANS), one) for one in records]
+        draft = Draft(chapters, series=record_of(fit), trials=[trial[:2] for trial in trials])
+        document, sources = finished(draft, kind), record_of(fit).files
+    elif isinstance(fit, Biplot):
+        axes, analysis = record_of(fit), record_of(fit).table.analysis
+        own = document_of(analysis, [] if means is None else as_texts("means", means), REPORTED_MEANS)
+        own = replace(own, sections=[*own.sections, *axes_sections(axes)], notes=[*own.notes, *axes.notes])
+        document, sources = finished(Draft([Chapter(own, analysis)]), kind), files_of(analysis)
     else:
         subjects = (
             [subject_of(fit)] if isinstance(fit, Inference | Design) else [analysis_of(one, "A report") for one in fit]

@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from errorstrata.formula.model import as_texts
+from errorstrata.formula.terms import written_name
 from errorstrata.jobs import traits
 from errorstrata.jobs.flags import flag_of, flags_of, for_shell
 from errorstrata.jobs.options import options_of
@@ -38,6 +39,7 @@ def as_command(spec: Mapping[str, Any]) -> str:
     else:
         words = [method, data, spec["formula"], *reading]
         words += flags_of({key: spec[key] for key in [*options_of(method), "means"] if key in spec})
+        words += ["--each", " + ".join(map(written_name, as_texts("each", spec["each"])))] if "each" in spec else []
         words += [*tables, *(flags_of({traits.KEY: further}) if further else [])]
     return " ".join(map(for_shell, ["errorstrata", *words, "-o", f"{stem}-report.html"]))
 
@@ -92,6 +94,8 @@ def as_python(spec: Mapping[str, Any], columns: Sequence[str] = ()) -> str:
     """`columns` are the data's, some of which a formula must put in backticks."""
     method, requests = spec["method"], requests_in(spec)
     lines = ["import errorstrata as es", ""]
+    if "each" in spec:
+        return "\n".join([*lines, f"series = es.run_spec({stem_of(spec) + '.toml'!r})", "print(series)", ""])
     if method == "design":
         lines.append(f"fit = es.run_spec({stem_of(spec) + '.toml'!r})")
     else:

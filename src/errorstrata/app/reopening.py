@@ -62,7 +62,7 @@ def _choices_of(spec: Mapping[str, Any], name: str) -> dict[str, Any]:
     for key, value in options.items():
         # A spec may give one table where the page keeps a list of them.
         if (
-            key in TABLES and TABLES[key].options or key in ("expect", "manuscript", "means", "accept")
+            key in TABLES and TABLES[key].options or key in ("expect", "manuscript", "means", "accept", "each")
         ) and not isinstance(value, list):
             options[key] = [value]
         elif isinstance(value, list) and key == "random":

@@ -19,6 +19,7 @@ from errorstrata.jobs import traits
 from errorstrata.jobs.failures import Failure
 from errorstrata.jobs.job import Job
 from errorstrata.jobs.options import ANALYSIS_OPTIONS, FUNCTIONS
+from errorstrata.jobs.series import SeriesJob
 from errorstrata.jobs.spec import FORMAT, build_job
 from errorstrata.jobs.tables import TABLES
 from errorstrata.notes import announce, collecting
@@ -81,7 +82,7 @@ class Outcome:
     """A job and its draft, with every warning on the way among the notes. `failures` are the parts that were
     refused."""
 
-    job: Job
+    job: Job | SeriesJob
     draft: Draft
     failures: list[Failure]
 
@@ -105,7 +106,9 @@ def _run(spec_text: str, data: str, upload: str, content: bytes) -> Outcome:
     with collecting() as found:
         job = build_job(spec, "The spec", read_data)
         draft = job.draft(REPORTED_MEANS, failures)
-    said = {note for document, _ in draft.chapters for note in document.notes}
+    said = {note for document, _ in draft.chapters for note in document.notes} | set(
+        draft.series.notes if draft.series else ()
+    )
     unsaid = [note for note in [*(source.cautions if source else []), *found] if note not in said]
     named = {"data": data} if upload else {}
     chapters = []

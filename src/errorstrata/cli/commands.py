@@ -22,9 +22,10 @@ from errorstrata.errors import InputError
 from errorstrata.files.tables import read_by_line
 from errorstrata.formula.remedies import formula_sides
 from errorstrata.formula.terms import written_name
-from errorstrata.jobs.job import Job
+from errorstrata.jobs.job import Job, Wanted
 from errorstrata.jobs.manuscript import matching
 from errorstrata.jobs.options import ANALYSES, options_of
+from errorstrata.jobs.series import SERIES_KEYS, SeriesJob, series_for
 from errorstrata.jobs.traits import Trait
 from errorstrata.notes import Note
 from errorstrata.report.documents.document import Document, Grid, Section
@@ -51,6 +52,12 @@ _MORE_RESPONSES = option(
     "--more-responses", metavar="COLUMNS", multiple=True, help="Further responses for the same report: 'height,log(n)'."
 )
 
+_EACH = [
+    option("--each", metavar="COLUMNS", help="Fit each trial that these columns name, and give a table of the trials."),
+    option("--term", metavar="TERM", help="The term in that table.  [default: the last]"),
+    option("--workers", type=int, metavar="N", help="Processes for --each.  [default: one a core, if that pays]"),
+]
+
 
 class _Commands(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:
@@ -76,19 +83,26 @@ def analysis_command(method: str) -> click.Command:
     @click.argument("formula")
     @options.analysis_flags(method)
     @table_flags(method)
-    @options.option_group(_MORE_RESPONSES, *([_RESPONSES] if method == "anova" else []))
+    @options.option_group(_MORE_RESPONSES, *_EACH, *([_RESPONSES] if method == "anova" else []))
     @reading_flags
     @options.output
     def command(data: str, formula: str, kind: str | None, output: Path | None, **values: Any) -> None:
-        has_many = bool(values.get("responses"))
-        with reporting(kind, output, [data, *options.known_files(values)], csv=has_many) as out:
+        has_many, of_series = bool(values.get("responses")), given(values, SERIES_KEYS)
+        with reporting(kind, output, [data, *options.known_files(values)], csv=has_many or bool(of_series)) as out:
+            if of_series and ("each" not in of_series or has_many):
+                raise InputError(
+                    "--term and --workers go with --each, which takes further traits from --more-responses."
+                )
             requests = requests_of(method, values)
             frame = read_by_line(data, **read_options(values))
             if not has_many:
                 fit = partial(options.method_of(method, values, frame), formula)
                 means = None if not values["means"] else [] if values["at"] else list(values["means"])
                 further = _further_traits(formula, frame, options.method_of(method, values, frame), values)
-                out.send_job(Job(fit(), frame, requests, means, refit=fit, traits=further))
+                if of_series:
+                    out.send_job(SeriesJob(series_for(frame, fit, further, of_series), frame, Wanted(requests, means)))
+                else:
+                    out.send_job(Job(fit(), frame, requests, means, refit=fit, traits=further))
             elif requests or values["means"] or values["more_responses"]:
                 raise InputError("--responses gives the table of tests alone. Ask for more one response at a time.")
             else:
@@ -144,7 +158,7 @@ def run_command(spec: Path, kind: str | None, output: Path | None) -> None:
         job = read_spec(spec)
         if isinstance(job, PlanJob):
             send_plan(out, job)
-        elif out.kind == "csv":
+        elif out.kind == "csv" and isinstance(job, Job):
             raise InputError("Only a spec whose method is allocate can be written as .csv. Use .xlsx for tables.")
         else:
             out.send_job(job)

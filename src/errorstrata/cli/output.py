@@ -12,6 +12,7 @@ import pandas as pd
 from errorstrata.errors import InputError
 from errorstrata.jobs.flags import remedy_as_flags
 from errorstrata.jobs.job import Job
+from errorstrata.jobs.series import SeriesJob
 from errorstrata.notes import Note, collecting
 from errorstrata.report.documents.document import Document
 from errorstrata.report.documents.of_records import PRINTED_MEANS, REPORTED_MEANS
@@ -36,10 +37,18 @@ class Output:
     def cautions(self) -> list[Note]:
         return [note for note in dict.fromkeys(self.caught) if note.is_warning]
 
-    def send_job(self, job: Job) -> None:
+    def send_job(self, job: Job | SeriesJob) -> None:
         if self.target is not None:
             refuse_input(self.target, job.files)
-        self.send(finished(job.draft(PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS), self.kind))
+        most = PRINTED_MEANS if self.kind == "text" else REPORTED_MEANS
+        if isinstance(job, Job):
+            self.send(finished(job.draft(most), self.kind))
+        elif self.kind == "csv":
+            self.send_csv(job.subject.summary)
+        elif job.wanted.requests and self.kind in (*FOR_PROGRAMMERS, "xlsx"):
+            raise InputError("With each, further tables go in each trial's chapter. Write .html, .docx, .tex or .md.")
+        else:
+            self.send(finished(job.draft(most, kind=self.kind), self.kind))
 
     def send(self, document: Document) -> None:
         # A note may already hold a warning, after the name of its response.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -27,6 +27,13 @@ from errorstrata.treatments.skeleton import PlannedAnalysis
 
 if TYPE_CHECKING:
     from errorstrata.api.reml import RemlFit
+
+
+class Wanted(NamedTuple):
+    """The further tables that are asked for, and the tables of means, if not the usual ones."""
+
+    requests: list[Request]
+    means: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -56,13 +63,20 @@ class Job:
     def files(self) -> tuple[str, ...]:
         return files_of(self.record)
 
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted(self.requests, self.means)
+
     def draft(self, most_means: int, failures: list[Failure] | None = None) -> Draft:
         """Given a list of `failures`, the tables and traits that are refused are added to it, and the rest are made."""
-        fits, chapters = [self.subject], [self._chapter(self.subject, self.refit, most_means, failures)]
+        fits, chapters = (
+            [self.subject],
+            [chapter_of(self.subject, self.refit, self.data, self.wanted, most_means, failures)],
+        )
         for place, trait in enumerate(self.traits):
             with attempt(failures, traits.KEY, place), naming(trait.response):
                 fit = trait.fit()
-                chapters.append(self._chapter(fit, trait.fit, most_means, failures))
+                chapters.append(chapter_of(fit, trait.fit, self.data, self.wanted, most_means, failures))
                 fits.append(fit)
         tables = []
         for place, make in enumerate(self.manuscripts):
@@ -79,12 +93,18 @@ class Job:
         chapters[0] = chapters[0]._replace(document=replace(first, facts=facts, call=call))
         return Draft(chapters, tables, self.title, self.description)
 
-    def _chapter(
-        self, subject: Any, refit: Callable[..., Any] | None, most_means: int, failures: list[Failure] | None
-    ) -> Chapter:
-        record, document = subject_of(subject), None
-        if self.means is not None:
-            with attempt(failures, "means", 0):
-                document = document_of(record, self.means, most_means)
-        document = document or document_of(record, None, most_means)
-        return Chapter(extended(document, subject, self.data, self.requests, refit, failures), record)
+
+def chapter_of(
+    subject: Any,
+    refit: Callable[..., Any] | None,
+    data: pd.DataFrame,
+    wanted: Wanted,
+    most_means: int,
+    failures: list[Failure] | None,
+) -> Chapter:
+    record, document = subject_of(subject), None
+    if wanted.means is not None:
+        with attempt(failures, "means", 0):
+            document = document_of(record, wanted.means, most_means)
+    document = document or document_of(record, None, most_means)
+    return Chapter(extended(document, subject, data, wanted.requests, refit, failures), record)

@@ -25,9 +25,9 @@ class Option:
     On the command line it has `help`, a `metavar` and perhaps a `short` flag; `flag` is its name there, if that is not
     its own, and is empty if it has none. One that `repeats` may be given several times.
     On the page it has a control if it has a `label`. `choices` maps each value to its words there, or names a list that
-    depends on the data: "columns", "factors", "terms" or "groupings". `unset` describes leaving it out.
-    If the argument is a mapping or a list, `from_text` makes it from what was typed. An option with `then` is no
-    argument of its table, but of that method of the table's result.
+    depends on the data: "columns", "factors" (the fixed ones), "treatments", "terms" or "groupings". `unset` describes
+    leaving it out. If the argument is a mapping or a list, `from_text` makes it from what was typed. An option with
+    `then` is no argument of its table, but of that method of the table's result.
 
     `in_title` is how a table's title gives its value, and `assumes` is what the page says of a remedy that sets it.
     """

@@ -26,6 +26,7 @@ from errorstrata.report.documents.footnotes import comparison_test
 from errorstrata.report.documents.means import labelled
 from errorstrata.report.documents.of_records import REPORTED_MEANS, document_of
 from errorstrata.report.documents.regression import coefficients_section, curve_sections
+from errorstrata.report.documents.series import axes_sections
 from errorstrata.report.finishing import assumptions_section
 from errorstrata.report.pictures.regression import effects_figure
 
@@ -142,6 +143,12 @@ def curve(asked: Asked) -> list[Section]:
         sections += _section(follow, found.effective_dose(responses=options["responses"]))
     hand_on(found.notes)
     return sections
+
+
+def axes(asked: Asked) -> list[Section]:
+    found = asked.compute()
+    hand_on(found.notes)
+    return axes_sections(record_of(found))
 
 
 def lenth_test(asked: Asked) -> list[Section]:

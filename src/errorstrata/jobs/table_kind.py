@@ -182,4 +182,15 @@ SORT = Option(
     in_title="in {} order".format,
 )
 X = Option("x", (str,), metavar="X", choices="numbers", label="Along")
+GENOTYPE = Option("genotype", TEXTS, metavar="GENOTYPE", choices="treatments", label="Genotypes")
+ENVIRONMENT = Option(
+    "environment",
+    TEXTS,
+    "The environments, for --ammi, --gge and --stability.",
+    "FACTORS",
+    choices="treatments",
+    label="Environments",
+    unset="choose",
+)
+AXES = Option("axes", (int,), "Of --ammi or --gge.  [default: 2]", label="Axes", unset="2")
 SEED = Option("seed", (int,), label="Seed")

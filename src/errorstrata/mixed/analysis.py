@@ -245,7 +245,9 @@ class MixedAnalysis(Analysis):
                 df for at, df in compress(enumerate(fitted.model.treatments.residual_df), above) if at != stratum
             )
             factors = factors if stratum is None else factors or self.strata.terms[stratum]
-            yield Residuals(component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors, shared)
+            yield Residuals(
+                component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors, float(shared)
+            )
             so_far = so_far + values
 
     def _residual_errors(self, component: int, classes: Partition) -> Floats:
@@ -269,12 +271,29 @@ class MixedAnalysis(Analysis):
     @cached_property
     def _unit_scales(self) -> Floats:
         """The standard deviation that the errors, and any other term of the units, give each unit."""
+        components = self.fitted.components
+        return np.sqrt(
+            self._unit_variances([at for at, one in enumerate(components) if one.stratum == self.strata.lowest])
+        )
+
+    def _unit_variances(self, components: list[int]) -> Floats:
         fitted, equations, variances = self.fitted, self.fitted.solution.equations, np.zeros(self.layout.units)
-        for component, places in zip(fitted.components, fitted.places, strict=True):
-            for place in places if component.stratum == self.strata.lowest else ():
+        for component in components:
+            for place in fitted.places[component]:
                 added = equations.terms[place].incidence.power(2) @ fitted.solution.covariances[place].variances()
-                variances += added / equations.root_weights**2 if component is fitted.components[-1] else added
-        return np.sqrt(variances)
+                variances += added / equations.root_weights**2 if component == len(fitted.components) - 1 else added
+        return variances
+
+    @property
+    def error_variance(self) -> float:
+        """The mean variance of the terms that have an effect for each unit, but for those that are treatments."""
+        fitted, treatments = self.fitted, set(self.model.structure.random)
+        own = [
+            at
+            for at, c in enumerate(fitted.components)
+            if c.stratum == self.strata.lowest and not (c.written.with_matrix or c.label.factors in treatments)
+        ]
+        return float(fitted.sample.scale**2 * np.mean(self._unit_variances(own)))
 
     @cached_property
     def _screened(self) -> dict[int, tuple[int, float]]:

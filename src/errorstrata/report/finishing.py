@@ -10,6 +10,7 @@ from errorstrata.checks.assumptions import assumption_tests
 from errorstrata.data.names import free_name
 from errorstrata.errors import listing
 from errorstrata.inference.analysis import Analysis
+from errorstrata.inference.estimates import USUAL_LEVEL
 from errorstrata.notes import announce, collecting
 from errorstrata.report.documents.document import DESIGN, Document, Grid, Section, without_empty_columns
 from errorstrata.report.documents.editing import without_backticks, without_data
@@ -17,12 +18,17 @@ from errorstrata.report.documents.findings import findings_of
 from errorstrata.report.documents.manuscript import with_tables
 from errorstrata.report.documents.manuscript_parts import Manuscript, attributed
 from errorstrata.report.documents.methods import methods_sentences
+from errorstrata.report.documents.series import series_document
+from errorstrata.report.formats.outline import with_warning
 from errorstrata.report.pictures.illustrating import illustrated
+from errorstrata.series.summary import SeriesTables
 from errorstrata.treatments.skeleton import PlannedAnalysis
 from errorstrata.version import __version__
 
 # Programs read these formats, so their notes keep the advice that names functions and arguments.
 FOR_PROGRAMMERS = ("text", "json")
+# The most trials of a series that get chapters, and the most whose chapters get pictures.
+MOST_TRIALS, _MOST_ILLUSTRATED = 100, 6
 _TEST_NAMES = {"normality": "Shapiro-Wilk", "equal variances": "Brown-Forsythe", "additivity": "Tukey's 1 df"}
 
 
@@ -34,16 +40,23 @@ class Chapter(NamedTuple):
 
 
 class Draft(NamedTuple):
-    """A chapter for each trait, and tables for a manuscript. `description` is the user's own account of the trial."""
+    """A chapter for each trait, and tables for a manuscript. `description` is the user's own account of the trial.
+
+    A `series` of trials opens with its own table, and `trials` has the place in that, and the name, of each chapter.
+    """
 
     chapters: Sequence[Chapter]
     tables: Sequence[Manuscript] = ()
     title: str | None = None
     description: str = ""
+    series: SeriesTables | None = None
+    trials: Sequence[tuple[int, str]] = ()
 
 
 def finished(draft: Draft, kind: str) -> Document:
     """The whole report. `kind` is its format."""
+    if draft.series is not None:
+        return _of_series(draft, draft.series, kind)
     chapters = [_with_checks_and_pictures(chapter, kind) for chapter in draft.chapters]
     document = with_tables(chapters[0].document if len(chapters) == 1 else _joined(chapters), draft.tables)
     document = replace(document, title=draft.title or document.title)
@@ -60,6 +73,38 @@ def finished(draft: Draft, kind: str) -> Document:
     columns = {name for _, fit in chapters if isinstance(fit, Analysis) for name in _named_columns(fit)}
     return without_backticks(
         replace(document, notes=[note.reworded(note.statement) for note in document.notes]), columns
+    )
+
+
+def _of_series(draft: Draft, series: SeriesTables, kind: str) -> Document:
+    """Each trial's chapter is its own report. Pictures take long, so only a few trials have them."""
+    document, names = series_document(series, is_printed=False), dict(draft.trials)
+    table, *rest = document.sections
+    grid, *parts = table.parts
+    assert isinstance(grid, Grid)
+    parts.insert(0, replace(grid, leads_to=[names.get(place, "") for place in range(len(series.summary))]))
+    if kind not in (*FOR_PROGRAMMERS, "xlsx") and len(names) < (series.summary["n"] > 0).sum():
+        parts.append(
+            "There are too many fits for a chapter on each, so only the first of those with warnings have one."
+        )
+    sections = [replace(table, parts=parts), *rest]
+    own_kind = kind if len(draft.chapters) <= _MOST_ILLUSTRATED or kind in FOR_PROGRAMMERS else "markdown"
+    for name, chapter in zip(names.values(), draft.chapters, strict=True):
+        own = finished(Draft([chapter], description=draft.description), own_kind)
+        opening = Section(own.title, [*own.findings, *map(with_warning, own.notes)])
+        sections += [replace(without_data(one), chapter=name) for one in [opening, *own.sections, *own.closing[:-1]]]
+    document = replace(document, title=draft.title or document.title, sections=sections)
+    if kind in FOR_PROGRAMMERS:
+        return document
+    summary, notes = series.summary, [note.reworded(note.statement) for note in document.notes]
+    counts = [(summary["n"] > 0).sum(), len(summary), ((summary["n"] > 0) & (summary["note"] != "")).sum()]
+    findings = ["{:,} of the {:,} fits succeeded, and {:,} of those have warnings.".format(*counts)]
+    if tested := summary["p"].count():
+        findings[0] += (
+            f" {series.term} was significant at the 5% level in {(summary['p'] < USUAL_LEVEL).sum():,} of {tested:,}."
+        )
+    return replace(
+        document, notes=notes, findings=findings, closing=[Section("Made with", [f"errorstrata {__version__}"])]
     )
 
 

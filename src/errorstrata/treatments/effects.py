@@ -274,10 +274,10 @@ class TreatmentEffects:
             if averaged[curve]:
                 columns[place] = self.columns_on_units(place).mean(axis=0, keepdims=True)
         for own, is_averaged in zip(self.curves, averaged, strict=True):
-            is_point = own.over_plots is None or not is_averaged
-            columns.append(
-                own.at([np.asarray(values[name], float) for name in own.variables]) if is_point else own.over_plots
-            )
+            if is_averaged and own.over_plots is not None:
+                columns.append(own.over_plots)
+            else:
+                columns.append(own.at([np.asarray(values[name], float) for name in own.variables]))
         return [*columns, np.array([averaged], float)] if self.curves else columns
 
     @property

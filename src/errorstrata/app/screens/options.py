@@ -46,6 +46,7 @@ def options_panel(choices: Choices, formulas: Formulas) -> str:
         "columns": columns[:_MOST_COLUMNS],
         "terms": [term_name(term) for term in structure.treatments[:_MOST_TERMS]],
         "factors": structure.fixed_factors,
+        "treatments": structure.treatment_factors,
         "numbers": factors_of([structure.variables, *(covariate.columns for covariate in covariates)]),
         "groupings": [term_name(term) for term in groupings],
     }

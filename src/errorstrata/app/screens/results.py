@@ -17,6 +17,7 @@ from errorstrata.errors import InputError, listing
 from errorstrata.inference.analysis import Analysis
 from errorstrata.jobs import traits
 from errorstrata.jobs.failures import Failure
+from errorstrata.jobs.job import Job
 from errorstrata.jobs.tables import TABLES
 from errorstrata.report.documents.document import Document
 from errorstrata.report.documents.outliers import outliers_of
@@ -36,7 +37,8 @@ def screen(choices: Choices) -> Iterator[Message]:
         outcome = run(spec_of(choices, formulas), choices)
         # The pictures take longer than most fits, so the tables go first, under the one picture that precedes them.
         tables = finished(outcome.draft, "markdown")
-        tables = replace(tables, sections=[design_section(outcome.job.record), *tables.sections])
+        if isinstance(outcome.job, Job):
+            tables = replace(tables, sections=[design_section(outcome.job.record), *tables.sections])
         early = _report(outcome, tables, choices, formulas)
         parts = {"report": early, "power": power_form(outcome, formulas)}
         yield {"parts": parts, "current": "report", "progress": "Drawing the pictures"}
@@ -67,7 +69,7 @@ def _report(outcome: Outcome, document: Document, choices: Choices, formulas: Fo
         ),
         warnings=[shown[note] for note in document.notes if note.is_warning],
         notes=[shown[note] for note in document.notes if not note.is_warning],
-        outliers=list(_outliers(outcome, choices)),
+        outliers=[] if outcome.draft.series else list(_outliers(outcome, choices)),
         document=replace(document, notes=()),
     )
 

@@ -86,7 +86,7 @@ for (const type of ["dragover", "dragleave", "drop"]) {
 
 // The address holds the step, so a link within the report must leave it alone.
 byId("report").addEventListener("click", (event) => {
-  const link = event.target.closest("nav a");
+  const link = event.target.closest("a[href^='#section_']");
   if (!link) return;
   event.preventDefault();
   byId(link.hash.slice(1)).scrollIntoView();

@@ -94,7 +94,7 @@ def _same_weights(first: Fitted, second: Fitted) -> bool:
     for fit in (first, second):
         roots = fit.solution.equations.root_weights
         found.append(roots[np.lexsort((roots, fit.response))] / (fit.sample.scale if are_known else roots.mean()))
-    return bool(np.allclose(*found, atol=0))
+    return bool(np.allclose(found[0], found[1], atol=0))
 
 
 def _holds(layout: Layout, larger: Component, smaller: Component) -> bool:

@@ -34,7 +34,7 @@ class Hypotheses:
     def __init__(self, treatments: Treatments, fixed: Fixed, ss_type: int) -> None:
         self.treatments, self.fixed, self.ss_type = treatments, fixed, ss_type
         margins = treatments.margins
-        self._tested: dict[Fitted, list[tuple[JointTest, Estimates] | None]] = {}
+        self._rows: dict[int, Floats] = {}
         self.coding: Coding | None = None
         is_large = treatments.span.rank > CODED_CELLS and not treatments.numeric
         if is_large and len(margins.terms) > 1:
@@ -91,18 +91,18 @@ class Hypotheses:
         """Rows L such that Lb = 0 says that the term adds nothing to its companions and the covariates."""
         coding, (gram, with_fixed) = self.coding, self._products
         assert coding is not None
-        before = np.concatenate(
-            [coding.columns(coding.companions(term, self.ss_type)), np.arange(coding.width, len(gram))]
-        )
-        return np.asarray(in_sequence(gram, [before, coding.blocks[term]])[1].basis @ with_fixed)
+        if term not in self._rows:
+            before = np.concatenate(
+                [coding.columns(coding.companions(term, self.ss_type)), np.arange(coding.width, len(gram))]
+            )
+            self._rows[term] = in_sequence(gram, [before, coding.blocks[term]])[1].basis @ with_fixed
+        return self._rows[term]
 
     def tests(self, fitted: Fitted) -> list[tuple[JointTest, Estimates] | None]:
         """Each term's test, and the estimates of all or some of its contrasts; None if it has no df."""
-        if fitted not in self._tested:
-            equations = fitted.sample.solution.equations
-            with threads_for(max(equations.pattern.root_size, equations.fixed_count)):
-                self._tested[fitted] = [self.test(fitted, term) for term in range(len(self.treatments.effects.terms))]
-        return self._tested[fitted]
+        equations = fitted.sample.solution.equations
+        with threads_for(max(equations.pattern.root_size, equations.fixed_count)):
+            return [self.test(fitted, term) for term in range(len(self.treatments.effects.terms))]
 
     def test(self, fitted: Fitted, term: int) -> tuple[JointTest, Estimates] | None:
         if self.coding is None and self._is_highest(term):

@@ -200,8 +200,7 @@ def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, 
         # A term that groups the units alike stands beside this one, and does not hold it.
         is_beside = not holders <= set(levels) and layout.are_alike(layout.mask(holders), layout.mask(levels))
         if place != component and holders <= set(known) and not (over and own <= set(known)) and not is_beside:
-            coarser, found = _stacked(analysis, fitted, place, over)
-            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, coarser, found.values))
+            total += fitted.sample.scale * np.nan_to_num(_looked_up(known, *_values(analysis, fitted, place, over)))
     return total
 
 
@@ -230,7 +229,16 @@ def _with_implied(layout: Layout, levels: pd.DataFrame, factors: Term) -> pd.Dat
 
 
 def heritability(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> float:
-    """1 less the mean error variance of a difference, over the mean variance of a difference (Cullis et al. 2006).
+    return heritability_from(*difference_variances(analysis, fitted, term))
+
+
+def heritability_from(errors: float, variances: float) -> float:
+    """That of Cullis, Smith and Coombes (2006), from what `difference_variances` gives."""
+    return float(np.clip(1 - errors / variances, 0, 1)) if variances > 0 else 0.0
+
+
+def difference_variances(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> tuple[float, float]:
+    """The mean error variance of a predicted difference between two levels, and the mean variance of a difference.
 
     Over m levels, each mean is in proportion to the trace of a covariance matrix less 1/m of its sum. Only levels that
     have data count.
@@ -248,7 +256,23 @@ def heritability(analysis: "MixedAnalysis", fitted: Fitted, term: str) -> float:
         variance_sum += float(summed @ solution.covariances[place].times(summed))
         total += as_unknowns(equations, place, summed[None])[0]
         count += seen.shape[0]
-    if not variance_trace:
-        return 0.0
-    errors = error_trace - total @ solution.solve(total) / count
-    return float(np.clip(1 - ratio(errors, variance_trace - variance_sum / count), 0, 1))
+    if not variance_trace or count < 2:
+        return 0.0, 0.0
+    errors, multiple = error_trace - total @ solution.solve(total) / count, 2 * fitted.sample.scale**2 / (count - 1)
+    return multiple * max(float(errors), 0), multiple * float(variance_trace - variance_sum / count)
+
+
+def predictions_at(analysis: "MixedAnalysis", term: str, levels: pd.DataFrame) -> Floats:
+    """For any combinations of a random term's factors. One that has no effect of its own gets those of coarser
+    terms."""
+    fitted = analysis.fitted
+    component, averaged = _find(analysis, fitted, term)
+    own = np.nan_to_num(_looked_up(levels, *_values(analysis, fitted, component, averaged)))
+    return np.asarray(fitted.sample.scale * own + _coarser_effects(analysis, fitted, component, levels))
+
+
+def _values(analysis: "MixedAnalysis", fitted: Fitted, component: int, averaged: Term) -> tuple[pd.DataFrame, Floats]:
+    """A term's levels and predicted effects, without their errors."""
+    solution, parts = fitted.solution, list(_effects(analysis, fitted, component, averaged))
+    values = [part.combinations @ solution.effects[solution.equations.cells[part.term]] for part in parts]
+    return pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True), np.concatenate(values)

@@ -23,7 +23,7 @@ class Grid:
 
     Either may be None. Rows of `shown` are set under headings taken from its column `by`, and
     `decimals`, if given, serves all its plain numbers. Its columns are keys, to be put in words, unless it
-    `has_own_headings`, such as a factor's levels.
+    `has_own_headings`, such as a factor's levels. `leads_to` has the chapter, if any, to which each row links.
     """
 
     key: str
@@ -32,6 +32,7 @@ class Grid:
     by: str | None = None
     decimals: int | None = None
     has_own_headings: bool = False
+    leads_to: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,9 @@ from errorstrata.report.documents.manuscript_parts import Manuscript
 from errorstrata.report.documents.means import means_sections
 from errorstrata.report.documents.outliers import large_residuals_section
 from errorstrata.report.documents.regression import curve_sections, regression_sections
+from errorstrata.report.documents.series import axes_document, series_document
+from errorstrata.series.axes import Axes
+from errorstrata.series.summary import SeriesTables
 from errorstrata.treatments.skeleton import PlannedAnalysis
 
 # The most means in a table that is given unasked: on a screen, and in a file.
@@ -25,6 +28,10 @@ def document_of(record: object, means: Sequence[str] | None = None, most: int = 
     """`means` names the tables to give; by default those of the lower-order terms, up to `most` means each."""
     if isinstance(record, PlannedAnalysis):
         return design_document(record)
+    if isinstance(record, SeriesTables):
+        return series_document(record, most == PRINTED_MEANS)
+    if isinstance(record, Axes):
+        return axes_document(record)
     if isinstance(record, Manuscript):
         return manuscript_document(record)
     if isinstance(record, Sphericity):

@@ -14,7 +14,7 @@ from errorstrata.report.formats.headings import headings_of
 _PROBABILITY = re.compile(r"p|q|p_.*|.*_p")
 _FREEDOM = re.compile(r"df|df_.*|.*_df")
 _STATISTIC = re.compile(r"t|F|F_.*|chi2")
-_SHARE = re.compile(r"efficiency|cov_ef|epsilon.*|power|wilks|pillai|mauchly_w")
+_SHARE = re.compile(r"efficiency|heritability|share|cov_ef|epsilon.*|power|wilks|pillai|mauchly_w")
 _ON_SCALE_OF_SE = {"mean", "unadjusted", "estimate", "difference", "lower", "upper", "se"}
 # No standard error is printed with fewer figures.
 _LEAST_FIGURES = 2

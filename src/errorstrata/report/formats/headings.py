@@ -22,6 +22,9 @@ _OF_NUMBERS = {
     "sed_max": "Largest s.e.d.",
     "lsd": "l.s.d.",
     "chi2": "Chi-squared",
+    "deviation_ms": "Deviation mean square",
+    "slope_se": "Standard error of the slope",
+    "shukla": "Shukla's variance",
     "aic": "AIC",
     "loglik": "Log likelihood",
     "unadjusted": "Unadjusted mean",
@@ -54,7 +57,19 @@ _OF_TEXT = {
         key: key.capitalize()
         for key in (
             *("source", "stratum", "covariate", "comparison", "contrast", "test", "letters", "level", "parameter"),
-            *("term", "unit", "verdict", "formula", "model", "kind", "variable", "exact", "expected mean square"),
+            *(
+                "term",
+                "response",
+                "remark",
+                "unit",
+                "verdict",
+                "formula",
+                "model",
+                "kind",
+                "variable",
+                "exact",
+                "expected mean square",
+            ),
         )
     },
     "m.v.": "Missing",

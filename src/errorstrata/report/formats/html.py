@@ -1,9 +1,9 @@
 """A document as HTML: a fragment for a notebook, or a page that needs no other file."""
 
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from itertools import count
+from itertools import count, zip_longest
 
 from errorstrata.notes import Note
 from errorstrata.report.documents.document import Document, Grid, Picture, Section
@@ -91,12 +91,13 @@ def _body(document: Document, level: int, with_contents: bool) -> str:
     if document.notes:
         parts += [_heading(NOTES, level + 1), f"<ul>{''.join(map(_note, document.notes))}</ul>"]
     numbers = count(1)
+    anchors = {heading.title: heading.anchor for heading in contents if heading.section is None}
     for heading in outline_of(document):
         attributes = f' id="{heading.anchor}"' if contents else ""
         attributes += "" if heading.section else ' class="chapter"'
         parts.append(_heading(heading.title, level + 1 + heading.depth, attributes))
         if heading.section:
-            parts += _parts(heading.section, numbers)
+            parts += _parts(heading.section, numbers, anchors)
     return "\n".join(['<div class="errorstrata tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
@@ -115,14 +116,14 @@ def _note(note: Note) -> str:
     return f"<li>{escape(note)}</li>"
 
 
-def _parts(section: Section, figure_numbers: Iterator[int]) -> Iterator[str]:
+def _parts(section: Section, figure_numbers: Iterator[int], anchors: Mapping[str, str]) -> Iterator[str]:
     for part in section.parts:
         if isinstance(part, str):
             yield f"<p>{escape(part)}</p>"
         elif isinstance(part, Picture):
             yield _figure(part, next(figure_numbers))
         elif part.shown is not None:
-            yield _grid(part)
+            yield _grid(part, [anchors.get(chapter) for chapter in part.leads_to])
 
 
 def _figure(picture: Picture, number: int) -> str:
@@ -137,17 +138,20 @@ def _cell(text: str) -> str:
     return escape(words.rjust(len(text), "\u2007"))
 
 
-def _grid(grid: Grid) -> str:
+def _grid(grid: Grid, targets: Sequence[str | None]) -> str:
+    """Each row's first cell links to its target, if it has one."""
     header, is_number, rows = cells_of(grid)
     kinds = [' class="number"' if number else "" for number in is_number]
 
-    def line(row: list[str] | str, tag: str) -> str:
+    def line(row: list[str] | str, tag: str, target: str | None = None) -> str:
         if isinstance(row, str):
             return f'<tr class="heading"><th colspan="{len(header)}">{escape(row)}</th></tr>'
-        cells = (f"<{tag}{kind}>{_cell(cell)}</{tag}>" for cell, kind in zip(row, kinds, strict=True))
+        texts = list(map(_cell, row))
+        texts[0] = f'<a href="#{target}">{texts[0]}</a>' if target else texts[0]
+        cells = (f"<{tag}{kind}>{text}</{tag}>" for text, kind in zip(texts, kinds, strict=True))
         return f"<tr>{''.join(cells)}</tr>"
 
-    body = "\n".join(line(row, "td") for row in rows)
+    body = "\n".join(line(row, "td", target) for row, target in zip_longest(rows, targets))
     table = f"<table><thead>{line(header, 'th')}</thead>\n<tbody>{body}</tbody></table>"
     style = "wide short" if len(rows) <= 25 else "wide"
     return f'<div class="{style}">{table}</div>'

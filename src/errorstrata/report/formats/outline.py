@@ -12,6 +12,8 @@ FACTS = "About the analysis"
 WARNING = "Warning:"
 # Fewer sections than this are seen at a glance.
 _FEWEST_LISTED = 4
+# With more chapters than this, their sections are not listed.
+_MOST_CHAPTERS_IN_FULL = 3
 
 
 class Heading(NamedTuple):
@@ -37,6 +39,8 @@ def outline_of(document: Document) -> list[Heading]:
 def contents_of(document: Document) -> list[Heading]:
     """The headings to list, or none for a short document. A table's caption is no heading."""
     listed = [heading for heading in outline_of(document) if not isinstance(heading.section, CaptionedTable)]
+    if sum(heading.section is None for heading in listed) > _MOST_CHAPTERS_IN_FULL:
+        listed = [heading for heading in listed if not heading.depth]
     return listed if len(listed) >= _FEWEST_LISTED else []
 
 
