@@ -1,7 +1,8 @@
 """Many trials at once, and AMMI: python benchmarks/series.py
 
-The peer is a loop of lmer and emmeans (Debian's r-cran-lme4 and r-cran-emmeans), with asymptotic df, which is their
-quickest. It is timed on a tenth of the trials. Times are by the clock, with one BLAS thread.
+The peer is a loop of lmer and emmeans (Debian's r-cran-lme4 and r-cran-emmeans), with Kenward and Roger's df, as
+ours has; and again with asymptotic df, which is their quickest. It is timed on a tenth of the trials. Times are by the
+clock, with one BLAS thread.
 """
 
 import os
@@ -27,13 +28,14 @@ GENOTYPES, BLOCK_SIZE, REPLICATES = 60, 6, 3
 R_CODE = """
 suppressMessages({library(lme4); library(emmeans)})
 d <- read.csv("data.csv", colClasses = c(trial = "factor", rep = "factor", block = "factor", gen = "factor"))
-one <- function(trial, trait) {
+one <- function(trial, trait, df = "kenward-roger") {
   trial$y <- trial[[trait]]
   m <- suppressMessages(lmer(y ~ gen + rep + (1 | rep:block), trial, control = lmerControl(calc.derivs = FALSE)))
-  summary(emmeans(m, "gen", lmer.df = "asymptotic", data = trial))$emmean
+  summary(emmeans(m, "gen", lmer.df = df, data = trial))$emmean
 }
 trials <- split(d, d$trial); first <- one(trials[[1]], "y0")
-cat(system.time(for (trial in trials) for (trait in paste0("y", 0:9)) one(trial, trait))[3], sum(first^2))
+all <- function(df) system.time(for (trial in trials) for (trait in paste0("y", 0:9)) one(trial, trait, df))[3]
+cat(all("kenward-roger"), all("asymptotic"), sum(first^2))
 """
 
 
@@ -66,10 +68,11 @@ def beside_lmer() -> None:
     with tempfile.TemporaryDirectory() as folder:
         data[data.trial < 10].to_csv(Path(folder, "data.csv"), index=False)
         printed = subprocess.run(["Rscript", "-e", R_CODE], cwd=folder, capture_output=True, text=True, check=True)
-    seconds, check = map(float, printed.stdout.split())
+    seconds, asymptotic, check = map(float, printed.stdout.split())
     assert np.isclose(check, (first**2).sum(), rtol=1e-4), "The two programs' means differ."
     one, two = (timed(lambda workers=workers: means(data, workers)) for workers in (1, 2))
     print(f"1,000 fits: lmer {10 * seconds:.0f} s, one core {one:.1f} s, {10 * seconds / one:.1f} times as fast")
+    print(f"lmer with asymptotic df: {10 * asymptotic:.0f} s, {10 * asymptotic / one:.1f} times as fast")
     print(f"two cores: {two:.1f} s, {one / two:.2f} times as fast again")
     many = timed(lambda: means(alpha_trials(1_000), 1))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

@@ -11,7 +11,6 @@ import pandas as pd
 from errorstrata.api.anova import Fit
 from errorstrata.api.reml import RemlFit
 from errorstrata.api.results import record_of
-from errorstrata.api.sharing import sharing_set_up
 from errorstrata.arrays import ratio
 from errorstrata.errors import InputError
 from errorstrata.mixed.analysis import MixedAnalysis
@@ -20,6 +19,7 @@ from errorstrata.mixed.solver.threads import threads_for
 from errorstrata.notes import Note, announce, collecting
 from errorstrata.progress import WATCHER
 from errorstrata.series.summary import Line, is_fixed, line_of, weighted_means, with_means
+from errorstrata.sharing import sharing_set_up
 
 
 class Recipe(NamedTuple):

@@ -1,14 +1,13 @@
 """What `reml` and `glmm` do first: read the variance model, and keep the rows that have data."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 
 from errorstrata.api.calls import Running
 from errorstrata.api.preparing import PreparedModel, prepare_model
-from errorstrata.api.sharing import shared
 from errorstrata.arrays import Codes, Floats
 from errorstrata.checks.guards import residual_notes
 from errorstrata.data.factor import read_factor
@@ -29,6 +28,7 @@ from errorstrata.mixed.model.series import order_notes, series_term
 from errorstrata.mixed.notes import variance_notes
 from errorstrata.mixed.solver.search import cost_of_step
 from errorstrata.notes import Note, WarningNote
+from errorstrata.sharing import shared
 from errorstrata.strata.layout import Layout
 
 # Tests of fewer multiplications than about this are worked out at once, so that their warnings come with the fit.
@@ -66,7 +66,7 @@ class PreparedMixed:
         has_own_terms = any(term.factors for term in analysis.effects.terms) or not self.mixed.curves.terms
         if has_own_terms and equations.fixed_count * cost_of_step(fitted.sample.solution.equations) < _QUICK_TESTS:
             notes += analysis.test_notes
-        return replace(analysis, notes=call.finished(notes))
+        return analysis.with_notes(call.finished(notes))
 
 
 def _hypothesis_note(ss_type: int, is_structured: bool) -> Note:

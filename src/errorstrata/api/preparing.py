@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from errorstrata.api.calls import Running
-from errorstrata.api.sharing import shared
 from errorstrata.arrays import Codes, Flags, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table
@@ -22,6 +21,7 @@ from errorstrata.formula.terms import Term
 from errorstrata.formula.variables import read_variables
 from errorstrata.inference.analysis import Origin
 from errorstrata.notes import Note
+from errorstrata.sharing import shared
 from errorstrata.strata.layout import Layout
 
 

@@ -1,23 +1,24 @@
 """A fitted mixed model, as the `Analysis` that means and reports are drawn from."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from errorstrata import tolerances
-from errorstrata.arrays import Codes, Floats, dense, indicator, ratio
+from errorstrata.arrays import Codes, Floats, Matrix, dense, indicator, ratio
 from errorstrata.errors import InputError, listing
 from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, factors_of
 from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.components import Components
 from errorstrata.inference.distributions import t_tails
-from errorstrata.inference.estimates import Estimates, unknown_form
+from errorstrata.inference.estimates import Estimates, Form, unknown_form
 from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
 from errorstrata.inference.settings import point_at
@@ -30,6 +31,7 @@ from errorstrata.mixed.model.fixed import DEVIATION, Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel, Options
 from errorstrata.mixed.model.random_part import mask_of
 from errorstrata.notes import Note, announce, collecting, warn
+from errorstrata.sharing import shared
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
@@ -161,18 +163,39 @@ class MixedAnalysis(Analysis):
         return pd.DataFrame(rows, columns=["covariate", "df", "den_df", "F", "p"])
 
     def estimate(self, margin: Margin, weighting: str, point: Point) -> Estimates:
-        return self._estimated(self.effects.of_margin(margin, weighting, point), are_compared=True)
+        def depends_on() -> Hashable:
+            arrays = (margin.codes, point.constant, *point.columns, point.shifts)
+            return self.fitted.model, id(self.fitted.fixed), margin.factors, weighting, *(a.tobytes() for a in arrays)
+
+        # The fixed effects are kept with the rows, so that no others can come to have the same id.
+        found = shared(
+            depends_on, lambda: (self._rows(self.effects.of_margin(margin, weighting, point)), self.fitted.fixed)
+        )
+        return self._estimated(*found[0], are_compared=True)
 
     def estimate_of(self, weights: Weights) -> Estimates:
-        return self._estimated(weights, are_compared=False)
+        return self._estimated(*self._rows(weights), are_compared=False)
 
-    def _estimated(self, weights: Weights, are_compared: bool) -> Estimates:
-        fitted, constant = self.fitted, weights.constant
+    def _rows(self, weights: Weights) -> tuple[Matrix, Floats, Form | None]:
+        """The weights as functions of the equations' unknowns, their constant, and what they need that is unknown."""
+        fitted = self.fitted
         functions, unknown = fitted.model.treatments.functions(weights)
-        estimable = np.ones(len(weights), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
-        rows = fitted.with_curves(fitted.fixed.widened(functions, weights.shifts), weights.on_curves)
-        estimates = fitted.estimates(rows, constant * fitted.centre, estimable if are_compared else None)
+        return (
+            fitted.with_curves(fitted.fixed.widened(functions, weights.shifts), weights.on_curves),
+            weights.constant,
+            unknown,
+        )
+
+    def _estimated(self, rows: Matrix, constant: Floats, unknown: Form | None, are_compared: bool) -> Estimates:
+        estimable = np.ones(len(constant), bool) if unknown is None else unknown.diagonal() <= tolerances.ROUNDING
+        estimates = self.fitted.estimates(rows, constant * self.fitted.centre, estimable if are_compared else None)
         return self.marked(replace(estimates, unknown=unknown))
+
+    def with_notes(self, notes: tuple[Note, ...]) -> Self:
+        """It keeps whatever has been worked out."""
+        analysis = copy(self)
+        vars(analysis)["notes"] = notes
+        return analysis
 
     def mean_values(self, factors: Term) -> tuple[Margin, Floats]:
         """Means without their errors, which cost far more. Where weighting equally fails, the grand mean goes by
@@ -241,12 +264,12 @@ class MixedAnalysis(Analysis):
                 means[:, 0] = 0
             errors = partial(self._residual_errors, place, classes)
             above = [] if stratum in (None, self.strata.lowest) else self.strata.nests[:, stratum]
-            shared = sum(
+            shared_df = sum(
                 df for at, df in compress(enumerate(fitted.model.treatments.residual_df), above) if at != stratum
             )
             factors = factors if stratum is None else factors or self.strata.terms[stratum]
             yield Residuals(
-                component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors, float(shared)
+                component.label.name, factors, classes, df, means[:, 0], means[:, 1], {}, errors, float(shared_df)
             )
             so_far = so_far + values
 

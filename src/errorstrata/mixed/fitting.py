@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +22,7 @@ from errorstrata.mixed.solver.equations import Equations, Rows, Solution, Solved
 from errorstrata.mixed.solver.rotation import RotatedSolution, Rotation, rotation_of
 from errorstrata.mixed.solver.search import REMEDY, Bounds, attempt, cost_of_step, multistart, newton_search
 from errorstrata.mixed.solver.threads import threads_for
+from errorstrata.sharing import shared
 
 # The least variance of errors that other terms can stand in for, such as a nugget. Below it, gradients lose their sign.
 _LEAST_NUGGET = 1e-6
@@ -134,7 +135,10 @@ def fit_reml(model: MixedModel, fixed: Fixed, response: Floats, weights: Floats 
         weights, residuals = weights * variance, np.where(residuals == 0, np.sqrt(variance), residuals)
     scale, random = float(np.sqrt(variance)), [part for component in components[:-1] for part in component.parts]
     has_matrix = any(component.written.with_matrix for component in components)
-    rows = (Rows if has_matrix else Equations)(values / scale, fixed.matrix, random, components[-1].parts, weights)
+    set_up = partial(
+        Rows if has_matrix else Equations, values / scale, fixed.matrix, random, components[-1].parts, weights
+    )
+    rows = set_up() if weights is not None else shared(lambda: (model, fixed), set_up).with_response(values / scale)
     typical = 1.0 if weights is None or has_known_errors else 1 / float(np.mean(1 / weights))
     start = starting_values(rows, residuals / np.sqrt(np.mean(residuals**2)), len(components), typical)
     bounds, rotation = bounds_of(rows, typical), rotation_of(rows) if has_matrix else None

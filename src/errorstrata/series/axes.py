@@ -22,7 +22,7 @@ from errorstrata.series.two_way import MOST_FILLED, MOST_PREDICTED, TwoWay, fill
 
 # The bootstrap makes the most draws that this much work allows, within these limits. Its work is the axes squared a
 # draw.
-_DRAWS, _WORK = (2_000, 100_000), 10_000_000
+_DRAWS, _WORK = (1_000, 100_000), 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,13 +178,16 @@ def _bootstrap(shares: Floats, rows: int, columns: int, seed: int) -> Floats:
     diagonal = random.chisquare(max(rows, columns) - steps, (size, draws))
     beside = np.vstack([random.chisquare(size - 1 - steps[:-1], (size - 1, draws)), np.zeros(draws)])
     bounds = shares[:, None] * np.cumsum((diagonal + beside)[::-1], axis=0)[::-1]
-    pivots, is_below = np.empty((size, draws)), np.ones((size, draws), bool)
+    # Single precision is ample, and much quicker.
+    diagonal, beside, bounds = (array.astype(np.float32) for array in (diagonal, beside, bounds))
+    pivots, is_below = np.empty_like(bounds), np.ones((size, draws), bool)
     with np.errstate(all="ignore"):
         for step in range(size):
             # The tables of the earlier axes go on, and that of this axis starts.
-            if step:
-                product = diagonal[step - 1] * beside[step - 1]
-                pivots[:step] = bounds[:step] - (diagonal[step] + beside[step - 1]) - product / pivots[:step]
+            earlier = pivots[:step]
+            np.divide(-diagonal[step - 1] * beside[step - 1], earlier, out=earlier)
+            earlier += bounds[:step]
+            earlier -= diagonal[step] + beside[step - 1]
             pivots[step] = bounds[step] - diagonal[step]
             is_below[: step + 1] &= pivots[: step + 1] > 0
     p = (1 + (~is_below).sum(axis=1)) / (1 + draws)

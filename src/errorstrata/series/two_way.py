@@ -25,7 +25,7 @@ _FEWEST_LEVELS = 3
 MOST_FILLED, MOST_PREDICTED = 0.3, 0.7
 _MOST_ROUNDS, _SETTLED = 5_000, 1e-9
 # The error of the table is averaged over all its contrasts if they hold no more numbers than this, or else over a few.
-_ALL_CONTRASTS, _SOME_CONTRASTS = 4_000_000, 3
+_ALL_CONTRASTS, _SOME_CONTRASTS = 4_000_000, 8
 # Cells whose variances differ by more than this ratio are not equally precise.
 _UNEQUAL = 1.5
 
@@ -90,8 +90,9 @@ class TwoWay:
         """
         if self.estimates is None or self.cells is None:
             return np.nan, np.nan
-        is_seen = ~self.is_empty.ravel()[self.cells]
-        found = self.estimates.combined(_contrasts(self.cells, is_seen, self.values.shape, centres_genotypes)).singly()
+        is_seen, some = ~self.is_empty.ravel()[self.cells], 1 if self.is_equally_precise else _SOME_CONTRASTS
+        contrasts = _contrasts(self.cells, is_seen, self.values.shape, centres_genotypes, some)
+        found = self.estimates.combined(contrasts).singly()
         if not (found.variance > 0).all():
             return np.nan, np.nan
         return float(found.variance.mean()), float(self.estimates.errors.settle(found.parts.mean(axis=0)[None])[1][0])
@@ -201,7 +202,7 @@ def _require_connected(has_data: Flags, sides: list[Side]) -> None:
         )
 
 
-def _contrasts(cells: Codes, is_seen: Flags, shape: tuple[int, ...], centres_genotypes: bool) -> Floats:
+def _contrasts(cells: Codes, is_seen: Flags, shape: tuple[int, ...], centres_genotypes: bool, some: int) -> Floats:
     """Rows of unit length, with a column for each of the `cells`, and 0 for those not seen."""
     from scipy.linalg import null_space
 
@@ -214,7 +215,7 @@ def _contrasts(cells: Codes, is_seen: Flags, shape: tuple[int, ...], centres_gen
         # Products of two contrasts, with what the empty cells leave of the margins taken out.
         random, seen = np.random.default_rng(0), np.zeros(shape, bool)
         seen[rows, columns] = True
-        tables = [np.outer(*(random.standard_normal(size) for size in shape)) for _ in range(_SOME_CONTRASTS)]
+        tables = [np.outer(*(random.standard_normal(size) for size in shape)) for _ in range(some)]
         found = np.array([without_main_effects(table, seen, centres_genotypes)[rows, columns] for table in tables])
         found /= np.linalg.norm(found, axis=1, keepdims=True)
     contrasts = np.zeros((len(found), len(cells)))

@@ -13,7 +13,7 @@ from copy import copy
 from functools import cached_property, partial
 from itertools import pairwise
 from math import prod
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,11 @@ class Rows:
             np.arange(len(self.terms) + 1) >= len(random)
         )
         self.cells = [slice(first, first + term.cells) for first, term in zip(firsts, self.terms, strict=False)]
+
+    def with_response(self, response: Floats) -> Self:
+        rows = copy(self)
+        rows.response = self.placing @ response
+        return rows
 
     def effects_of(self, term: int) -> Matrix:
         """The matrix that takes a term's cells to the rows."""
