@@ -128,3 +128,16 @@ def test_the_command_and_a_spec_give_the_summary_and_a_report_that_leads_to_each
         assert [row["sed"] for row in rows] == pytest.approx(each(season).summary.sed.tolist())
     page = (tmp_path / "a.html").read_text()
     assert "site 3, z" in page and page.count('href="#') >= 8
+
+
+@pytest.mark.parametrize("method", ["anova", "reml"])
+def test_the_cv_is_that_of_a_plot_and_not_of_its_samples(season, method):
+    samples = pd.concat([season.assign(y=season.y + change) for change in (-0.01, 0.01)], ignore_index=True)
+    found = es.fit_each(method, "y ~ gen", samples, by="site", blocks="rep/gen").summary.cv
+    plots = es.fit_each(method, "y ~ gen", season, by="site", blocks="rep").summary.cv
+    assert found.tolist() == pytest.approx(plots.tolist(), rel=1e-4)
+
+
+def test_lost_plots_are_not_taken_for_a_mistyped_label():
+    data = with_data(grid(rep=3, gen=14), 0).drop(index=[11, 32, 33])
+    assert "mistyped-label" not in [note.code for note in es.anova("y ~ gen", data, blocks="rep").notes]

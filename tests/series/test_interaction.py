@@ -134,3 +134,13 @@ def test_a_biplot_of_a_hundred_genotypes_has_equal_scales_and_labels_apart(kind)
 def test_a_factor_analytic_fit_is_drawn_from_its_predictions():
     fit = es.reml("y ~ env*gen", series(20), blocks="env.rep", random="gen", variance="fa(env, 1).gen")
     assert f"{es.gge(fit, 'gen', 'env').table.share[:2].sum():.1%}" in es.plot_biplot(fit).axes[0].get_title()
+
+
+def test_predictions_hold_each_genotypes_slope_on_an_environments_own_variable():
+    data = series().assign(rain=lambda d: d.env**2)
+    fit = es.reml("y ~ gen*rain", data, numeric="rain", blocks="env/rep + env.gen")
+    effects = data.merge(fit.blups("env")[["env", "effect"]]).merge(fit.blups("env.gen"), on=["env", "gen"])
+    expected = table_of(data.assign(y=fit.fitted + effects.effect_x + effects.effect_y))
+    assert es.gge(fit, "gen", "env", axes=5).fitted["mean"].to_numpy() == pytest.approx(expected.ravel())
+    with pytest.raises(es.InputError, match="random slopes"):
+        es.gge(es.reml("y ~ env", data, blocks="env.rep + env.gen", variance="gen.linear(rain)"), "gen", "env")

@@ -1,7 +1,6 @@
 """The work on one trial of a series. It may run in another process, so only small tables come back."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -13,6 +12,8 @@ from errorstrata.api.reml import RemlFit
 from errorstrata.api.results import record_of
 from errorstrata.arrays import ratio
 from errorstrata.errors import InputError
+from errorstrata.formula.model import read_factors
+from errorstrata.formula.tokens import Names
 from errorstrata.mixed.analysis import MixedAnalysis
 from errorstrata.mixed.inference.predictions import difference_variances, heritability_from
 from errorstrata.mixed.solver.threads import threads_for
@@ -20,6 +21,7 @@ from errorstrata.notes import Note, announce, collecting
 from errorstrata.progress import WATCHER
 from errorstrata.series.summary import Line, is_fixed, line_of, weighted_means, with_means
 from errorstrata.sharing import sharing_set_up
+from errorstrata.strata.layout import UNITS
 
 
 class Recipe(NamedTuple):
@@ -75,7 +77,7 @@ def _kept_of(recipe: Recipe, task: Task) -> Kept:
     with collecting() as found:
         fit = recipe.fit(task.data)
         analysis, table, term = record_of(fit), fit.table, task.term
-        line, means, blups = line_of(analysis, _error_variance(fit)), None, None
+        line, means, blups = line_of(analysis, _plot_variance(fit, term)), None, None
         if term and is_fixed(analysis.model.structure, term):
             means, of_difference = weighted_means(analysis, term)
             line = with_means(line, means["mean"].to_numpy(), of_difference)._replace(
@@ -101,14 +103,18 @@ def _kept_of(recipe: Recipe, task: Task) -> Kept:
     )
 
 
-def _error_variance(fit: Fit | RemlFit) -> float:
-    """Of a single unit, from every term that has an effect for each."""
+def _plot_variance(fit: Fit | RemlFit, term: str) -> float:
+    """Of the mean of a plot: the largest unit that has one level of the term. Samples within it count as averaged."""
     analysis = record_of(fit)
-    if isinstance(analysis, MixedAnalysis):
+    layout, strata, structure = analysis.layout, analysis.strata, analysis.model.structure
+    treated = layout.mask(read_factors("term", term, Names(structure.factors, "factor")))
+    plots = (mask for mask in map(layout.mask, structure.blocks) if term and layout.nests(treated, mask))
+    plot = min(plots, key=layout.size, default=UNITS)
+    if layout.size(plot) == layout.units and isinstance(analysis, MixedAnalysis):
         return analysis.error_variance
-    with suppress(IndexError):
-        return float(fit.components["variance"].iloc[-1])
-    return np.nan
+    variances = dict(zip(fit.components["stratum"], fit.components["variance"], strict=True))
+    within = [(name, mask) for name, mask in zip(strata.names, strata.masks, strict=True) if layout.nests(plot, mask)]
+    return float(sum(variances.get(name, np.nan) * layout.size(plot) / layout.size(mask) for name, mask in within))
 
 
 def _of_term(table: pd.DataFrame, names: str, term: str, column: str) -> float:

@@ -32,9 +32,9 @@ class Biplot(Result[Axes]):
         Returns
         -------
         DataFrame
-            `axis df ss share F den_df p p_remainder`. `ss` is on a plot basis, and `share` is a fraction. `p` is from
-            Gollob's test or, without replicates, Forkman and Piepho's bootstrap. `p_remainder` is Cornelius's safer
-            test of that axis and all later ones together.
+            `axis df ss share F den_df p p_remainder`. `ss` is on the basis of the fit's rows, and `share` is a
+            fraction. `p` is from Gollob's test or, without replicates, Forkman and Piepho's bootstrap. `p_remainder` is
+            Cornelius's safer test of that axis and all later ones together.
 
         Examples
         --------
@@ -201,8 +201,10 @@ def plot_biplot(result: Biplot | Inference[Analysis], *, kind: str = "scores") -
         return biplot_figure(record_of(result), kind)
     record = record_of(result) if isinstance(result, Inference) else None
     components = getattr(getattr(record, "fitted", None), "components", [])[:-1]
-    term = next((c.written for c in components if len(c.written.with_margin) == 1 < len(c.written.factors)), None)
-    if term is None or not isinstance(result, Inference):
-        raise InputError("plot_biplot needs the result of ammi or gge, or a fit with a term such as fa(env, 2).gen.")
+    terms = [c.written for c in components if len(c.written.with_margin) == 1 < len(c.written.factors)]
+    terms = [term for term in terms if term.inside(lambda kind: kind.takes_order)] or terms
+    if len(terms) != 1 or not isinstance(result, Inference):
+        raise InputError("plot_biplot needs the result of ammi or gge, or a fit with one term such as fa(env, 2).gen.")
+    (term,) = terms
     genotype = [name for name in term.factors if name not in term.with_margin]
     return biplot_figure(record_of(gge(result, genotype, list(term.with_margin))), kind)

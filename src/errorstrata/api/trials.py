@@ -23,7 +23,7 @@ from errorstrata.series.summary import Line
 
 # The most responses in one task. They share their set-up, and are lost together if their worker dies.
 _RESPONSES_A_TASK = 20
-_STATISTICS = ("response", *Line._fields, "note")
+_STATISTICS = ("response", *Line._fields, "note", "se", "df", "lower", "upper", "weight")
 
 
 @dataclass(frozen=True)
@@ -122,5 +122,6 @@ def gathered_notes(trials: Trials, kept: Sequence[Kept]) -> Iterator[Note]:
             kinds[note.code].setdefault(place, note)
     for found in kinds.values():
         (place, note), *others = found.items()
-        more = f" The same holds for {listing((f'({trials.name_of(at)})' for at, _ in others), 4)}." if others else ""
+        names = listing((f"({trials.name_of(at)})" for at, _ in others), 4)
+        more = f" There is a warning of the same kind for {names}." if others else ""
         yield note.reworded(f"{trials.name_of(place)}: {note.statement}{more}", note.advice)

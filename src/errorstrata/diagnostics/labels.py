@@ -150,8 +150,12 @@ def _is_regular(layout: Layout, structure: Structure, factor: Factor, rows: Code
     mended = Layout({**layout.factors, factor.name: changed}, layout.units).take(np.arange(layout.units))
     if not all(mended.is_uniform(mended.mask(term)) for term in structure.groupings):
         return False
+    masks = [mended.mask(term) for term in structure.treatments]
+    # Where treatments are unequally replicated, lost plots can leave blocks that one move would make equal.
+    if not all(map(mended.is_uniform, masks)):
+        masks += [mended.mask(term) for term in structure.groupings]
     try:
-        close(mended, [mended.mask(term) for term in structure.treatments])
+        close(mended, masks)
     except NotOrthogonal:
         return False
     return True

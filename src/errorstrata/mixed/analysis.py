@@ -21,7 +21,7 @@ from errorstrata.inference.distributions import t_tails
 from errorstrata.inference.estimates import Estimates, Form, unknown_form
 from errorstrata.inference.joint import joint_test, withheld
 from errorstrata.inference.residuals import Residuals
-from errorstrata.inference.settings import point_at
+from errorstrata.inference.settings import Setting, point_at
 from errorstrata.mixed.covariance.written import VarianceTerm
 from errorstrata.mixed.fitting import Fitted, fit_reml
 from errorstrata.mixed.inference.hypotheses import Hypotheses
@@ -197,10 +197,10 @@ class MixedAnalysis(Analysis):
         vars(analysis)["notes"] = notes
         return analysis
 
-    def mean_values(self, factors: Term) -> tuple[Margin, Floats]:
+    def mean_values(self, factors: Term, setting: Setting | None = None) -> tuple[Margin, Floats]:
         """Means without their errors, which cost far more. Where weighting equally fails, the grand mean goes by
         replication."""
-        fitted, margin, point = self.fitted, self.margins.margin(factors), point_at(self, {})
+        fitted, margin, point = self.fitted, self.margins.margin(factors), point_at(self, setting or {})
         for weighting in (self.weighting, "replication")[: 1 if factors else 2]:
             weights = self.effects.of_margin(margin, weighting, point)
             functions, unknown = fitted.model.treatments.functions(weights)

@@ -27,7 +27,8 @@ def stability_table(table: TwoWay) -> pd.DataFrame:
         columns |= dict.fromkeys(_MEASURES, np.full(genotypes, np.nan))
         text = f"More than {MOST_FILLED:.0%} of the cells have no data, so only the regressions are given."
         notes = [*announce([WarningNote("not-estimable", text)])]
-    found = pd.DataFrame({**table.genotypes.at(np.arange(genotypes)), **columns})
+    levels = table.genotypes.at(np.arange(genotypes))
+    found = pd.DataFrame({**{f"{n}_level" if n in columns else n: own for n, own in levels.items()}, **columns})
     found.attrs["notes"] = tuple(notes)
     return found
 

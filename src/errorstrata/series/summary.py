@@ -64,7 +64,7 @@ def weighted_means(analysis: Analysis, term: str) -> tuple[pd.DataFrame, float]:
     A weight is a diagonal element of the inverse of the means' covariance (Smith, Cullis and Gilmour 2001).
     """
     means = means_of(analysis, term)
-    table = means.table(USUAL_LEVEL)
+    table = means.table(USUAL_LEVEL).rename(columns={"weight": "weight_level"})
     means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
     warn_of_gaps(table["mean"], f"means of {term}")
     weights, known = np.full(len(table), np.nan), np.flatnonzero(table["se"] > 0)

@@ -69,6 +69,12 @@ class TwoWay:
         return np.asarray(np.isnan(self.values) | (self.counts == 0))
 
     @property
+    def response(self) -> str:
+        """What the values are of."""
+        name = self.analysis.model.response.name
+        return name if self.analysis.family == "normal" else f"{name}, on the link scale"
+
+    @property
     def is_factor_analytic(self) -> bool:
         """Whether the fit has correlations between the environments, from which it predicts the empty cells."""
         components = getattr(getattr(self.analysis, "fitted", None), "components", ())
@@ -110,6 +116,8 @@ class TwoWay:
                 "cells-filled",
                 f"{empty:,} of the {self.values.size:,} cells have no data, and were filled by {method}.",
             )
+        if self.analysis.family != "normal":
+            yield Note("link-scale", "The table and all that is worked out from it are on the link scale.")
         if self.estimates is None:
             yield Note(
                 "from-predictions",
@@ -176,6 +184,12 @@ def _predicted(analysis: Analysis, both: Term, sides: list[Side]) -> Floats:
     if not is_mixed:
         raise InputError(f"{name} is random, and only a mixed model predicts it. Use reml, or leave out random.")
     assert isinstance(analysis, MixedAnalysis)
+    for term in (c.written for c in analysis.fitted.components):
+        if term.measured and not set(term.grouping).isdisjoint(both):
+            raise InputError(
+                f"The table of predictions cannot hold the random slopes or curves of {term.text}. Make them fixed, as "
+                f"in {term.grouping[0]}*{term.measured[0]}, or leave that term out."
+            )
     levels = sides[0].levels.merge(sides[1].levels, how="cross")
     values = predictions_at(analysis, name, levels).reshape(len(sides[0].levels), -1)
     if np.isnan(values).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from errorstrata.errors import InputError, suggestion
 from errorstrata.formula.model import read_factors
 from errorstrata.formula.terms import Term, are_one_term, factors_of, term_name
 from errorstrata.formula.tokens import Names
+from errorstrata.inference.settings import Setting
 from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.mixed.fitting import Fitted
 from errorstrata.mixed.inference.moments import Moments, as_unknowns, moments
@@ -175,21 +177,19 @@ def _looked_up(wanted: pd.DataFrame, levels: pd.DataFrame, values: Floats) -> Fl
 def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, levels: pd.DataFrame) -> Floats:
     """The fixed mean of each level's own treatments, and the effects of the random terms that hold it."""
     structure, layout = analysis.model.structure, analysis.layout
-    fixed, treatments = structure.fixed_factors, structure.treatment_factors
+    treatments = structure.treatment_factors
     # A genotype belongs to its family, but only happens to lie in one block.
     related = treatments if set(levels) <= set(factors_of(structure.random)) else tuple(layout.factors)
     total = np.full(len(levels), analysis.mean_values(())[1][0])
     if fitted.components[component].written.inside(lambda kind: not kind.has_units):
         return total  # A parent's effect is no mean of any units.
     known = _with_implied(layout, levels, related)
-    # A level with no data may have no known group, and then keeps the more general mean.
-    for factors in dict.fromkeys(tuple(name for name in table if name in fixed) for table in (levels, known)):
-        if factors:
-            margin, means = analysis.mean_values(factors)
-            table = pd.DataFrame(
-                {name: layout.factors[name].levels[margin.codes[:, at]] for at, name in enumerate(factors)}
-            )
-            total = np.where(known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means))
+    numbers = _own_numbers(fitted, levels)
+    for rows in (
+        numbers.groupby(list(numbers), dropna=False).indices.values() if numbers.shape[1] else [np.arange(len(levels))]
+    ):
+        setting = {name: np.array([value]) for name, value in numbers.iloc[rows[0]].dropna().items()}
+        total[rows] = _fixed_means(analysis, known.iloc[rows], list(levels), setting)
     for place, over in dict.fromkeys(predictable_terms(fitted).values()):
         if shared := fitted.components[place].written.inside(lambda kind: not kind.has_units):
             if set(fitted.components[place].label.factors) <= set(known):
@@ -202,6 +202,34 @@ def _coarser_effects(analysis: "MixedAnalysis", fitted: Fitted, component: int, 
         if place != component and holders <= set(known) and not (over and own <= set(known)) and not is_beside:
             total += fitted.sample.scale * np.nan_to_num(_looked_up(known, *_values(analysis, fitted, place, over)))
     return total
+
+
+def _fixed_means(analysis: "MixedAnalysis", known: pd.DataFrame, own: list[str], setting: Setting) -> Floats:
+    """A level with no data may have no known group, and then keeps the more general mean."""
+    layout, fixed = analysis.layout, analysis.model.structure.fixed_factors
+    total = np.full(len(known), analysis.mean_values((), setting)[1][0])
+    for factors in filter(None, dict.fromkeys(tuple(n for n in names if n in fixed) for names in (own, known))):
+        margin, means = analysis.mean_values(factors, setting)
+        table = pd.DataFrame(
+            {name: layout.factors[name].levels[margin.codes[:, at]] for at, name in enumerate(factors)}
+        )
+        total = np.where(known[list(factors)].isna().any(axis=1), total, _looked_up(known, table, means))
+    return total
+
+
+def _own_numbers(fitted: Fitted, levels: pd.DataFrame) -> pd.DataFrame:
+    """Each numeric treatment that one of the factors determines, as a site does its rainfall.
+
+    One that has random slopes stays at its mean, as they do.
+    """
+    layout, found = fitted.model.layout, pd.DataFrame(index=levels.index)
+    measured = factors_of(component.written.measured for component in fitted.components)
+    for name, (variable, values) in product(levels, layout.variables.values.items()):
+        classes = layout.partition(layout.bits[name])
+        if variable not in measured and classes.size < layout.units and classes.holds_constant(values):
+            own = pd.DataFrame({name: layout.factors[name].levels[layout.factors[name].at(classes.members)]})
+            found[variable] = _looked_up(levels, own, values[classes.members])
+    return found
 
 
 def _shared_effects(known: pd.DataFrame, names: Term, levels: pd.DataFrame, values: Floats) -> Floats:

@@ -30,6 +30,8 @@ def series_document(series: SeriesTables, is_printed: bool = True) -> Document:
         parts.append(f"These are the first {_PRINTED_TRIALS} of {len(shown):,} fits.")
     if series.term:
         parts.append(f"The s.e.d., the F test's p and the heritability are those of {series.term}.")
+    if "family" in series.call:
+        parts.append("The mean is on the scale of the data, and the s.e.d. on the link scale.")
     failed = summary[summary["n"] == 0][: _PRINTED_TRIALS if is_printed else None]
     reasons = [f"{', '.join(map(label_text, row[: len(keys)]))}: {row[-1]}" for row in failed.itertuples(index=False)]
     tables = {"table": series.table, f"means {series.term}": series.means, f"blups {series.term}": series.blups}
@@ -44,9 +46,7 @@ def series_document(series: SeriesTables, is_printed: bool = True) -> Document:
 
 
 def axes_document(axes: Axes) -> Document:
-    return Document(
-        f"{axes.name} analysis of {axes.table.analysis.model.response.name}", [], axes_sections(axes), axes.notes
-    )
+    return Document(f"{axes.name} analysis of {axes.table.response}", [], axes_sections(axes), axes.notes)
 
 
 def scores_table(axes: Axes) -> pd.DataFrame:

@@ -45,7 +45,7 @@ def cells_of(grid: Grid, is_brief: bool = False) -> Cells:
     assert frame is not None
     places = [at for at, name in enumerate(frame.columns) if name != grid.by]
     by_se = grid.decimals
-    if by_se is None and "se" in frame.columns and "covariate" not in frame.columns:
+    if by_se is None and "se" in frame.columns and "covariate" not in frame.columns and frame["se"].dtype.kind == "f":
         by_se = decimals_for(frame["se"].to_numpy(float), 3)
     columns = []
     for at in places:

@@ -54,7 +54,7 @@ def biplot_figure(axes: Axes, kind: str) -> "Figure":
             np.column_stack([axes.complete.mean(axis=side), own[:, 0]])
             for side, own in ((1, genotypes), (0, environments))
         )
-        titles = [f"Mean of {table.analysis.model.response.name}", titles[0]]
+        titles = [f"Mean of {table.response}", titles[0]]
     elif kind == "mean-stability":
         genotypes, environments = _along_the_average(genotypes * sizes, environments / np.where(sizes > 0, sizes, 1))
         titles = ["Along the average environment", "Across it"]
