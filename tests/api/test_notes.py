@@ -292,7 +292,9 @@ def test_a_fit_accepts_the_warnings_of_its_tables_too():
 
 
 def test_notes_and_refusals_keep_their_records_when_pickled():
-    for data, call in (one.values[1:] for one in (CASES[0], CASES[20])):
+    for data, call in (
+        one.values[1:] for one in (CASES[0], next(one for one in CASES if one.values[0] == "not-orthogonal"))
+    ):
         (note,) = outcome(data, **call)
         again = pickle.loads(pickle.dumps(note))
         assert (type(again), str(again), again.code, again.remedies) == (

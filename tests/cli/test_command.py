@@ -164,7 +164,7 @@ def test_a_contrast_takes_fractions_and_shows_which_level_got_each_weight(oats):
     text = run(f"anova {OATS} --contrast 'variety:rest=1/2,1/2,-1' --compare variety --control Victory").stdout
     assert f"{(means['Golden Rain'] + means['Marvellous']) / 2 - means['Victory']:.2f}" in text
     assert "weight in rest Golden Rain 0.5000 Marvellous 0.5000 Victory -1.0000" in " ".join(text.split())
-    assert "(control Victory)" in text and "no contrast" not in text
+    assert "(against Victory)" in text and "no contrast" not in text
     assert "no contrast" in run(f"anova {OATS} --contrast nitrogen:some=-1,.33,.33,.33").stdout
 
 
@@ -259,7 +259,8 @@ def test_a_kinship_file_serves_the_command_and_a_spec_and_is_never_replaced(tmp_
     assert CliRunner().invoke(main, [*command, "-o", str(tmp_path / "field.html")]).exit_code == 0
     page = (tmp_path / "field.html").read_text("utf-8")
     assert all(
-        words in page for words in ("variogram", "Residuals on the field", "first-order autoregression over row")
+        words in page
+        for words in ("variogram", "The field: the data, the fitted trend", "first-order autoregression over row")
     )
 
 

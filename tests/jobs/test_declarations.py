@@ -18,7 +18,8 @@ from errorstrata.jobs.options import FUNCTIONS, Option, options_of
 from errorstrata.jobs.table_kind import TableKind
 from errorstrata.jobs.tables import TABLES
 from errorstrata.mixed.covariance.structure import STRUCTURES, CovarianceStructure
-from errorstrata.mixed.families.family import FAMILIES, Poisson
+from errorstrata.mixed.families.distributions import Poisson
+from errorstrata.mixed.families.family import FAMILIES
 from errorstrata.mixed.families.links import LINKS, Linearized, Link
 
 OATS = {"format": 1, "method": "anova", "data": "example:oats", "formula": "yield ~ variety*nitrogen"}

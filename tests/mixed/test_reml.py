@@ -104,7 +104,7 @@ def test_sparse_and_dense_equations_agree(trial, values):
     expected = results()
     with (
         mock.patch.multiple("errorstrata.mixed.solver.ordering", _SMALL_ROOT=0, SCATTER_COST=0.1),
-        mock.patch("errorstrata.mixed.inference.small_sample._CHUNK_VALUES", values),
+        mock.patch("errorstrata.mixed.inference.small_sample.CHUNK_VALUES", values),
     ):
         assert_allclose(results(), expected, rtol=1e-6, atol=1e-9)
 

@@ -14,6 +14,7 @@ from errorstrata.api.calls import running
 from errorstrata.api.design import Design, design_of
 from errorstrata.api.inference import Inference
 from errorstrata.api.preparing import prepare_model
+from errorstrata.checks.counts import score_notes
 from errorstrata.checks.guards import residual_notes
 from errorstrata.errors import require_choice
 from errorstrata.formula.model import Texts
@@ -73,7 +74,10 @@ def anova(
         ancova = analyse(arrangement, prepared.columns, overwrite=True)
         analysis = StratumAnalysis(model, prepared.origin(call), (), ancova, known)
         notes = call.finished(
-            layout_notes(ancova, analysis.covariates), response_notes(ancova), residual_notes(analysis, table)
+            layout_notes(ancova, analysis.covariates),
+            response_notes(ancova),
+            residual_notes(analysis, table),
+            score_notes(analysis),
         )
         return Fit(replace(analysis, notes=notes))
 

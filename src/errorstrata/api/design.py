@@ -16,7 +16,7 @@ from errorstrata.diagnostics.absent_rows import restore
 from errorstrata.diagnostics.plan_notes import plan_notes
 from errorstrata.formula.model import Texts, read_structure
 from errorstrata.formula.tokens import Names
-from errorstrata.notes import Note, WarningNote
+from errorstrata.notes import WarningNote
 from errorstrata.strata.strata import Strata
 from errorstrata.treatments.expectations import Expectations
 from errorstrata.treatments.plan import Plan
@@ -78,13 +78,14 @@ class Design(Result[PlannedAnalysis]):
             call.notes += prepared.notes
             expectations = Expectations(Plan(structure, prepared.layout))
             if absent := restore(prepared.layout, structure).units - prepared.layout.units:
-                kind = Note if absent <= History.of(table.attrs).excluded else WarningNote
                 note = (
                     f"The layout seems to lack {absent:,} of its rows. An analysis of variance would estimate them as "
                     "missing plots, so its lines and their power would differ from these, which are for the rows as "
                     "they stand."
                 )
-                call.notes.append(kind("absent-rows", note, advice="That is how anova treats absent rows."))
+                doubt = WarningNote("absent-rows", note, advice="That is how anova treats absent rows.")
+                were_excluded = absent <= History.of(table.attrs).excluded
+                call.notes.append(doubt.unless_accepted([doubt.code] if were_excluded else []))
             notes = call.finished(plan_notes(expectations.plan, expectations))
             super().__init__(PlannedAnalysis(expectations, notes, table.sources, table.index))
 

@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from errorstrata import limits
 from errorstrata.api.calls import Running
 from errorstrata.api.preparing import PreparedModel, prepare_model
 from errorstrata.arrays import Codes, Floats
@@ -49,7 +50,7 @@ class PreparedMixed:
     rows: Codes | None
 
     def name_rows(self, units: Codes) -> str:
-        return self.prepared.table.rows(units if self.rows is None else self.rows[units])
+        return self.prepared.table.rows(units if self.rows is None else np.unique(self.rows[units]))
 
     def finished(self, call: Running, analysis: MixedAnalysis, more: Iterable[Note] = ()) -> MixedAnalysis:
         """The analysis with its notes."""
@@ -121,9 +122,13 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
     layout, rows = whole, None
     if lost is not None:
         rows, empty = np.flatnonzero(~lost), np.flatnonzero(lost)
+        notes.append(
+            Note("rows-left-out", f"Rows with an empty value ({len(empty):,}) are left out: {table.rows(empty)}.")
+        )
+    if given.get("frequency") is not None:
+        rows = _repeated(table, given["frequency"], np.arange(len(table)) if rows is None else rows)
+    if rows is not None:
         layout, columns, values = whole.take(rows), columns[rows], None if values is None else values[rows]
-        note = f"Rows with an empty value ({len(empty):,}) are left out: {table.rows(empty)}."
-        notes.append(Note("rows-left-out", note))
         for name in model.structure.fixed_factors:
             if absent := len(whole.factors[name].levels) - len(layout.factors[name].levels):
                 notes.append(WarningNote("no-data", f"There are no data for {absent} of the levels of {name}."))
@@ -158,12 +163,34 @@ def prepare_mixed(call: Running, extra: tuple[str, object] | None) -> PreparedMi
         )
 
     def depends_on() -> Hashable:
-        choices = options, model.covariates, tuple(terms), id(known), context.has_known_errors
+        choices = options, model.covariates, tuple(terms), id(known), context.has_known_errors, given.get("frequency")
         return prepared.layout, model.structure, *choices
 
     mixed, fixed, hypotheses, on_model = shared(depends_on, set_up)
     notes += on_model
     return PreparedMixed(prepared, mixed, fixed, hypotheses, options, columns[:, 0].copy(), values, rows)
+
+
+def _repeated(table: Table, column: object, rows: Codes) -> Codes:
+    """Each of these rows, once for each unit that it stands for."""
+    counts = read_column(table, "frequency", column)[rows]
+    for wrong, problem in (
+        (np.isnan(counts), "is empty"),
+        (counts < 0, "is negative"),
+        (counts != np.rint(counts), "is not a whole number"),
+    ):
+        if wrong.any():
+            raise DataError(
+                f"The frequency {column} {problem} in {table.rows(rows[wrong])}. Give the number of units that "
+                "each row stands for."
+            )
+    if not 0 < counts.sum() <= limits.REPEATED_ROWS:
+        raise DataError(
+            f"The frequencies in {column} add up to {counts.sum():,.0f}, and must be from 1 to "
+            f"{limits.REPEATED_ROWS:,}. "
+            "Successes out of a total can be given with total instead."
+        )
+    return np.repeat(rows, counts.astype(np.intp))
 
 
 def _with_straight_parts(call: Running, model: Model, terms: list[VarianceTerm]) -> tuple[Model, list[VarianceTerm]]:

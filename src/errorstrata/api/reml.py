@@ -13,7 +13,8 @@ from errorstrata.api.results import require_record
 from errorstrata.errors import DataError, InputError
 from errorstrata.formula.model import Texts
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
+from errorstrata.mixed.families.analysis import CountAnalysis
+from errorstrata.mixed.families.comparing import comparison_of_families
 from errorstrata.mixed.fitting import fit_reml
 from errorstrata.mixed.inference.comparing import comparison_of_fits
 from errorstrata.mixed.inference.parameters import covariance_table
@@ -101,7 +102,8 @@ def compare_fits(*fits: "RemlFit") -> pd.DataFrame:
     Parameters
     ----------
     fits : RemlFit
-        Two or more fits from `reml`. Each is tested against the one before, which must be nested in it or hold it.
+        Two or more fits from `reml`; or from `glmm` with estimation="laplace", which may also differ in their fixed
+        terms or their family. Each is tested against the one before, which must be nested in it or hold it.
 
     Returns
     -------
@@ -117,8 +119,15 @@ def compare_fits(*fits: "RemlFit") -> pd.DataFrame:
     records = [require_record(fit, MixedAnalysis, "compare_fits", "fits from reml") for fit in fits]
     if len(records) < 2:
         raise InputError("compare_fits needs two fits or more, as in compare_fits(simpler, fuller).")
-    if any(record.family != "normal" for record in records):
-        raise InputError("Each glmm has a working response of its own, so their pseudo-likelihoods cannot be compared.")
+    if families := [record for record in records if isinstance(record, CountAnalysis)]:
+        if len(families) < len(records):
+            raise InputError("The residual likelihood of reml cannot be compared with the likelihood of glmm.")
+        if any(np.isnan(record.log_likelihood) for record in families):
+            raise InputError(
+                "Each glmm has a working response of its own, so their pseudo-likelihoods cannot be compared. Fit them "
+                "with estimation='laplace'."
+            )
+        return comparison_of_families(families)
     return comparison_of_fits([record.fitted for record in records])
 
 
@@ -249,14 +258,14 @@ class RemlFit(Inference[MixedAnalysis]):
         Returns
         -------
         float
-            NaN for `glmm`, whose pseudo-likelihood cannot be compared with any other.
+            For `glmm` it is the whole log likelihood with estimation="laplace", and otherwise NaN.
 
         Examples
         --------
         >>> round(mixed.loglik, 2)
         -253.76
         """
-        return self._record.fitted.log_likelihood if self._record.family == "normal" else np.nan
+        return self._record.log_likelihood
 
     @property
     def dispersion(self) -> float | None:
@@ -265,7 +274,8 @@ class RemlFit(Inference[MixedAnalysis]):
         Returns
         -------
         float or None
-            It is 1 unless `dispersion="scale"`, and None for `reml`.
+            It is 1 unless `dispersion="scale"`, and None for `reml`. For the negative binomial and the gamma, it is the
+            multiple of the squared mean in the variance.
 
         Examples
         --------

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from errorstrata import limits
 from errorstrata.app.questions import Question
 
 MEASURED = "measured"
@@ -21,10 +22,12 @@ def question_on(name: str, frame: pd.DataFrame, factors: Sequence[str]) -> Quest
         return None
     others = frame.loc[values.index, [other for other in frame.columns if other not in (name, *factors)]]
     totals = [other for other in others if _are_whole(others[other]) and (others[other] >= values).all()]
-    options = {MEASURED: "A measurement, such as a weight, a score or a percentage, rounded to whole numbers"}
+    options = {MEASURED: "A measurement, such as a weight or a percentage, rounded to whole numbers"}
     options["count"] = "A count with no upper limit, such as insects in a trap"
     if values.max() <= 1:
         options["total 1"] = "Yes (1) or no (0)"
+    if 2 < values.nunique() <= limits.CATEGORIES // 2:
+        options["score"] = "A score on a short ordered scale, whose steps need not be equal"
     options |= {f"column {total}": f"A number of successes out of {total}" for total in totals[:_MOST_TOTALS]}
     options["fixed total"] = "A number of successes out of the same total in every row"
     hint = (
@@ -39,6 +42,8 @@ def options_for(answer: str, total: Any) -> dict[str, Any] | None:
         return {}
     if answer == "count":
         return {"method": "glmm", "family": "poisson"}
+    if answer == "score":
+        return {"method": "glmm", "family": "ordinal"}
     total = {"total 1": 1, "fixed total": total}.get(answer, answer.removeprefix("column "))
     return None if total is None else {"method": "glmm", "family": "binomial", "total": total}
 

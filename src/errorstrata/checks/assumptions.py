@@ -92,6 +92,8 @@ def assumption_tests(analysis: Analysis) -> tuple[pd.DataFrame, list[Note]]:
                         "is missing.",
                     )
                 )
+    lowest = analysis.strata.names[analysis.strata.lowest]
+    rows += [(lowest, name, statistic, df, np.nan, p) for name, statistic, df, p in analysis.family_tests]
     return pd.DataFrame(rows, columns=_COLUMNS), [*unequal_variances(screens), *notes]
 
 

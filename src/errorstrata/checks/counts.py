@@ -12,6 +12,7 @@ from errorstrata.checks.screen import Screen
 from errorstrata.checks.stacked import unused_columns
 from errorstrata.formula.remedies import Call, with_response
 from errorstrata.formula.terms import factors_of
+from errorstrata.inference.analysis import Analysis
 from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.layout import UNITS
 
@@ -23,6 +24,8 @@ _AT_AN_END = 0.05
 # side).
 _LEAST_CORRELATION, _CLEAR = 0.25, 2.3
 _MOST_TOTALS = 3
+# Scores have no more values than this, and at least so many units for each.
+_MOST_SCORES, _UNITS_A_SCORE = 9, 4
 
 
 def count_notes(screen: Screen) -> Iterator[Note]:
@@ -53,6 +56,27 @@ def count_notes(screen: Screen) -> Iterator[Note]:
         return
     if np.corrcoef(shape, sizes)[0, 1] > max(_LEAST_CORRELATION, _CLEAR / np.sqrt(len(values))):
         yield _advice(screen.analysis.model.response.name, is_proportion, is_whole, whole_of)
+
+
+def score_notes(analysis: Analysis) -> Iterator[Note]:
+    """For a response with a handful of equally spaced values, each of which comes often."""
+    response = analysis.model.response
+    if (
+        response.code is not None
+        or len(np.unique(analysis.response_at(np.arange(min(analysis.layout.units, 50))))) > _MOST_SCORES + 1
+    ):
+        return
+    values = analysis.response[~np.isnan(analysis.response)]
+    scores = np.unique(values)
+    is_on_a_scale = (scores == np.rint(scores)).all() and np.ptp(scores) <= _MOST_SCORES
+    if is_on_a_scale and 2 < len(scores) <= min(_MOST_SCORES, len(values) / _UNITS_A_SCORE):
+        yield Note(
+            "ordered-scores",
+            f"{response.name} has only {len(scores)} different values. If they are scores on an ordered scale, this "
+            "analysis takes their steps as equal. An ordinal model does not, and gives the probability of each score.",
+            {"method": "glmm", "family": "ordinal"},
+            advice="That is glmm with family='ordinal'.",
+        )
 
 
 def _advice(name: str, is_proportion: bool, is_whole: bool, whole_of: int) -> Note:

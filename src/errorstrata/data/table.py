@@ -70,6 +70,14 @@ class Table:
         """The rows at these positions."""
         return Table(self._source.take(rows))
 
+    def with_numbers(self, name: str, values: Floats) -> pd.DataFrame:
+        """A copy of the data in which one column has other values."""
+        frame = self.frame.copy(deep=False)
+        if name not in self._places:
+            return frame.assign(**{name: values})
+        frame.isetitem(self._places[name], values)
+        return frame
+
     @property
     def was_read(self) -> bool:
         """Whether it came from `read_table`, so that it could be read again in another way."""

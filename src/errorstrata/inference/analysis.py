@@ -180,6 +180,26 @@ class Analysis(ABC):
         return "mean"
 
     @property
+    def means_title(self) -> str:
+        """What a table of them is called."""
+        return "Means"
+
+    @property
+    def family_tests(self) -> list[tuple[str, float, int, float]]:
+        """Of what a family assumes: each test's name, chi-square, df and p."""
+        return []
+
+    def by_category(
+        self, table: pd.DataFrame, estimates: Estimates, alpha: float, margin: Margin | None
+    ) -> pd.DataFrame | None:
+        """If the response has categories: a table of estimates on the link scale, as the probability of each."""
+        return None
+
+    def drawn_residuals(self) -> Iterator[Residuals]:
+        """Those that suit a picture."""
+        return self.residuals()
+
+    @property
     def layout(self) -> Layout:
         return self.margins.layout
 

@@ -90,6 +90,11 @@ class Means:
         back = self.analysis.origin.scale
         return carried_back(table, back).assign(unadjusted=back.back(table["unadjusted"]))
 
+    def by_category(self, alpha: float) -> pd.DataFrame | None:
+        """For ordered scores, a row for each category of each mean."""
+        found = self.analysis.by_category(self._as_analysed(alpha), self.estimates, alpha, self.margin)
+        return None if found is None else found.reset_index(drop=True)
+
     def _as_analysed(self, alpha: float) -> pd.DataFrame:
         found, margin, response = self.singly, self.margin, self.analysis.response
         half_width = t_quantile(alpha, found.df) * found.se
@@ -156,6 +161,8 @@ def means_table(
         table = means.table(alpha, scale)
         means.estimates.errors.warn_of(means.estimates.doubts_of_means(means.singly), f"means of {term}")
         warn_of_gaps(table["mean"], f"means of {term}")
+        if scale == "response" and (by_category := means.by_category(alpha)) is not None:
+            table = by_category
         # Those columns describe all the units at the factors' levels, and so no one value of a numeric treatment.
         return table.drop(columns=["n", "unadjusted"]) if numeric else table
 

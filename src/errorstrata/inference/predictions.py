@@ -74,7 +74,7 @@ def prediction_table(analysis: Analysis, new: Any, interval: str, alpha: float, 
     setting |= {name: table.column(name).to_numpy(object) for name in labelled_columns(analysis)}
     is_empty |= np.any([is_empty, *(pd.isna(setting[name]) for name in labelled_columns(analysis))], axis=0)
     added = analysis.parts_of_a_unit() if interval == "unit" else None
-    found, doubts = [], []
+    found, doubts, categories = [], [], []
     for rows in _chunks(analysis, len(table)):
         point = point_at(analysis, {name: values[rows] for name, values in setting.items()})
         if len(bad := np.flatnonzero(~point.is_finite & ~is_empty[rows])):
@@ -86,14 +86,21 @@ def prediction_table(analysis: Analysis, new: Any, interval: str, alpha: float, 
         functions = estimates.singly() if added is None else _of_units(estimates.singly(), estimates.errors, added)
         found.append(np.column_stack([functions.value, functions.se, functions.df]))
         doubts.append(estimates.doubts_of_means(functions))
+        if scale == "response" and analysis.family != "normal":
+            on_link = beside_new_rows(
+                analysis, table.take(rows), np.where(is_empty[rows], np.nan, found[-1].T), alpha, None
+            )
+            categories.append(analysis.by_category(on_link, estimates, alpha, None))
     mean, se, df = np.where(is_empty[:, None], np.nan, np.vstack(found)).T
     warn_of_gaps(mean, "predictions")
     estimates.errors.warn_of(Doubts.joined(doubts), "predictions")
+    if categories and categories[0] is not None:
+        return pd.concat(categories)
     return beside_new_rows(analysis, table, (mean, se, df), alpha, scale)
 
 
 def beside_new_rows(
-    analysis: Analysis, table: Table, found: tuple[Floats, Floats, Floats], alpha: float, scale: str | None
+    analysis: Analysis, table: Table, found: Iterable[Floats], alpha: float, scale: str | None
 ) -> pd.DataFrame:
     """The new rows' columns and `mean se df lower upper`, from the first three of those."""
     mean, se, df = found

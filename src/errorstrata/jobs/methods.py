@@ -21,7 +21,10 @@ def fitter(
     """The method with all but its formula filled in. `read` gives the table in a file that `known` names."""
     arguments = {name: given[name] for name in options_of(method) if name in given}
     if method == "glmm" and "family" not in arguments:
-        raise InputError("glmm needs the family: poisson for counts, or binomial for successes out of a total.")
+        raise InputError(
+            "glmm needs the family: poisson for counts, binomial for successes out of a total, "
+            "negative-binomial, gamma or ordinal."
+        )
     if "known" in arguments:
         if not all(isinstance(path, str) for path in arguments["known"].values()):
             raise InputError('known gives a file for each factor, as in known = { gen = "kinship.csv" }.')

@@ -67,7 +67,7 @@ ANALYSIS_OPTIONS = [
     Option(
         "family",
         (str,),
-        "poisson for counts; binomial for successes.",
+        "The distribution of the response.",
         methods=("glmm",),
         choices={name: family.summary for name, family in FAMILIES.items()},
     ),
@@ -82,7 +82,7 @@ ANALYSIS_OPTIONS = [
     Option(
         "exposure",
         (str,),
-        "The area or time to which a Poisson count is proportional (an offset).",
+        "The area or time to which a count is proportional (an offset).",
         "COLUMN",
         ("glmm",),
         assumes="a count is proportional to {}",
@@ -95,6 +95,25 @@ ANALYSIS_OPTIONS = [
         methods=("glmm",),
         choices={"units": "a variance of their own", "scale": "a multiplier", "none": "none"},
         assumes="units may vary by more than chance alone would give",
+    ),
+    Option(
+        "estimation",
+        (str,),
+        "[default: pseudo-likelihood for poisson and binomial, and otherwise laplace]",
+        methods=("glmm",),
+        label="Estimation",
+        choices={"pseudo-likelihood": "pseudo-likelihood", "laplace": "maximum likelihood (Laplace)"},
+        assumes="the model is fitted by the method of {}",
+    ),
+    Option(
+        "frequency",
+        (str,),
+        "This column says how many units each row stands for.",
+        "COLUMN",
+        ("glmm",),
+        "columns",
+        "Units that each row stands for",
+        "one",
     ),
     Option(
         "blocks",

@@ -72,6 +72,10 @@ class MixedAnalysis(Analysis):
     def weighting(self) -> str:
         return "equal"
 
+    @property
+    def log_likelihood(self) -> float:
+        return self.fitted.log_likelihood
+
     def refitted(self, fixed: Fixed, model: MixedModel | None = None) -> Fitted:
         """The same response with other columns for the covariates, and perhaps other fixed terms."""
         return fit_reml(model or self.fitted.model, fixed, self.response, self.weights, self.options.kenward_roger)

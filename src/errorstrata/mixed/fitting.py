@@ -64,6 +64,11 @@ class Fitted:
         return [range(*ends) for ends in pairwise(np.cumsum([0, *(len(c.parts) for c in self.components)]))]
 
     @property
+    def parameter_covariance(self) -> Floats:
+        """Taking those on a bound as known."""
+        return self.sample.covariance_inside
+
+    @property
     def log_likelihood(self) -> float:
         """That of n - p orthonormal contrasts of the data, which does not depend on how X is coded."""
         equations = self.solution.equations

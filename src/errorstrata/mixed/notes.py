@@ -22,8 +22,10 @@ _HARMFUL_DISPERSION, _CLEAR = 1.25, 0.02
 
 def variance_notes(fitted: Fitted) -> Iterator[Note]:
     equations, parameters = fitted.solution.equations, fitted.solution.parameters
-    at_zero = []
+    at_zero, of_family = [], [part for c in fitted.components if c.is_family for part in c.parts]
     for term, place in zip(equations.terms, equations.parameters, strict=True):
+        if term in of_family:
+            continue
         name, carrier = term.label.in_full, term.structures[term.carrier]
         carried = term.split(parameters[place] <= fitted.bounds.lower[place])[term.carrier][carrier.is_variance]
         if carrier.is_diagonal and carried.all() and term.smooth:

@@ -179,7 +179,7 @@ def _bootstrap(shares: Floats, rows: int, columns: int, seed: int) -> Floats:
     beside = np.vstack([random.chisquare(size - 1 - steps[:-1], (size - 1, draws)), np.zeros(draws)])
     bounds = shares[:, None] * np.cumsum((diagonal + beside)[::-1], axis=0)[::-1]
     # Single precision is ample, and much quicker.
-    diagonal, beside, bounds = (array.astype(np.float32) for array in (diagonal, beside, bounds))
+    diagonal, beside, bounds = (np.asarray(array, "f") for array in (diagonal, beside, bounds))
     pivots, is_below = np.empty_like(bounds), np.ones((size, draws), bool)
     with np.errstate(all="ignore"):
         for step in range(size):

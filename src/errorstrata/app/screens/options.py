@@ -65,6 +65,7 @@ def options_panel(choices: Choices, formulas: Formulas) -> str:
         units=[".".join(quoted(name, columns) for name in term) for term in groupings],
         letter_adjustments=LETTER_ADJUSTMENTS,
         links=family.links if family else (),
+        has_own_dispersion=bool(family and family.acts_as),
         size_option=family.size_option if family else "",
         structures={
             keyword: f"{kind.over_time} ({keyword})" for keyword, kind in sorted(STRUCTURES.items()) if kind.over_time

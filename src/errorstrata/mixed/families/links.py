@@ -41,6 +41,12 @@ class Link(ABC):
     def linearized(self, eta: Floats) -> Linearized:
         """`eta` may be drawn in from where the weights would underflow."""
 
+    def bend(self, at: Linearized) -> Floats:
+        """The second derivative of the mean, over the first. The likelihoods of proportions and scores need it."""
+        step = 1e-5
+        above, below = (self.linearized(at.eta + change).dmu_deta for change in (step, -step))
+        return (above - below) / (2 * step * at.dmu_deta)
+
 
 class Log(Link):
     name = "log"
@@ -68,6 +74,9 @@ class Logit(Link):
         mu, complement = self.inverse(eta), self.inverse(-eta)
         return Linearized(eta, mu, complement, mu * complement)
 
+    def bend(self, at: Linearized) -> Floats:
+        return at.complement - at.mu
+
 
 class Probit(Link):
     name = "probit"
@@ -83,6 +92,9 @@ class Probit(Link):
     def linearized(self, eta: Floats) -> Linearized:
         eta = np.clip(eta, -self._FARTHEST, self._FARTHEST)
         return Linearized(eta, self.inverse(eta), self.inverse(-eta), np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi))
+
+    def bend(self, at: Linearized) -> Floats:
+        return -at.eta
 
 
 class ComplementaryLogLog(Link):
@@ -100,3 +112,6 @@ class ComplementaryLogLog(Link):
         eta = np.minimum(eta, self._HIGHEST)
         complement = np.exp(-np.exp(eta))
         return Linearized(eta, self.inverse(eta), complement, np.exp(eta) * complement)
+
+    def bend(self, at: Linearized) -> Floats:
+        return np.asarray(1 - np.exp(at.eta))

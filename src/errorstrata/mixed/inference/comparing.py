@@ -1,7 +1,8 @@
 """Likelihood-ratio tests and AIC for variance models of the same data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,35 @@ from errorstrata.strata.layout import UNITS, Layout
 _CONVERGED = 1e-3
 
 
+class Candidate(NamedTuple):
+    """A fit's number of parameters, its log likelihood, and how many of its variances could be zero in a simpler
+    one."""
+
+    parameters: int
+    loglik: float
+    vanishing: int
+
+
 def comparison_of_fits(fits: Sequence[Fitted]) -> pd.DataFrame:
-    first = fits[0]
     for other in fits[1:]:
-        _require_comparable(first, other)
-    counts = np.array([_estimated(fit) for fit in fits])
-    loglik = np.array([fit.log_likelihood for fit in fits])
-    tests = [(np.nan, np.nan, np.nan), *(_test(*pair) for pair in pairwise(fits))]
+        _require_comparable(fits[0], other)
+
+    def is_nested(first: int, second: int) -> bool:
+        smaller, larger = fits[first], fits[second]
+        return are_nested(larger.model.layout, smaller.components, larger.components) and _same_weights(smaller, larger)
+
+    return comparison_table(
+        [Candidate(_estimated(f), f.log_likelihood, vanishing_in(f.components)) for f in fits], is_nested
+    )
+
+
+def comparison_table(fits: Sequence[Candidate], is_nested: Callable[[int, int], bool]) -> pd.DataFrame:
+    """`is_nested` takes the places of a smaller fit and a larger one."""
+    counts, loglik = np.array([fit.parameters for fit in fits]), np.array([fit.loglik for fit in fits])
+    tests = [(np.nan, np.nan, np.nan)]
+    for pair in pairwise(range(len(fits))):
+        smaller, larger = sorted(pair, key=counts.__getitem__)
+        tests.append(_test(fits[smaller], fits[larger], is_nested(smaller, larger)))
     table = pd.DataFrame({"parameters": counts, "loglik": loglik, "aic": 2 * counts - 2 * loglik})
     return table.join(pd.DataFrame(tests, columns=["chi2", "df", "p"], dtype=float))
 
@@ -54,24 +77,23 @@ def _estimated(fit: Fitted) -> int:
     return int((~equations.held).sum()) - len(equations.unidentified_directions(fit.solution.parameters))
 
 
-def _vanishing(fit: Fitted) -> int:
+def vanishing_in(components: Sequence[Component]) -> int:
     """How many variances could each be zero in a simpler model."""
     return sum(
         (1 if component.written.is_of_units else len(component.parts))
         + sum(structure.vanishing for structure in component.parts[0].structures)
-        for component in fit.components
+        for component in components
     )
 
 
-def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
+def are_nested(layout: Layout, smaller: Sequence[Component], larger: Sequence[Component]) -> bool:
     """Whether each term of one is a special case of a term of the other. Only a few structures hold several."""
-    layout, held = larger.model.layout, [list[VarianceTerm]() for _ in larger.components]
+    held = [list[VarianceTerm]() for _ in larger]
     holders = [
-        ([at for at, other in enumerate(larger.components) if _holds(layout, other, term)], term.written)
-        for term in smaller.components
+        ([at for at, other in enumerate(larger) if _holds(layout, other, term)], term.written) for term in smaller
     ]
     for options, term in sorted(holders, key=lambda pair: len(pair[0])):
-        options = [at for at in options if _holds_sum(larger.components[at].written, [*held[at], term])]
+        options = [at for at in options if _holds_sum(larger[at].written, [*held[at], term])]
         if not options:
             return False
         held[options[0]].append(term)
@@ -128,11 +150,10 @@ def _holds_beside(larger: VarianceTerm, smaller: VarianceTerm) -> bool:
     return plain[0] == plain[1] and (not more or bool(fewer) and fewer <= more)
 
 
-def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
+def _test(smaller: Candidate, larger: Candidate, is_nested: bool) -> tuple[float, float, float]:
     """Where the larger model adds a variance, the null distribution is an even mixture (Stram and Lee 1994)."""
-    smaller, larger = sorted([before, after], key=_estimated)
-    df, statistic = _estimated(larger) - _estimated(smaller), 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not df or statistic < -_CONVERGED or not _is_nested(smaller, larger) or not _same_weights(smaller, larger):
+    df, statistic = larger.parameters - smaller.parameters, 2 * (larger.loglik - smaller.loglik)
+    if not df or statistic < -_CONVERGED or not is_nested:
         warn(
             "not-nested",
             "Two of the models are not nested, one in the other, so they have no p. They can be compared by Akaike's "
@@ -142,6 +163,6 @@ def _test(before: Fitted, after: Fitted) -> tuple[float, float, float]:
         return statistic, df, np.nan
     statistic = statistic if statistic > tolerances.COARSE else 0.0
     p = float(chi2_tail(statistic, df))
-    if _vanishing(larger) > _vanishing(smaller) and statistic:
+    if larger.vanishing > smaller.vanishing and statistic:
         p = (p + (float(chi2_tail(statistic, df - 1)) if df > 1 else 0)) / 2
     return statistic, df, p

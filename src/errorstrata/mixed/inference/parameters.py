@@ -22,7 +22,7 @@ _STEP = 1e-5
 
 def _gradients(fitted: Fitted, report: Callable[[Floats], Floats]) -> Floats:
     """(functions, parameters), by central differences. A parameter that is taken as known has zeros."""
-    parameters, covariance = fitted.solution.parameters, fitted.sample.covariance_inside
+    parameters, covariance = fitted.solution.parameters, fitted.parameter_covariance
     gradients = np.zeros((len(report(parameters)), len(parameters)))
     for at in np.flatnonzero(covariance.diagonal() > 0):
         step = np.zeros(len(parameters))
@@ -36,7 +36,7 @@ def _with_errors(fitted: Fitted, report: Callable[[Floats], Floats]) -> tuple[Fl
     values, gradients = report(fitted.solution.parameters), _gradients(fitted, report)
     sizes = np.abs(gradients).max(axis=1, keepdims=True)
     gradients = gradients / np.where(sizes > 0, sizes, 1)
-    se = sizes[:, 0] * np.sqrt(np.maximum(((gradients @ fitted.sample.covariance_inside) * gradients).sum(axis=1), 0))
+    se = sizes[:, 0] * np.sqrt(np.maximum(((gradients @ fitted.parameter_covariance) * gradients).sum(axis=1), 0))
     return values, np.where((se > 0) & (values != 0), se, np.nan)
 
 
@@ -48,7 +48,7 @@ def _shown(fitted: Fitted, parameters: Floats) -> Iterator[tuple[Component, list
         terms = [
             (equations.terms[at], equations.terms[at].split(parameters[equations.parameters[at]])) for at in places
         ]
-        if terms := [(term, parts) for term, parts in terms if not term.is_known]:
+        if terms := [(term, parts) for term, parts in terms if not (term.is_known or component.is_family)]:
             yield component, terms
 
 
@@ -75,7 +75,7 @@ def variance_components(fitted: Fitted) -> pd.DataFrame:
 
 def components_of(fitted: Fitted) -> Components:
     gradients = _gradients(fitted, partial(_mean_variances, fitted))
-    covariance = gradients @ fitted.sample.covariance_inside @ gradients.T
+    covariance = gradients @ fitted.parameter_covariance @ gradients.T
     variances = _mean_variances(fitted, fitted.solution.parameters)
     return Components.from_covariance(_names(fitted), variances, covariance, fitted.sample.scale**2)
 

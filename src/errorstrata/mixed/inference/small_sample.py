@@ -34,7 +34,10 @@ class SmallSample:
     """`scale` is what the response was divided by. `least_df` is the df that the layout leaves for each term.
 
     `known_zeros` marks the variances at zero that even Kenward and Roger's method takes as known.
+    `added` is (unknowns, any number): further independent errors of the unknowns, as from estimated thresholds.
     """
+
+    added: Floats | None = None
 
     def __init__(
         self,
@@ -121,6 +124,10 @@ class SmallSample:
         columns[: functions.shape[1]] = dense(functions).T
         return self.solution.factor.solve(columns)
 
+    def in_all(self, functions: Matrix, solved: Floats) -> Floats:
+        """The covariance of the unknowns with the functions, from what `solved` gave."""
+        return solved if self.added is None else solved + self.added @ (functions @ self.added[: functions.shape[1]]).T
+
     def on_cells(self, functions: Matrix, solved: Floats) -> Floats:
         """The functions' weights on the terms' cells, from what `solved` gave."""
         weights, own = self.derivatives.crossed @ solved, self.of_random_effects(functions)
@@ -176,9 +183,8 @@ class Functions:
             solved = self.sample.solved(rows)
             weights = self.sample.on_cells(rows, solved)
             parts = [np.einsum("ij,ij->j", weights, changed) for changed in self._changes(weights)]
-            parts.insert(
-                len(self.sample.derivatives.others), np.einsum("ij,ji->i", dense(rows), solved[: rows.shape[1]])
-            )
+            whole = np.einsum("ij,ji->i", dense(rows), self.sample.in_all(rows, solved)[: rows.shape[1]])
+            parts.insert(len(self.sample.derivatives.others), whole)
             found.append(parts)
         return [np.concatenate(column) for column in zip(*found, strict=True)]
 
@@ -194,7 +200,7 @@ class Functions:
                 else:
                     through_units = sample.solution.solve(derivatives.crossed_transposed @ changed)[:width]
                     parts.append(self.rows @ through_units - own @ changed[: own.shape[1]])
-            parts.insert(len(derivatives.others), self.rows @ solved[:width])
+            parts.insert(len(derivatives.others), self.rows @ sample.in_all(self.rows[chunk], solved)[:width])
             found.append(parts)
         return [np.hstack(blocks) for blocks in zip(*found, strict=True)]
 

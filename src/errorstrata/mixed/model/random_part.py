@@ -37,7 +37,8 @@ class Component(NamedTuple):
     """A term of the model, as one `RandomTerm` or as one for each level of an at().
 
     `stratum` is the one whose units it has, if any. `residual_df` is what the fixed terms leave for its variance.
-    `is_simple` says that those df belong to one variance alone.
+    `is_simple` says that those df belong to one variance alone. One that `is_family` only stands for a family's own
+    dispersion in its working model, and is no variance component.
     """
 
     parts: list[RandomTerm]
@@ -45,6 +46,7 @@ class Component(NamedTuple):
     residual_df: int
     is_simple: bool
     written: VarianceTerm
+    is_family: bool = False
 
     @property
     def label(self) -> Label:

@@ -150,7 +150,7 @@ class Equations(Rows):
         for term, cells in zip(self.random, self.cells, strict=False):
             if term.groups.size > 1 and all(len(s.pattern[0]) == s.size**2 for s in term.correlated):
                 numbers[cells] -= np.arange(term.cells) % (term.cells // term.groups.size)
-        return np.asarray(np.cumsum(np.diff(numbers, prepend=numbers[0]) > 0))
+        return np.asarray(np.cumsum(np.diff(numbers, prepend=numbers[:1]) > 0))
 
     def _map_entries(self) -> None:
         """`assembly` takes the distinct entries to those of C, and `adjoint` takes a symmetric matrix back."""
@@ -231,6 +231,15 @@ class Solution:
     def solve(self, columns: Floats) -> Floats:
         """The inverse of C times columns that have an entry for each equation."""
         return self.factor.solve(columns)
+
+    def with_coefficients(self, first: Floats) -> "Solution":
+        """With other values for the first unknowns. All that describes their errors stays as it is."""
+        other = copy(self)
+        other.coefficients = np.append(first, self.coefficients[len(first) :])
+        other.effects = np.append(
+            other.coefficients, self.equations.response - self.equations.matrix @ other.coefficients
+        )
+        return other
 
     @cached_property
     def _inverse(self) -> Floats:

@@ -1,6 +1,7 @@
 """Tables of means, each with its kinds of standard error of a difference in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,16 @@ from errorstrata.inference.comparisons import comparison_table
 from errorstrata.inference.means import Means, estimate_means, grand_mean, level_column, treatment_factors
 from errorstrata.inference.sed import sed_table
 from errorstrata.notes import collecting
-from errorstrata.report.documents.document import Grid, Section
+from errorstrata.report.documents.document import Drawable, Grid, Section
 from errorstrata.report.formats.cells import decimals_for, number
+from errorstrata.report.pictures.scores import stacked_bars
 
 _MOST_TABLES = 15
 _MOST_COLUMNS = 12
 _MOST_FOR_PAIRS, _MOST_FOR_RATIOS = 6, 30
 # Numbers this close are the same to the three figures that are printed.
 _SAME_AS_PRINTED = 5e-4
+_TYPICAL = "They are for a typical unit, whose random effects are zero, and are not averages over the population."
 
 
 def means_sections(analysis: Analysis, asked: Sequence[str] | None, most: int) -> list[Section]:
@@ -65,12 +68,11 @@ def _on_response_scale(means: Means) -> list[Section]:
     shown = labelled(table, keys)[[*keys, "mean", "lower", "upper"]]
     title, words = f"Means of {name} on the scale of the data", "They estimate medians rather than means of the data."
     if analysis.family != "normal":
-        words = "They are for a unit whose random effects are zero."
-        title = f"{'Rates' if 'exposure' in analysis.origin.call else 'Counts'} for {name}"
+        title, words = f"{analysis.means_title} for {name}", _TYPICAL
     elif scale.ratio and scale.ratio[0] == "log" and not scale.is_shifted:
         words = "For a log they are geometric means, and estimate medians."
     if analysis.mean_name == "proportion":
-        title, shown[["mean", "lower", "upper"]] = f"Percentages for {name}", 100 * shown[["mean", "lower", "upper"]]
+        shown[["mean", "lower", "upper"]] = 100 * shown[["mean", "lower", "upper"]]
     parts: list[Grid | str] = [
         Grid(f"response_means {name}", table, shown),
         f"The limits are 95% confidence limits. {words}",
@@ -85,7 +87,23 @@ def _on_response_scale(means: Means) -> list[Section]:
             columns=columns
         )
         parts.append(Grid(f"ratios {name}", ratios, shown if analysis.family != "normal" else None))
-    return [Section(title, parts)]
+    return [*_probabilities(means), Section(title, parts)]
+
+
+def _probabilities(means: Means) -> Iterator[Section]:
+    """Of each score, in percent, with a column for each."""
+    if (table := means.by_category(0.05)) is None:
+        return
+    name, count = term_name(means.margin.factors), len(means.margin.factors)
+    keys, category = list(table.columns[:count]), table.columns[count]
+    labels = [label_text(label) for label in table[category][: len(table) // len(means.margin.codes)]]
+    levels, shares = labelled(table[keys][:: len(labels)], keys), table["mean"].to_numpy().reshape(-1, len(labels))
+    shown = pd.DataFrame(100 * shares, levels.index, [free_name(label, keys) for label in labels])
+    grid = Grid(f"probabilities {name}", table, pd.concat([levels, shown], axis=1), decimals=1, has_own_headings=True)
+    names = [", ".join(row) for row in levels.itertuples(index=False, name=None)]
+    draw = partial(stacked_bars, shares, names, labels, name, category)
+    picture = Drawable(f"The fitted probability of each {category}, by {name}. {_TYPICAL}", draw)
+    yield Section(f"Probability of each {category} for {name}, in percent", [grid, _TYPICAL], picture)
 
 
 def labelled(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:

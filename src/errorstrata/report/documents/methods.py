@@ -90,24 +90,30 @@ def _anova_method(analysis: StratumAnalysis) -> list[str]:
 
 
 def _mixed_method(analysis: MixedAnalysis) -> list[str]:
-    from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
+    from errorstrata.mixed.families.analysis import CountAnalysis
     from errorstrata.report.documents.reml import variance_in_words
 
     model, call, components = analysis.model, analysis.origin.call, analysis.fitted.components
-    random = [component.label.name for component in components[:-1]]
+    random = [component.label.name for component in components[:-1] if not component.is_family]
     effects = f"random effects for {listing(random, 20)}" if random else "no random effect but the residual"
     kind, fitting = "linear mixed model", "residual maximum likelihood (REML)"
     if isinstance(analysis, CountAnalysis):
         kind = f"{analysis.counts.family.title} mixed model with the {call['link']} link and"
         fitting = "restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993)"
+        if call.get("estimation") == "laplace":
+            fitting = (
+                "maximum likelihood with the Laplace approximation. Standard errors and tests used variances from the "
+                "likelihood with the fixed effects integrated out"
+            )
     sentences = [
-        f"The data were analysed by a {kind} with {effects}, fitted by {fitting}.",
+        f"The data were analysed by {'an' if kind[0] in 'aeiou' else 'a'} {kind} with {effects}, fitted by {fitting}.",
         *_terms(model),
         *variance_in_words(analysis),
     ]
     given = {
         "total": "The number of trials was {}.",
         "exposure": "The logarithm of {} was an offset.",
+        "frequency": "Each row stood for as many units as {} gave.",
         "unit_weights": "Each error's variance was divided by {}.",
         "unit_variances": "Each error's variance was taken as known, and equal to {}.",
     }

@@ -11,7 +11,8 @@ from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
 from errorstrata.formula.terms import factors_of, term_name
 from errorstrata.mixed.analysis import MixedAnalysis
-from errorstrata.mixed.families.pseudo_likelihood import CountAnalysis
+from errorstrata.mixed.families.analysis import CountAnalysis
+from errorstrata.mixed.families.family import LAPLACE
 from errorstrata.mixed.inference.parameters import covariance_matrices, covariance_table, effective_dimensions
 from errorstrata.mixed.inference.predictions import blups_table, heritability, predictable_terms
 from errorstrata.report.documents.document import Grid, Section
@@ -39,13 +40,22 @@ def mixed_facts(analysis: MixedAnalysis) -> list[tuple[str, str]]:
             "scale": f"{number(analysis.dispersion, 4)} times the {analysis.family} variance",
             "none": f"the {analysis.family} variance alone",
         }
-        facts += [
-            ("Family", f"{analysis.family} with the {call['link']} link{size}"),
-            ("Dispersion", dispersion[analysis.kind_of_dispersion]),
-        ]
+        facts.append(("Family", f"{analysis.family} with the {call['link']} link{size}"))
+        if family.dispersion_words or not family.acts_as:
+            own = family.dispersion_words.format(number(analysis.dispersion, 4))
+            facts.append(("Dispersion", own or dispersion[analysis.kind_of_dispersion]))
+        if analysis.estimation == LAPLACE:
+            facts.append(
+                ("Estimation", f"Laplace approximation, with a log likelihood of {analysis.log_likelihood:.2f}")
+            )
     return facts + [
         (label, str(call[key]))
-        for label, key in (("Variance", "variance"), ("Weights", "unit_weights"), ("Known variances", "unit_variances"))
+        for label, key in (
+            ("Variance", "variance"),
+            ("Weights", "unit_weights"),
+            ("Known variances", "unit_variances"),
+            ("Frequencies", "frequency"),
+        )
         if key in call
     ]
 
@@ -93,11 +103,8 @@ def _variance_model(analysis: MixedAnalysis) -> Section:
         analysis.parameters,
         "variance" in analysis.origin.call or bool(analysis.model.structure.variance),
     )
-    summary = (
-        {"dispersion": analysis.dispersion}
-        if isinstance(analysis, CountAnalysis)
-        else {"loglik": analysis.fitted.log_likelihood}
-    )
+    summary = {"dispersion": analysis.dispersion} if isinstance(analysis, CountAnalysis) else {}
+    summary |= {} if np.isnan(analysis.log_likelihood) else {"loglik": analysis.log_likelihood}
     parts: list[Grid | str] = [Grid("fit", pd.DataFrame([summary]), None)]
     if not is_written:
         return Section("", [*parts, Grid("parameters", parameters, None)])
@@ -113,7 +120,7 @@ def _variance_model(analysis: MixedAnalysis) -> Section:
         parts.append(
             "An effective dimension is the number of parameters that a spline is worth, beyond a straight line."
         )
-    if "loglik" in summary:
+    if analysis.family == "normal":
         parts.append(f"The residual log likelihood is {summary['loglik']:.2f}.")
     return Section("Variance model", [part for part in parts if part != ""])
 

@@ -26,11 +26,13 @@ _ROW_HEIGHT, _PAGE_HEIGHT, _NARROWEST = 2.1, 8.4, 1.6
 
 def residuals_picture(analysis: Analysis) -> Picture:
     """For a report: only the strata that have something to show."""
-    found = {residuals.name: residuals for residuals in analysis.residuals() if _can_show_a_pattern(residuals)}
+    found = {residuals.name: residuals for residuals in analysis.drawn_residuals() if _can_show_a_pattern(residuals)}
     caption = (
         "Residuals against fitted values, where they should form an even band, and against normal quantiles, where "
         "they should follow the line. Each stratum that has enough of them has a row."
     )
+    if analysis.family != "normal" and found.keys() - {residuals.name for residuals in analysis.residuals()}:
+        caption += " Randomized quantile residuals are normal if the family suits the data."
     if any(residuals.regressions for residuals in found.values()):
         caption += " Further panels show each covariate's regression within the stratum."
     return Picture(caption, _figure_of(found, None, analysis.model.response.name), "residuals")
@@ -42,7 +44,7 @@ def _can_show_a_pattern(residuals: Residuals) -> bool:
 
 
 def residuals_figure(analysis: Analysis, strata: Sequence[str] | None = None) -> "Figure":
-    found = {residuals.name: residuals for residuals in analysis.residuals() if residuals.df > 0}
+    found = {residuals.name: residuals for residuals in analysis.drawn_residuals() if residuals.df > 0}
     return _figure_of(found, strata, analysis.model.response.name)
 
 
