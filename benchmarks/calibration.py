@@ -31,7 +31,7 @@ GUARD_LEVEL = 0.03
 # These warnings say nothing about the level of a test, so they excuse no error.
 GUARDS = (
     *("missing-stratum", "missing-interaction", "unequal-variances", "sphericity", "unequal-slopes", "counts"),
-    *("covariate-affected", "covariate-outlier", "baseline-in-response", "unused-column"),
+    *("covariate-affected", "covariate-outlier", "baseline-in-response", "unused-column", "unequal-odds"),
 )
 
 
@@ -62,6 +62,20 @@ def plateau(x: Any) -> Any:
     return parabola(np.minimum(x, 3))
 
 
+# From normal values: the scale of their effects on the link scale, the mean there at zero, and a response.
+RESPONSES: dict[str, Callable[[Any, Random], tuple[float, float, Any]]] = {
+    "poisson": lambda y, rng: (0.25, 3, rng.poisson(np.exp(3 + 0.25 * y))),
+    "binomial": lambda y, rng: (0.25, 0, rng.binomial(30, 1 / (1 + np.exp(-0.25 * y)))),
+    "negative-binomial": lambda y, rng: (0.25, 3, rng.poisson(np.exp(3 + 0.25 * y))),
+    "gamma": lambda y, rng: (0.25, 0, np.exp(0.25 * y)),
+    "ordinal": lambda y, rng: (1, 0, np.digitize(y, [-2.4, -0.8, 0.8, 2.4])),
+}
+# The lowest stratum's errors, where the family has its own. They take the place of the normal ones.
+OWN_ERRORS: dict[str, Callable[[Random, int], Any]] = {
+    "negative-binomial": lambda rng, count: 4 * np.log(rng.gamma(16, 1 / 16, count)),
+    "gamma": lambda rng, count: 4 * np.log(rng.gamma(16, 1 / 16, count)),
+    "ordinal": lambda rng, count: rng.logistic(size=count),
+}
 DESIGNS = {
     "complete blocks": Design({"Block": 4, "A": 2, "B": 4}, "Block", ["Block"]),
     "split plot": Design({"Block": 4, "A": 3, "B": 4}, "Block/A", ["Block", "Block.A"]),
@@ -93,6 +107,16 @@ DESIGNS = {
     ),
     "a plateau": Design({"Block": 5, "A": 2, "B": 6}, "Block", ["Block"], signal=plateau),
     "counts": Design({"Block": 4, "A": 3, "B": 4}, "Block/A", ["Block", "Block.A"], {"family": "poisson"}, ("glmm",)),
+    **{
+        f"{family} by Laplace": Design(
+            {"Block": 4, "A": 3, "B": 4},
+            "Block/A",
+            ["Block", "Block.A"],
+            {"family": family, "estimation": "laplace"} | ({"total": 30} if family == "binomial" else {}),
+            ("glmm",),
+        )
+        for family in RESPONSES
+    },
 }
 # Each gives the chance that a row is lost.
 LOSSES: dict[str, Callable[[pd.DataFrame], Any]] = {
@@ -263,6 +287,8 @@ def simulated(cell: Cell, rng: Random) -> Run:
     times = np.arange(design.sizes["B"])
     root = np.linalg.cholesky(design.correlation ** np.abs(times[:, None] - times))
     y = of_larger_units() + (rng.standard_normal((len(data) // len(times), len(times))) @ root.T).ravel()
+    if own_errors := OWN_ERRORS.get(design.options.get("family", "")):
+        y = of_larger_units() + own_errors(rng, len(data))
     if design.field:
         data["Column"] = data.assign(draw=rng.random(len(data))).groupby("Block").draw.rank()
         trend = 2 * np.sin(data.Block / 2 + rng.uniform(0, 7)) * np.sin(data.Column / 2 + rng.uniform(0, 7))
@@ -275,7 +301,8 @@ def simulated(cell: Cell, rng: Random) -> Run:
         mean, options["covariates"] = np.nan if covariate[1] else data.z[kept].mean(), "z"
     scale, y = 1.0, y + design.signal(data.B) if design.signal else y
     if cell.method == "glmm":
-        scale, y, mean = 0.25, rng.poisson(np.exp(3 + 0.25 * y)), 3 + 0.25 * mean
+        scale, at_zero, y = RESPONSES[options["family"]](y, rng)
+        mean = at_zero + scale * mean
     fit = getattr(es, cell.method)(
         design.formula, data.assign(y=np.where(kept, y, np.nan)), blocks=design.blocks, **options
     )

@@ -4,8 +4,8 @@ Words choose the rows whose names hold them. Times are CPU seconds with one BLAS
 estimates. The two programs take turns; if there is more than one turn the first is a warm-up, and the turn with the
 median ratio is printed. A row whose peer is not installed is passed over.
 
-Debian has r-cran-lme4, r-cran-nlme and r-cran-glmmtmb. conda-forge has r-mmrm and r-rrblup: name that Rscript in
-RSCRIPT_MMRM. SpATS is on CRAN. WHEAT names a CSV file of george.wheat, from R's agridat.
+Debian has r-cran-lme4, r-cran-nlme, r-cran-glmmtmb and r-cran-ordinal. conda-forge has r-mmrm and r-rrblup: name that
+Rscript in RSCRIPT_MMRM. SpATS is on CRAN. WHEAT names a CSV file of george.wheat, from R's agridat.
 """
 
 import os
@@ -104,6 +104,11 @@ def counts(blocks: int) -> pd.DataFrame:
     return data.assign(y=np.random.default_rng(8).poisson(np.exp(3 + 0.3 * data.y)))
 
 
+def scores() -> pd.DataFrame:
+    data = with_effects(crossed(block=50, A=4, B=5), "block + block.A", 7)
+    return data.assign(y=np.digitize(data.y, [-1.5, -0.5, 0.5, 1.5]))
+
+
 def autoregressive(size: int, rho: float) -> np.ndarray:
     return np.linalg.cholesky(rho ** abs(np.arange(size)[:, None] - np.arange(size)))
 
@@ -142,8 +147,8 @@ def genomic(data: pd.DataFrame) -> np.ndarray:
     return np.append(fit.parameters["estimate"], fit.blups("gen")["effect"].std())
 
 
-def by_laplace(data: pd.DataFrame) -> np.ndarray:
-    fit = es.glmm("y ~ A*B", data, family="negative-binomial", blocks="block/A", estimation="laplace")
+def by_laplace(data: pd.DataFrame, family: str = "negative-binomial") -> np.ndarray:
+    fit = es.glmm("y ~ A*B", data, family=family, blocks="block/A", estimation="laplace")
     _ = fit.table
     return np.sort(fit.components["variance"])
 
@@ -206,6 +211,9 @@ def rows() -> Iterator[Row]:
     code = "m <- glmmTMB(y ~ A * B + (1 | block / A), d, family = nbinom2); sort(unlist(VarCorr(m)$cond))"
     for count in (50, 500):
         yield Row(f"families: {20 * count} counts", partial(counts, count), by_laplace, "glmmTMB", code, 0.02)
+    code = """m <- clmm(factor(y) ~ A * B + (1 | block) + (1 | block:A), data = d, Hess = TRUE)
+        sort(unlist(VarCorr(m)))"""
+    yield Row("families: 1000 scores", scores, partial(by_laplace, family="ordinal"), "ordinal", code, 0.02)
 
 
 def r_for(package: str) -> tuple[str, dict[str, str]]:

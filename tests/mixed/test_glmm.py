@@ -115,7 +115,7 @@ def test_over_dispersion_and_thin_clusters_get_warnings():
     with pytest.warns(es.AnalysisWarning, match="times as much as the poisson allows"):
         es.glmm("y ~ g", COUNTS[4:], family="poisson", dispersion="none")
     data = grid(Subject=40, T=2).assign(y=np.random.default_rng(0).integers(0, 2, 80))
-    with pytest.warns(es.AnalysisWarning, match="Each level of Subject has very few"):
+    with pytest.warns(es.AnalysisWarning, match="Many levels of Subject have very few"):
         assert es.glmm("y ~ T", data, family="binomial", blocks="Subject").components.stratum.tolist() == ["Subject"]
 
 

@@ -81,6 +81,7 @@ class Layout:
     treatments: tuple = (("Xa", "Xb", "Xa.Xb"), ("Xa", "Xb"))
     methods: tuple = ("anova", "anova", "reml", "reml", "reml", "glmm")
     has_known_errors: bool = False
+    family: str = ""
 
 
 SERIAL = (["Xsubject.ar1(Xtime)"], ["Xsubject.linear(Xtime)"], ["diag(Xa).Xsubject.ar1(Xtime)"])
@@ -106,6 +107,10 @@ LAYOUTS = {
     "smooth field": Layout(_sloping_field, None, SMOOTH, (None, "Xa"), (("Xa", "Xb"),), ("reml",)),
     "growth": Layout(_growth, "Xblock", (["Xa.spline(Xtime)"],), treatments=(("Xa", "Xb"),), methods=("reml",)),
     "diallel": Layout(_diallel, None, (["overlay(Xmother, Xfather)"],), methods=("reml",)),
+    **{
+        family: Layout(lambda rng: grid(Xblock=8, Xa=3, Xb=3), "Xblock/Xa", methods=("glmm",), family=family)
+        for family in ("poisson", "negative-binomial", "gamma", "ordinal")
+    },
     "second stage": Layout(
         lambda rng: grid(Xblock=5, Xa=3, Xb=3), "Xblock/Xa/Xb", ((),), methods=("reml",), has_known_errors=True
     ),
@@ -163,7 +168,12 @@ def draw(seed):
     data["Xw"] = rng.uniform(1, 3, len(data))
     options = {"blocks": layout.blocks, "random": pick(layout.random), "covariates": pick([None, "Xz"]), "ss_type": 3}
     variance = ()
-    if method == "glmm":
+    if layout.family:
+        sizes = np.exp((data.Xy - data.Xy.mean()) / 4)
+        scores = data.Xy.rank(pct=True).add(rng.normal(0, 0.3, len(data))).rank() // 20
+        data["Xy"] = {"gamma": sizes, "ordinal": scores}.get(layout.family, rng.poisson(9 * sizes).astype(float))
+        options |= {"family": layout.family, "estimation": "laplace"}
+    elif method == "glmm":
         data["Xy"] = rng.poisson(data.Xw * np.exp(1 + data.Xy / 6)).astype(float)
         options |= {"family": "poisson", "exposure": "Xw", "dispersion": pick(["units", "scale"])}
     elif method == "reml":
@@ -248,6 +258,13 @@ def _pairs(table):
     )
 
 
+def _components(table):
+    """An upper limit that is a million times its estimate only says that the data set none."""
+    table = table.assign(upper=table.upper.mask(table.upper > 1e6 * table.variance.abs(), np.inf))
+    names = {"se": "variance_se", "lower": "variance_lower", "upper": "variance_upper"}
+    return table.drop(columns="cv", errors="ignore").rename(columns=names)
+
+
 def _slopes(table):
     return table.drop(columns=["lower", "upper"], errors="ignore").rename(columns={"estimate": "b", "se": "b_se"})
 
@@ -262,9 +279,7 @@ def _along_the_doses(fit, table, columns):
 # Each takes a fit, and a function that writes names as that fit has them.
 TABLES = {
     "table": lambda fit, n: fit.table,
-    "components": lambda fit, n: fit.components.drop(columns="cv", errors="ignore").rename(
-        columns={"se": "variance_se", "lower": "variance_lower", "upper": "variance_upper"}
-    ),
+    "components": lambda fit, n: _components(fit.components),
     "slopes": lambda fit, n: _slopes(fit.slopes),
     "slope_test": lambda fit, n: fit.slope_test,
     "missing": lambda fit, n: fit.missing.drop(columns="Xplot", errors="ignore").rename(columns={"estimate": "mean"}),

@@ -183,10 +183,10 @@ class CountAnalysis(MixedAnalysis):
             and np.quantile(np.concatenate([self._information(part) for part in component.parts]), share) < least
         ]
         if thin and is_laplace:
-            yield WarningNote(
+            yield Note(
                 "laplace-bias",
-                f"Most levels of {listing(thin)} hold hardly any information, such as two responses of yes or no. Even "
-                "the Laplace approximation is then biased, so take the variances as rough.",
+                f"Most levels of {listing(thin)} hold little information, such as a few responses of yes or no. Even "
+                "the Laplace approximation is then somewhat biased, so take the variances as rough.",
             )
         elif thin:
             can_integrate = self.has_distribution and not is_fractional(self.counts.values).any()

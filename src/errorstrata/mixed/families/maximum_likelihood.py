@@ -8,6 +8,7 @@ Both searches are by L-BFGS-B, in coordinates in which that linear model's infor
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from errorstrata.mixed.model.fixed import Fixed
 from errorstrata.mixed.model.mixed_model import MixedModel
 from errorstrata.mixed.model.random_part import Component
 from errorstrata.mixed.solver.equations import CHUNK_VALUES, Solution
-from errorstrata.mixed.solver.search import attempt
+from errorstrata.mixed.solver.search import attempt, maximize
 from errorstrata.mixed.solver.threads import threads_for
 from errorstrata.progress import progress
 
@@ -260,12 +261,9 @@ def by_laplace(
         found, at_maximum = _maximized(problem, start, problem.working(start), marginal)
         _require_finite(problem, found, at_maximum, is_usual)
         estimated = _Coordinates(problem, found, at_maximum, marginal).covariance()
-        restricted = Approximation(counts, fixed.matrix, problem.random, found.effects)
-        for_tests, solution = _maximized(problem, found, at_maximum, restricted)
+        solution = _for_tests(problem, found, at_maximum)
     sample = small_sample(solution, model, components, fixed, problem.bounds, 1.0, kenward_roger)
-    gaps = (
-        gap_errors(counts, problem.matrix @ for_tests.effects, for_tests.own, solution) if counts.categories else None
-    )
+    gaps = gap_errors(counts, problem.matrix @ found.effects, found.own, at_maximum) if counts.categories else None
     sample.solution, sample.added = sample.solution.with_coefficients(found.effects), gaps.on_effects if gaps else None
     shared, size = problem.count + problem.dispersions, len(solution.parameters)
     # At its infinite effect, a treatment that is wholly at one end would have a likelihood of 1.
@@ -285,6 +283,21 @@ def by_laplace(
         covariance=np.pad(estimated[:shared, :shared], (0, size - shared)),
         gaps=gaps,
     )
+
+
+def _for_tests(problem: _Problem, found: _Estimates, at_maximum: Solution) -> Solution:
+    """The working model at the estimates, but with the variances from which errors and tests are taken.
+
+    Maximum likelihood stretches the thresholds of a small trial, just as it understates an error variance. That shows
+    as working residuals that vary by more than 1, and REML of the working response then allows for it.
+    """
+    if len(found.own) and problem.counts.categories:
+        with suppress(ConvergenceError):
+            linear = maximize(at_maximum.equations, at_maximum.parameters, problem.bounds)
+            if linear.parameters[-1] > 1:
+                return linear
+    restricted = Approximation(problem.counts, problem.fixed.matrix, problem.random, found.effects)
+    return Solution(at_maximum.equations, _maximized(problem, found, at_maximum, restricted)[1].parameters)
 
 
 def _require_finite(problem: _Problem, found: _Estimates, solution: Solution, is_usual: Flags) -> None:

@@ -27,7 +27,7 @@ def moments(solution: Solved, term: int, combinations: Matrix) -> Moments:
     errors = solution.error_variances(as_unknowns(equations, term, combinations))
     values = combinations @ solution.effects[equations.cells[term]]
     # A variance of zero is evaluated a little above it.
-    varies = abs(combinations) @ _cells_that_vary(solution, term) > 0
+    varies = abs(combinations) @ cells_that_vary(solution, term) > 0
     return Moments(values * varies, errors * varies, quadratic_forms_of(combinations, covariance.between) * varies)
 
 
@@ -39,7 +39,7 @@ def as_unknowns(equations: Rows, term: int, combinations: Matrix) -> Matrix:
     return combinations @ equations.matrix[cells.start - equations.order : cells.stop - equations.order]
 
 
-def _cells_that_vary(solution: Solved, place: int) -> Floats:
+def cells_that_vary(solution: Solved, place: int) -> Floats:
     term = solution.equations.terms[place]
     if not term.structures[term.carrier].is_diagonal:
         return np.ones(term.cells)

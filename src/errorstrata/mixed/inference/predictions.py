@@ -18,7 +18,7 @@ from errorstrata.formula.tokens import Names
 from errorstrata.inference.settings import Setting
 from errorstrata.mixed.covariance.structure import CovarianceStructure
 from errorstrata.mixed.fitting import Fitted
-from errorstrata.mixed.inference.moments import Moments, as_unknowns, moments
+from errorstrata.mixed.inference.moments import Moments, as_unknowns, cells_that_vary, moments
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
 
@@ -302,5 +302,6 @@ def predictions_at(analysis: "MixedAnalysis", term: str, levels: pd.DataFrame) -
 def _values(analysis: "MixedAnalysis", fitted: Fitted, component: int, averaged: Term) -> tuple[pd.DataFrame, Floats]:
     """A term's levels and predicted effects, without their errors."""
     solution, parts = fitted.solution, list(_effects(analysis, fitted, component, averaged))
-    values = [part.combinations @ solution.effects[solution.equations.cells[part.term]] for part in parts]
+    effects = (solution.effects[solution.equations.cells[p.term]] * cells_that_vary(solution, p.term) for p in parts)
+    values = [part.combinations @ own for part, own in zip(parts, effects, strict=True)]
     return pd.concat([pd.DataFrame(part.levels) for part in parts], ignore_index=True), np.concatenate(values)
