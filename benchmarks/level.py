@@ -126,12 +126,16 @@ def skewed(tested: str, rng: Random, size: float) -> pd.DataFrame:
 
 def counts(family: str, rng: Random, size: float) -> pd.DataFrame:
     data = crossed(Block=4, A=3, B=4)
-    predictor = 0.4 * effects(rng, data, "Block", "Block.A", "Block.A.B") + size * ((data.A == 0) + 0.6 * (data.B == 0))
-    return data.assign(
-        y=rng.poisson(8 * np.exp(predictor))
-        if family == "poisson"
-        else rng.binomial(30, special.expit(predictor - 0.5))
-    )
+    above = 0.4 * effects(rng, data, "Block", "Block.A") + size * ((data.A == 0) + 0.6 * (data.B == 0))
+    predictor, clumps = above + 0.4 * effects(rng, data, "Block.A.B"), lambda: rng.gamma(6, 1 / 6, len(data))
+    responses = {
+        "poisson": lambda: rng.poisson(8 * np.exp(predictor)),
+        "binomial": lambda: rng.binomial(30, special.expit(predictor - 0.5)),
+        "negative-binomial": lambda: rng.poisson(8 * np.exp(above) * clumps()),
+        "gamma": lambda: np.exp(above) * clumps(),
+        "ordinal": lambda: np.digitize(3 * above + rng.logistic(size=len(data)), [-2.4, -0.8, 0.8, 2.4]),
+    }
+    return data.assign(y=responses[family]())
 
 
 def trials() -> Iterator[Trial]:
@@ -164,6 +168,14 @@ def trials() -> Iterator[Trial]:
             ["A", "B"],
             usual("y ~ A*B", "kr", blocks="Block/A", family=family, **more),
             family,
+        )
+    for family in ("poisson", "binomial", "negative-binomial", "gamma", "ordinal"):
+        options = {"family": family, "estimation": "laplace", "total": 30 if family == "binomial" else None}
+        yield Trial(
+            f"{family}, by Laplace",
+            partial(counts, family),
+            ["A", "B"],
+            usual("y ~ A*B", "kr", blocks="Block/A", **options),
         )
 
 
@@ -205,7 +217,7 @@ def rates(trial: Trial, runs: int) -> Iterator[str]:
         )
 
 
-def pseudo_likelihood_bias(runs: int) -> Iterator[str]:
+def biases_with_small_counts(runs: int) -> Iterator[str]:
     """100 clusters, with a variance of 0.5 and an effect of 0.5 on the link scale between two halves of them."""
     rng = np.random.default_rng(6)
     for family, size in [
@@ -221,19 +233,15 @@ def pseudo_likelihood_bias(runs: int) -> Iterator[str]:
                 if family == "poisson"
                 else rng.binomial(size, special.expit(predictor))
             )
-            fit = es.glmm("y ~ G", data, family=family, total=size if family == "binomial" else None)
-            found.append(
-                (
-                    fit.components.variance[0],
-                    -fit.compare("G").difference[0],
-                    any("very few" in note for note in fit.notes),
-                )
-            )
-        variance, effect, warned = np.mean(found, axis=0)
+            options = {"family": family, "total": size if family == "binomial" else None}
+            fit, by_laplace = (es.glmm("y ~ G", data, estimation=way, **options) for way in (None, "laplace"))
+            biases = [
+                x for one in (fit, by_laplace) for x in (one.components.variance[0], -one.compare("G").difference[0])
+            ]
+            found.append([*(np.array(biases) / 0.5 - 1), any(note.code == "sparse-counts" for note in fit.notes)])
+        *biases, warned = 100 * np.mean(found, axis=0)
         what = f"{size} trials" if family == "binomial" else f"a mean count of {size}"
-        yield (
-            f"| {what} | {100 * (variance / 0.5 - 1):+.0f}% | {100 * (effect / 0.5 - 1):+.0f}% | {100 * warned:.0f}% |"
-        )
+        yield f"| {what} | {' | '.join(f'{bias:+.0f}%' for bias in biases)} | {warned:.0f}% |"
 
 
 def main(runs: int, words: list[str]) -> None:
@@ -243,8 +251,11 @@ def main(runs: int, words: list[str]) -> None:
             print(*rates(trial, runs), sep="\n", flush=True)
     print(f"\n{runs:,} runs; the standard error of a rate near 5% is {100 * np.sqrt(0.05 * 0.95 / runs):.2f}%.\n")
     if any(word in "bias" for word in words):
-        print("| each cluster has | bias of the variance | of the effect | warned |\n|---|---:|---:|---:|")
-        print(*pseudo_likelihood_bias(runs // 4), sep="\n")
+        print(
+            "| each cluster has | variance | effect | variance, by Laplace | effect, by Laplace | warned |\n|---|"
+            + "---:|" * 5
+        )
+        print(*biases_with_small_counts(runs // 4), sep="\n")
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def _measures(values: Floats) -> dict[str, Floats]:
     shukla = (genotypes * ecovalence - ecovalence.sum() / (genotypes - 1)) / ((genotypes - 2) * (environments - 1))
     superiority = ((values - values.max(axis=0)) ** 2).mean(axis=1) / 2
     # Values that differ only by rounding are ties.
-    rounded = np.rint(interaction / (tolerances.OVERLAP * (np.abs(interaction).max() or 1)))
+    rounded = np.rint(interaction / (tolerances.OVERLAP * (np.ptp(values) or 1)))
     ranks = np.sort(pd.DataFrame(rounded).rank().to_numpy(), axis=1)
     # In sorted order, each rank is the larger in as many pairs as come before it, and the smaller in the rest.
     difference = ranks @ (2 * np.arange(environments) + 1 - environments) / (environments * (environments - 1) / 2)
