@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from errorstrata.api.manuscript import manuscript_table
     from errorstrata.api.many import anova_many
     from errorstrata.api.planning import allocate, plot_field, randomize, write_field_book
-    from errorstrata.api.power import power
+    from errorstrata.api.power import plot_power, power, sample_size
     from errorstrata.api.reml import RemlFit, compare_fits, reml
     from errorstrata.api.reporting import assumptions, effect_sizes, permutation_test
     from errorstrata.api.reports import (
@@ -85,6 +85,7 @@ __all__ = [
     "plot_effects",
     "plot_field",
     "plot_means",
+    "plot_power",
     "plot_residuals",
     "plot_strata",
     "plot_surface",
@@ -94,6 +95,7 @@ __all__ = [
     "reml",
     "repeated_measures",
     "run_spec",
+    "sample_size",
     "slope_homogeneity",
     "stability",
     "write_field_book",
@@ -110,7 +112,7 @@ _HOMES = {
     "api.manuscript": "manuscript_table",
     "api.many": "anova_many",
     "api.planning": "allocate plot_field randomize write_field_book",
-    "api.power": "power",
+    "api.power": "plot_power power sample_size",
     "api.kinship": "kinship",
     "api.reml": "RemlFit compare_fits reml",
     "api.reporting": "assumptions effect_sizes permutation_test",

@@ -34,5 +34,7 @@ SPLINE_DF = 100
 # Combinations of values in `at`, and rows of `coefficients`.
 CATEGORIES = 30
 REPEATED_ROWS = 2_000_000
+MODEL_RUNS = 1_000
+MODEL_COLUMNS = 500
 SETTINGS = 1_000
 COEFFICIENTS = 20_000

@@ -20,18 +20,18 @@ from errorstrata.errors import AnalysisWarning, Remedy
 # docs/notes.md has a paragraph on each. A code is public: it may be added to, but never renamed.
 CODES = """
     absent-rows added-stratum aliased ambiguous-series approximate-sphericity approximation-replaced at-the-mean
-    axis-tests baseline-in-response cells-filled confounded-variances correlated-contrasts correlation-unit counts
-    covariate-affected covariate-not-fitted covariate-outlier dates-as-numbers decimal-mark doubtful-zero
+    axis-tests baseline-in-response carry-over cells-filled confounded-variances correlated-contrasts correlation-unit
+    counts covariate-affected covariate-not-fitted covariate-outlier dates-as-numbers decimal-mark doubtful-zero
     empty-category empty-cells extrapolation failed-fits failed-responses few-df few-effects few-permutations
     few-subjects filled-tests fixed-stratum from-predictions gathered-losses guessed-encoding incomplete-replicates
     indicator-covariate irregular-field kinship-as-errors laplace-bias level-left-out liberal-test lines-passed-over
     link-scale map-labels markers-missing measurement-as-factor missing-interaction missing-plots missing-stratum
     missing-value-code mistyped-label mixed-margins name-or-arithmetic no-data no-error no-intercept no-plateau
-    no-skeleton no-solution not-a-contrast not-a-power not-additive not-estimable not-nested not-normal not-randomized
-    not-testable order-of-scores order-of-terms order-of-times order-of-values ordered-scores outside-the-model
-    overdispersion parameter-at-bound partly-tested plots-left-out poor-curve quasi-f repeated-rows response-note
-    reused-labels row-names rows-chosen rows-left-out saddle sampled-checks satterthwaite separation sequential-tests
-    several-solutions several-strata shared-slope shifted-log short-lines similar-labels single-level
+    no-sample-size no-skeleton no-solution not-a-contrast not-a-power not-additive not-estimable not-nested not-normal
+    not-randomized not-testable order-of-scores order-of-terms order-of-times order-of-values ordered-scores
+    outside-the-model overdispersion parameter-at-bound partly-tested plots-left-out poor-curve quasi-f repeated-rows
+    response-note reused-labels row-names rows-chosen rows-left-out saddle sampled-checks satterthwaite separation
+    sequential-tests several-solutions several-strata shared-slope shifted-log short-lines similar-labels single-level
     slope-on-a-factor sparse-counts sphericity spline-line summary-row times-permuted traits-spread type-matters
     unadjusted unbounded-limits unequal-odds unequal-precision unequal-sizes unequal-slopes unequal-steps
     unequal-variances unused-column unused-factor value-labels written-once zero-residual zero-variance

@@ -19,7 +19,7 @@ from errorstrata.notes import warn
 from errorstrata.planning.book import COLUMN, ROW, FieldPlan, field_plan
 from errorstrata.planning.nesting import combined
 from errorstrata.planning.randomize import permuted_times, randomized_plan
-from errorstrata.planning.request import is_count, read_request
+from errorstrata.planning.request import is_count, read_request, with_aims
 from errorstrata.report.formats.book import book_bytes, book_format, write_new
 from errorstrata.report.pictures.block_names import Blocks
 from errorstrata.report.pictures.field import cell_text, field_figure
@@ -32,7 +32,7 @@ _MOST_COLOURED_LEVELS = 12
 
 
 def allocate(
-    treatments: Mapping[str, Any],
+    treatments: Any,
     units: Any,
     *,
     blocks: str | None = None,
@@ -42,6 +42,11 @@ def allocate(
     width: int | None = None,
     order: str = "plain",
     responses: Texts = None,
+    model: str | None = None,
+    numeric: Texts = None,
+    carry_over: str | None = None,
+    covariates: Texts = None,
+    spread: bool = False,
 ) -> pd.DataFrame:
     """An efficient, randomized plan for any block structure, as a field book.
 
@@ -50,8 +55,8 @@ def allocate(
 
     Parameters
     ----------
-    treatments : mapping
-        Each factor's levels, or their number. The factors are crossed.
+    treatments : mapping or DataFrame
+        Each factor's levels, or their number, and the factors are crossed; or a table of the only combinations.
     units : mapping or DataFrame
         The same for the block factors, whose combinations are the plots; or a table with a row for each plot.
     blocks : str, optional
@@ -69,11 +74,23 @@ def allocate(
         Whether plot numbers run left to right in every row, or turn back at the end of each.
     responses : str or list of str, optional
         Names for empty columns.
+    model : str, optional
+        The treatment formula that must be estimated, such as "(A + B + C)^2". The runs are then chosen as well as
+        placed, to be D-optimal, so there may be fewer units than combinations.
+    numeric : str or list of str, optional
+        The treatments that are numbers in that model. One inside I() need not be named.
+    carry_over : str, optional
+        The block factor for the periods of a cross-over. Each treatment then follows each other equally often.
+    covariates : str or list of str, optional
+        Columns of the table of units, on which the treatments are balanced.
+    spread : bool
+        Whether to keep an entry's plots, and the checks, apart on the field.
 
     Returns
     -------
     DataFrame
         `plot_number field_row field_col`, the units' columns, the treatments and the responses, by plot number.
+        With `model`, `carry_over` or `covariates`, `attrs["quality"]` says how well the plan serves them.
 
     Examples
     --------
@@ -81,24 +98,17 @@ def allocate(
     >>> es.Design("Entry", book, blocks="Block/Plot").skeleton.efficiency.round(3).tolist()[:2]
     [0.222, 0.778]
     """
-    return planned(treatments, units, blocks, applied_to, replicates, seed, width, order, responses).book
+    return planned(**locals()).book
 
 
-def planned(
-    treatments: Any,
-    units: Any,
-    blocks: str | None,
-    applied_to: Any,
-    replicates: Any,
-    seed: int,
-    width: int | None,
-    order: str,
-    responses: Texts,
-) -> FieldPlan:
-    """The record behind `allocate`."""
+def planned(treatments: Any, units: Any, seed: int, **options: Any) -> FieldPlan:
+    """The record behind `allocate`, which lists the options."""
     require_seed(seed)
-    request = read_request(treatments, units, blocks, applied_to, replicates)
-    return field_plan(request, seed, width, order, as_texts("responses", responses))
+    request = read_request(treatments, units, *map(options.get, ("blocks", "applied_to", "replicates")))
+    aims = {name: options.get(name) for name in ("model", "numeric", "carry_over", "covariates")}
+    request = with_aims(request, **aims, spread=options.get("spread", False))
+    responses = as_texts("responses", options.get("responses"))
+    return field_plan(request, seed, options.get("width"), options.get("order", "plain"), responses)
 
 
 def require_seed(seed: Any) -> None:

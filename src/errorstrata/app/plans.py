@@ -1,9 +1,14 @@
 """The form that plans a trial, to a spec for `allocate` and back."""
 
 import re
+import tomllib
 from collections.abc import Mapping
+from importlib.resources import files
+from itertools import product
+from math import prod
 from typing import Any, NoReturn
 
+from errorstrata import limits
 from errorstrata.app.choices import Choices
 from errorstrata.app.nesting import Kind, formula_of
 from errorstrata.data.factor import label_text
@@ -12,23 +17,17 @@ from errorstrata.errors import InputError
 from errorstrata.formula.model import as_texts
 from errorstrata.jobs.spec import FORMAT
 
-_AS_GIVEN = ("title", "source", "seed", "width", "order", "responses", "expect")
+_AS_GIVEN = ("title", "source", "seed", "width", "order", "responses", "expect", "model", "numeric", "carry_over")
 
 
-def _rows(*factors: str) -> list[dict[str, str]]:
+def _rows(factors: list[str]) -> list[dict[str, str]]:
     return [dict(zip(("name", "levels", "place"), factor.split(" | "), strict=False)) for factor in factors]
 
 
-# A treatment's place is the term that it is applied to. A unit's is "across" if it crosses the one before.
+# The forms from which a plan can start, by name.
 STARTS = {
-    "Complete blocks": {"treatments": _rows("Variety | A, B, C, D, E"), "units": _rows("Block | 4", "Plot | 5")},
-    "Split plot": {
-        "treatments": _rows("Water | dry, wet | Block.Whole", "Nitrogen | 0, 50, 100"),
-        "units": _rows("Block | 4", "Whole | 2", "Sub | 3"),
-    },
-    "Latin square": {"treatments": _rows("Variety | A, B, C, D, E"), "units": _rows("Row | 5", "Col | 5 | across")},
-    "Incomplete blocks": {"treatments": _rows("Entry | 24"), "units": _rows("Rep | 3", "Block | 6", "Plot | 4")},
-    "Rows and columns": {"treatments": _rows("Entry | 24"), "units": _rows("Rep | 3", "Row | 4", "Col | 6 | across")},
+    name: form | {part: _rows(form[part]) for part in ("treatments", "units")}
+    for name, form in tomllib.loads(files("errorstrata.app").joinpath("plans.toml").read_text("utf-8")).items()
 }
 
 
@@ -63,7 +62,36 @@ def plan_spec(choices: Choices) -> dict[str, Any]:
         "applied_to": {row["name"].strip(): row["place"] for row in form["treatments"] if row.get("place")},
         "replicates": _replicates(form),
     }
-    return {key: value for key, value in spec.items() if value not in ("", {})}
+    aims = form.get("aims", [])
+    spec |= {"spread": True} if "spread" in aims else {}
+    spec |= {"treatments": _as_rows(spec["treatments"])} if "listed" in aims else {}
+    if name := form.get("covariate", "").strip():
+        spec |= {"units": _with_covariate(spec["units"], name, form.get("covariate_values", "")), "covariates": [name]}
+    return {key: value for key, value in spec.items() if value not in ("", {}, [])}
+
+
+def _listed(levels: int | list[Any]) -> list[Any]:
+    return list(range(1, min(levels, limits.ALLOCATED_UNITS) + 1)) if isinstance(levels, int) else levels
+
+
+def _as_rows(factors: Mapping[str, Any]) -> list[dict[str, Any]]:
+    columns = list(map(_listed, factors.values()))
+    if len(set(map(len, columns))) > 1:
+        raise InputError("To list combinations, give each treatment as many entries as there are combinations.")
+    return [dict(zip(factors, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _with_covariate(factors: Mapping[str, Any], name: str, text: str) -> list[dict[str, Any]]:
+    """A row for each plot, with the last kind of unit changing fastest."""
+    columns, values = list(map(_listed, factors.values())), _levels(_without_heading(text.strip(), name))
+    plots = prod(map(len, columns))
+    if name in factors or isinstance(values, int) or len(values) != plots:
+        raise InputError(f"Give the covariate a name of its own, and a value for each of the {plots:,} plots.")
+    values = [float(value) for value in values] if all(NUMBER.fullmatch(str(value)) for value in values) else values
+    return [
+        {**dict(zip(factors, row, strict=True)), name: value}
+        for row, value in zip(product(*columns), values, strict=True)
+    ]
 
 
 def _factors(rows: list[dict[str, str]], noun: str) -> dict[str, Any]:
@@ -128,7 +156,22 @@ def plan_choices(spec: Mapping[str, Any]) -> dict[str, Any]:
         ]
 
     form = {key: spec[key] for key in _AS_GIVEN if key in spec}
-    form |= {"treatments": rows(spec["treatments"], spec.get("applied_to", {})), "units": rows(spec["units"], {})}
+    treatments, units, aims = spec["treatments"], spec["units"], ["spread"] if spec.get("spread") else []
+    if isinstance(treatments, list):
+        treatments, aims = (
+            {name: [row.get(name, "") for row in treatments] for name in treatments[0]},
+            [*aims, "listed"],
+        )
+    if isinstance(units, list):
+        names = as_texts("covariates", spec.get("covariates"))
+        text = "\n".join(label_text(row.get(name, "")) for name in names for row in units)
+        factors = {name: list(dict.fromkeys(row.get(name) for row in units)) for name in units[0] if name not in names}
+        if len(names) != 1 or _with_covariate(factors, names[0], text) != units:
+            no_file(spec)
+        units, form = factors, form | {"covariate": names[0], "covariate_values": text}
+    form |= {"treatments": rows(treatments, spec.get("applied_to", {})), "units": rows(units, {})}
+    form |= {"aims": aims} if aims else {}
+    form |= {"numeric": as_texts("numeric", spec["numeric"])} if "numeric" in spec else {}
     if "responses" in spec:
         form["responses"] = as_texts("responses", spec["responses"])
     form["replicates"] = []
@@ -141,4 +184,4 @@ def plan_choices(spec: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def no_file(spec: Mapping[str, Any]) -> NoReturn:
-    raise InputError("This plan takes its plots from a file, which the page cannot do. Use errorstrata run.")
+    raise InputError("This plan takes its plots from a table, which the page cannot do. Use errorstrata run.")

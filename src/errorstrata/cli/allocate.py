@@ -41,6 +41,14 @@ _PATH = click.Path(path_type=Path)
 @option("--blocks", "-b", metavar="FORMULA", help="The block structure, such as 'Rep/Block/Plot'.")
 @option("--applied-to", metavar="NAME=TERM", multiple=True, help="A factor's larger units: Water=Block.Whole.")
 @option("--replicates", metavar="LEVEL=PLOTS", multiple=True, help="A level's own number: Check=6 or Entry:1=6.")
+@option("--combinations", metavar="FILE", help="In place of --treatment: a table of the only combinations.")
+@option("--model", metavar="FORMULA", help="Choose the runs for this model, such as '(A + B + C)^2'.")
+@option("--numeric", metavar="FACTORS", multiple=True, help="Treatments that are numbers in that model.")
+@option("--carry-over", metavar="FACTOR", help="Balance a cross-over for carry-over between these periods.")
+@option(
+    "--covariates", "-c", metavar="COLUMNS", multiple=True, help="Columns of DATA on which to balance the treatments."
+)
+@option("--apart", is_flag=True, help="Keep an entry's plots, and the checks, apart on the field.")
 @option("--seed", type=click.IntRange(0), help="By default one is drawn, and printed.")
 @option("--width", type=click.IntRange(1), help="The number of plots across the field.")
 @option("--order", type=click.Choice(ORDERS), help="How plot numbers run.  [default: plain]")
@@ -64,12 +72,14 @@ def allocate_command(
 
     with reporting(kind, output, [], csv=True) as out:
         treatments = assignments("--treatment", values["treatment"], "Entry=24")
-        if not treatments or (data is None) == (not values["unit"]):
+        if bool(treatments) == bool(values["combinations"]) or (data is None) == (not values["unit"]):
             raise InputError(
-                "Give each treatment factor, as in -t Entry=24. For the plots, give either each block factor, as in "
+                "Give each treatment factor, as in -t Entry=24, or else --combinations. For the plots, give "
+                "either each block factor, as in "
                 "-u Block=4 -u Plot=24, or a file with a row for each."
             )
         lists = [text[1:] for text in treatments.values() if text.startswith("@")]
+        lists += [values["combinations"]] if values["combinations"] else []
         if data is None and not lists and (flags := read_options(values)):
             raise InputError(f"--{next(iter(flags)).replace('_', '-')} says how to read a file, and there is none.")
         arguments = _arguments(data, treatments, values)
@@ -130,8 +140,12 @@ def _arguments(data: str | None, treatments: dict[str, str], values: dict[str, A
         },
         "units": units if data is None else read_by_line(data, **reading),
         "seed": secrets.randbelow(1_000_000) if values["seed"] is None else values["seed"],
-        **given(values, ("blocks", "width", "order")),
+        **given(values, ("blocks", "width", "order", "model", "carry_over")),
+        **{name: list(values[name]) for name in ("numeric", "covariates") if values[name]},
+        **({"spread": True} if values["apart"] else {}),
     }
+    if values["combinations"]:
+        arguments["treatments"] = read_by_line(values["combinations"], **({} if data else reading))
     if values["applied_to"]:
         arguments["applied_to"] = assignments("--applied-to", values["applied_to"], "Water=Block.Whole")
     if values["replicates"]:

@@ -33,6 +33,8 @@ from errorstrata.report.formats.book import require_new
 @option("--component", metavar="STRATUM=VARIANCE", multiple=True, help="For power: one for each stratum.")
 @option("--effect", metavar="TERM=E,E,...", multiple=True, help="For power: the true effects of a term's levels.")
 @option("--analysed-as", metavar="FORMULA", help="For power: another analysis, such as 'A*B + Error(Block)'.")
+@option("--sample-size", metavar="FACTOR", help="Find how many levels this block factor needs; '' without blocks.")
+@option("--power", type=float, help="For --sample-size: the power that is wanted.  [default: 0.8]")
 @option("--alpha", type=float, help="For power: the tests' level.  [default: 0.05]")
 @reading_flags
 @options.output
@@ -89,9 +91,15 @@ def _layout(arguments: tuple[str, ...], values: dict[str, Any]) -> pd.DataFrame:
 
 
 def _power_requests(values: dict[str, Any]) -> list[Request]:
-    if not given(values, ("component", "effect", "analysed_as", "alpha")):
+    if values["power"] is not None and values["sample_size"] is None:
+        raise InputError("--power does nothing alone. Add --sample-size, with the block factor to be replicated.")
+    if not given(values, ("component", "effect", "analysed_as", "alpha")) and values["sample_size"] is None:
         return []
     effects = assignments("--effect", values["effect"], "A=0,0,1.5")
     asked = {"components": assignments("--component", values["component"], "Block=1")}
     means = {"means": {term: numbers("--effect", text) for term, text in effects.items()}} if effects else {}
-    return [Request("power", {**asked, **means, **given(values, ("analysed_as", "alpha"))})]
+    requests = [Request("power", {**asked, **means, **given(values, ("analysed_as", "alpha"))})]
+    if values["sample_size"] is not None:
+        wanted = {"replicate": values["sample_size"], **given(values, ("power", "alpha"))}
+        requests.append(Request("sample_size", {**asked, **means, **wanted}))
+    return requests

@@ -15,6 +15,7 @@ from errorstrata.api.results import record_of
 from errorstrata.data.table import SOURCE, as_number
 from errorstrata.errors import DataError, DesignError, InputError
 from errorstrata.formula.model import as_texts
+from errorstrata.formula.remedies import formula_sides
 from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import written_name
 from errorstrata.jobs.expected import check_expected
@@ -26,6 +27,7 @@ from errorstrata.planning.efficiency import efficiency_table
 from errorstrata.report.documents.design import design_document, layout_facts
 from errorstrata.report.documents.document import Document, Grid, Section
 from errorstrata.report.documents.means import labelled
+from errorstrata.report.documents.plans import quality_sections
 from errorstrata.report.formats.book import book_bytes
 from errorstrata.report.pictures.field import with_caption
 from errorstrata.version import __version__
@@ -34,19 +36,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ARGUMENTS = {
-    **dict.fromkeys(["treatments", "units", "applied_to", "replicates"], dict),
-    **dict.fromkeys(["blocks", "order"], str),
+    **dict.fromkeys(["treatments", "units"], (dict, list)),
+    **dict.fromkeys(["applied_to", "replicates"], dict),
+    **dict.fromkeys(["blocks", "order", "model", "carry_over"], str),
     **dict.fromkeys(["seed", "width"], int),
-    "responses": TEXTS,
+    **dict.fromkeys(["responses", "numeric", "covariates"], TEXTS),
+    "spread": bool,
 }
 _GENERAL = {**dict.fromkeys(["title", "source", "method", "data"], str), "format": int, "read": dict}
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
-_DEFAULTS = {"blocks": None, "applied_to": None, "replicates": None, "width": None, "order": "plain"}
-_HEADINGS = {"efficiency": "A-efficiency", "upper_bound": "upper bound"}
-_BOUND = (
-    "Each factor's A-efficiency by itself, within the smallest blocks. No plan with this replication, and as much in "
-    "its larger blocks, can pass the bound; often none can reach it."
-)
 # The line of a field book's properties that holds the spec for its analysis, as JSON.
 SPEC_FACT = "Spec"
 _MOST_COLOURS, _MOST_NUMBERED = 12, 400
@@ -64,7 +62,7 @@ class PlanJob:
 
     @cached_property
     def plan(self) -> FieldPlan:
-        return planned(**{**_DEFAULTS, **self.arguments, "responses": self.responses})
+        return planned(**{**self.arguments, "responses": self.responses})
 
     @property
     def subject(self) -> pd.DataFrame:
@@ -81,17 +79,21 @@ class PlanJob:
 
     @property
     def formula(self) -> str:
-        return "*".join(map(written_name, self.treatments))
+        """A table of combinations has a mean for each, unless there is a model."""
+        joint = "*" if self.plan.request.combinations is None else "."
+        return formula_sides(self.arguments.get("model", ""))[1] or joint.join(map(written_name, self.treatments))
 
     @cached_property
     def efficiencies(self) -> pd.DataFrame:
-        return efficiency_table(self.plan.request, self.plan.levels)
+        return efficiency_table(self.plan.made.request, self.plan.made.levels)
 
     @cached_property
     def design(self) -> Design | str:
         """The design, or why it has no skeleton."""
         try:
-            return Design(self.formula, self.subject, blocks=self.arguments.get("blocks"))
+            return Design(
+                self.formula, self.subject, blocks=self.arguments.get("blocks"), numeric=self.arguments.get("numeric")
+            )
         except DesignError as error:
             return f"There is no skeleton analysis. {str(error).partition('. ')[0].rstrip('.')}."
 
@@ -101,7 +103,11 @@ class PlanJob:
         is_regular = not isinstance(self.design, str) and all(
             request.layout.is_uniform(request.layout.mask(term)) for term in request.blocks
         )
-        is_orthogonal = (self.efficiencies["efficiency"] > tolerances.FULL_EFFICIENCY).all()
+        if request.model:
+            lines = [] if isinstance(self.design, str) else self.design.skeleton.query("source != 'Residual'")["source"]
+            is_orthogonal = len(set(lines)) == len(lines)
+        else:
+            is_orthogonal = bool((self.efficiencies["efficiency"] > tolerances.FULL_EFFICIENCY).all())
         # Read from a file, labels such as 1.10 or NA would otherwise turn into numbers or gaps.
         texts = [name for name in [*request.layout.factors, *self.treatments] if _needs_care(self.subject[name])]
         spec = {
@@ -109,6 +115,9 @@ class PlanJob:
             "data": file_name,
             "formula": f"{written_name(self.responses[0])} ~ {self.formula}",
             "blocks": self.arguments["blocks"] if request.blocks else "",
+            "numeric": as_texts("numeric", self.arguments.get("numeric")),
+            "covariates": list(map(written_name, request.covariates)),
+            "ss_type": 3 if request.model and is_regular and is_orthogonal else None,
             "more_responses": self.responses[1:],
             "read": {"labels": texts} if texts else {},
         }
@@ -119,6 +128,10 @@ class PlanJob:
         spec = self.analysis(file_name)
         words = ["errorstrata", spec["method"], file_name, spec["formula"]]
         words += ["--blocks", spec["blocks"]] if "blocks" in spec else []
+        words += [
+            word for key in ("numeric", "covariates") for name in spec.get(key, ()) for word in (f"--{key}", name)
+        ]
+        words += ["--ss-type", "3"] if "ss_type" in spec else []
         words += ["--labels", ",".join(spec["read"]["labels"])] if "read" in spec else []
         return " ".join(map(for_shell, words))
 
@@ -127,11 +140,11 @@ class PlanJob:
             document = Document("", self._facts(), [], [Note("no-skeleton", self.design)])
         else:
             document = design_document(record_of(self.design))
-        book, table = self.subject, self.efficiencies
+        book, table = self.subject, None if self.plan.request.model else self.efficiencies
         shown = labelled(book.drop(columns=self.responses), book.columns.drop(self.responses))
         sections = [
             *document.sections,
-            Section("Efficiency", [Grid("efficiency", table, table.rename(columns=_HEADINGS)), _BOUND]),
+            *quality_sections(table, self.plan.made.quality),
             Section("Field book", [Grid("plan", book, shown)]),
         ]
         facts = [("Source", self.source)] if self.source else []
@@ -184,6 +197,11 @@ def plan_job(spec: Mapping[str, Any], name: str, read_data: Callable[[Mapping[st
         raise InputError(f"{name} needs either [units], or data with a row for each plot. Give one of them.")
     expected = entries_of(spec, "expect", _EXPECT, ["table", "columns", "rows"])
     arguments = {key: spec[key] for key in ARGUMENTS if key in spec}
+    for key in ("treatments", "units"):
+        if isinstance(rows := arguments.get(key), list):
+            if not rows or not all(isinstance(row, dict) for row in rows):
+                raise InputError(f"{key} must map factors to their levels, or be rows, each headed [[{key}]].")
+            arguments[key] = pd.DataFrame(rows)
     files: tuple[str, ...] = ()
     if "data" in spec:
         arguments["units"] = read_data(spec)

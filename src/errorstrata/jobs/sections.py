@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from errorstrata.api.anova import Fit
 from errorstrata.api.design import Design
 from errorstrata.api.inference import Inference
+from errorstrata.api.power import plot_power
 from errorstrata.api.results import record_of
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
@@ -237,3 +239,11 @@ def power(asked: Asked) -> list[Section]:
             title if other is None else f"{title}, analysed as {other}", [Grid(asked.key, table, shown, by="stratum")]
         )
     ]
+
+
+def sample_size(asked: Asked) -> list[Section]:
+    table = asked.compute()
+    curve = pd.DataFrame(table.attrs["curve"], columns=["replicates", "source", "power"])
+    words = f"These are the fewest that give each test a power of {table.attrs['power']:g}."
+    parts: list[Grid | str] = [Grid(asked.key, table, table), Grid("power_curve", curve, None), words]
+    return [Section(asked.title, parts, Drawable("Power against replication.", partial(plot_power, table)))]

@@ -311,6 +311,21 @@ _KINDS = [
         of_design=True,
     ),
     TableKind(
+        "es.sample_size",
+        "Replicates that are needed",
+        (
+            Option("components", (dict,)),
+            Option("means", (dict,)),
+            Option("replicate", (str,)),
+            Option("power", (float,)),
+            ALPHA,
+        ),
+        _PLANNED,
+        layout=sections.sample_size,
+        defaults={"means": None},
+        of_design=True,
+    ),
+    TableKind(
         "es.randomize",
         "Field plan (seed {seed})",
         (SEED, Option("keep", TEXTS), Option("relabel", (bool,))),

@@ -1,4 +1,4 @@
-"""From a request to a randomized plan: allocate the factors of each size of unit, coarse to fine, then randomize."""
+"""Gives every combination its plots: allocates the factors of each size of unit, coarse to fine."""
 
 from dataclasses import replace
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from errorstrata import tolerances
 from errorstrata.arrays import Codes, Floats
-from errorstrata.data.factor import label_text
 from errorstrata.errors import DesignError, listing
-from errorstrata.formula.terms import term_name
 from errorstrata.notes import warn
 from errorstrata.planning.draws import Draws
-from errorstrata.planning.nesting import Step, combined, coordinates, members_of, steps_of
-from errorstrata.planning.request import PlanRequest, Treatment
+from errorstrata.planning.nesting import combined, coordinates, members_of, steps_of
+from errorstrata.planning.request import PlanRequest
 from errorstrata.planning.search.bounds import is_orthogonal
 from errorstrata.planning.search.problem import Problem
 from errorstrata.planning.search.stages import search
@@ -20,16 +18,12 @@ from errorstrata.planning.search.starts import dealt
 from errorstrata.planning.shuffle import shuffle
 from errorstrata.planning.tiers import Tier, tiers_of
 
-# A level whose chance of a plot varies by more than this multiple is not fairly randomized.
-_UNEQUAL_CHANCES = 1.5
 
-
-def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
-    """The level of each factor on each unit."""
+def allocation(request: PlanRequest, searching: Draws, randomizing: Draws) -> dict[str, Codes]:
+    """The level of each factor on each unit, before the plan is randomized."""
     tiers = tiers_of(request)
     for tier in tiers:
         tier.require_room()
-    searching, randomizing = Draws(seed, 1), Draws(seed, 2)
     layout = request.layout
     steps = steps_of(layout, request.blocks)
     places = coordinates(layout, steps)
@@ -45,32 +39,7 @@ def allocation(request: PlanRequest, seed: int) -> dict[str, Codes]:
             found = found[shuffle(layout.take(tier.classes.members), above, randomizing).sources]
         for factor, column in zip(tier.factors, found.T[problem.settled :], strict=True):
             levels[factor.name] = column[tier.classes.codes]
-    sources, limited, _, exchangeable = shuffle(layout, steps, randomizing)
-    placed = {factor.name: _labels(factor, randomizing)[levels[factor.name][sources]] for factor in request.treatments}
-    for factor in request.treatments if limited else ():
-        _warn_of_unequal_chances(factor, placed[factor.name], exchangeable, limited)
-    return placed
-
-
-def _warn_of_unequal_chances(factor: Treatment, levels: Codes, exchangeable: Codes, limited: list[Step]) -> None:
-    """Levels that are replicated alike change labels at random, so only the others can favour some plots."""
-    asked, sizes = (
-        np.array([factor.replicates.get(level, 0) for level in range(len(factor.levels))]),
-        np.bincount(exchangeable),
-    )
-    for count in sorted(set(asked[asked > 0])):
-        chances = np.bincount(exchangeable, asked[levels] == count) / sizes
-        if chances.max() > _UNEQUAL_CHANCES * chances.min():
-            names = listing((label_text(factor.levels[level]) for level in np.flatnonzero(asked == count)), 4)
-            warn(
-                "irregular-field",
-                f"The field is irregular: the levels of {listing(term_name(step.factors) for step in limited)} differ "
-                f"in size or shape, and only like ones can change places. So {factor.name} {names} is much more "
-                "likely to get some plots than others, and the randomization alone does not justify the analysis. "
-                "Use a regular part of the field, or allow for trends with a mixed model (REML) of the field.",
-                advice="reml fits one.",
-            )
-            return
+    return levels
 
 
 def _problem(tier: Tier, levels: dict[str, Codes], places: list[Codes]) -> Problem:
@@ -172,8 +141,3 @@ def _check(tier: Tier, problem: Problem, plan: Codes) -> None:
 
 def _lost(information: Floats) -> int:
     return int(np.count_nonzero(np.linalg.eigvalsh(information) < tolerances.NEGLIGIBLE))
-
-
-def _labels(factor: Treatment, draws: Draws) -> Codes:
-    """A level for each of the search's symbols, at random among those that were asked for equally often."""
-    return draws.within(np.array([factor.replicates.get(level, 0) for level in range(len(factor.levels))]))

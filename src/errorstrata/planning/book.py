@@ -10,7 +10,7 @@ from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import InputError, require_choice
-from errorstrata.planning.allocate import allocation
+from errorstrata.planning.making import Made, made_plan
 from errorstrata.planning.positions import ORDERS, numbered, positions_of
 from errorstrata.planning.request import PlanRequest, column_of
 from errorstrata.strata.layout import Layout
@@ -20,10 +20,10 @@ NUMBER, ROW, COLUMN = PLACE_COLUMNS = ("plot_number", "field_row", "field_col")
 
 @dataclass(frozen=True, eq=False)
 class FieldPlan:
-    """A request with its field book. `levels` has each factor's level for each unit, in the request's order."""
+    """A request, the plan that was made for it, and its field book."""
 
     request: PlanRequest
-    levels: dict[str, Codes]
+    made: Made
     book: pd.DataFrame
 
 
@@ -35,12 +35,18 @@ def field_plan(request: PlanRequest, seed: int, width: int | None, order: str, r
             raise InputError(f"{name!r} is already a column of the field book. Choose another name.")
         taken.append(name)
     places = _places(frame, request, width, order)
-    levels = allocation(request, seed)
+    made = made_plan(request, seed, np.column_stack([places[ROW], places[COLUMN]]))
+    levels = made.levels
+    if request.combinations is not None and not request.model:
+        (rows,) = levels.values()
+        levels = {factor.name: request.combinations[rows, at] for at, factor in enumerate(request.treatments)}
     columns = {**places, **dict(frame.items())}
     columns |= {factor.name: column_of(factor.levels, levels[factor.name]) for factor in request.treatments}
     book = pd.DataFrame(columns | dict.fromkeys(responses, np.nan))
     walk = np.argsort(read_factor(Table(book), NUMBER).codes, kind="stable")
-    return FieldPlan(request, levels, book.iloc[walk].reset_index(drop=True))
+    book = book.iloc[walk].reset_index(drop=True)
+    book.attrs.update({"quality": made.quality} if made.quality else {})
+    return FieldPlan(request, made, book)
 
 
 def _places(frame: pd.DataFrame, request: PlanRequest, width: int | None, order: str) -> dict[str, Codes]:

@@ -40,7 +40,7 @@ def power_table(
             "The expected means are not labelled as the design's rows are, and are taken in the order given.",
             advice="To go by the index of means, pass means.loc[data.index]; to go by order, pass means.to_numpy().",
         )
-    truth = _TrueDistribution(design.plan, _variances(design, components), _expectations(design.plan, means))
+    truth = _TrueDistribution(design.plan, _variances(design, components), expected_values(design.plan, means))
     rows = []
     for line in (line for line in plan.lines if line.term is not None):
         error = plan.errors[line.stratum]
@@ -85,7 +85,7 @@ def _variances(design: PlannedAnalysis, components: Mapping[str, float]) -> Floa
     return variances
 
 
-def _expectations(plan: Plan, means: Any) -> Floats:
+def expected_values(plan: Plan, means: Any) -> Floats:
     layout = plan.layout
 
     def numbers(given: Any, count: int, what: str) -> Floats:

@@ -1,7 +1,7 @@
 """What a user asks of a plan, read and checked."""
 
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from errorstrata import limits
+from errorstrata.arrays import Codes
 from errorstrata.data.factor import label_text, read_factor
 from errorstrata.data.table import Table
 from errorstrata.errors import DesignError, InputError, listing, suggestion
-from errorstrata.formula.model import read_factors, read_structure
+from errorstrata.formula.model import Texts, read_factors, read_structure
+from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import Term, factors_of, term_name
 from errorstrata.formula.tokens import Names
 from errorstrata.notes import warn
@@ -32,12 +34,43 @@ class Treatment:
 
 @dataclass(frozen=True, eq=False)
 class PlanRequest:
-    """The units with their block terms, and the treatments to allocate to them."""
+    """The units with their block terms, and the treatments to allocate to them.
+
+    `combinations` has a row of levels for each that is allowed, or is None if all are.
+    """
 
     frame: pd.DataFrame
     layout: Layout
     blocks: tuple[Term, ...]
     treatments: list[Treatment]
+    combinations: Codes | None = None
+    model: Structure | None = None
+    carry_over: str | None = None
+    covariates: Term = ()
+    spread: bool = False
+
+    def as_one_factor(self) -> "PlanRequest":
+        """With the rows of a table of combinations as the levels of a single factor."""
+        if self.combinations is None:
+            return self
+        if len({self.mask_of(factor) for factor in self.treatments}) > 1:
+            raise InputError(
+                "Where the columns of a table of treatments go on different units, the plan needs a model. Give one."
+            )
+        counts, rows = {}, self.combinations
+        for column, factor in zip(rows.T, self.treatments, strict=True):
+            for level, count in factor.replicates.items():
+                if len(own := np.flatnonzero(column == level)) > 1:
+                    raise InputError(
+                        f"{factor.name} {label_text(factor.levels[level])} is in {len(own)} rows of the table, so "
+                        "replicates cannot name a row by it. Add a column with a label for each row."
+                    )
+                counts[int(own[0])] = count
+        labels = [
+            ", ".join(label_text(f.levels[at]) for f, at in zip(self.treatments, row, strict=True)) for row in rows
+        ]
+        factor = Treatment(term_name(f.name for f in self.treatments), labels, self.treatments[0].applied_to, counts)
+        return replace(self, treatments=[factor], combinations=None)
 
     def mask_of(self, treatment: Treatment) -> int:
         """The partition into the units that the treatment is applied to."""
@@ -46,6 +79,8 @@ class PlanRequest:
 
 
 def read_request(treatments: Any, units: Any, blocks: str | None, applied_to: Any, replicates: Any) -> PlanRequest:
+    is_table = isinstance(treatments, pd.DataFrame) or hasattr(treatments, "schema")
+    treatments, combinations = _combinations(Table(treatments)) if is_table else (treatments, None)
     levels = _factors("treatments", treatments, "{'Variety': ['a', 'b', 'c'], 'Dose': 3}")
     for name, given in levels.items():
         if len(given) < 2:
@@ -71,7 +106,58 @@ def read_request(treatments: Any, units: Any, blocks: str | None, applied_to: An
     frame = table.frame.rename(columns=str)
     if in_index:
         frame = frame.reset_index(drop=True).assign(**in_index)
-    return PlanRequest(frame, layout, terms, factors)
+    return PlanRequest(frame, layout, terms, factors, combinations)
+
+
+def with_aims(
+    request: PlanRequest, model: str | None, numeric: Texts, carry_over: str | None, covariates: Texts, spread: bool
+) -> PlanRequest:
+    """With what the plan must do beyond being efficient in its blocks."""
+    if not isinstance(spread, bool | np.bool_):
+        raise InputError(f"spread cannot be {spread!r}. Give True or False.")
+    periods = read_factors("carry_over", carry_over, Names(list(request.layout.factors), "block factor"))
+    if len(periods) > 1:
+        raise InputError("carry_over names one block factor, such as 'Period'.")
+    columns = read_factors("covariates", covariates, Names(list(request.frame.columns)))
+    conflicts = {
+        ("model", "carry_over"): model is not None and periods,
+        ("model", "replicates"): model is not None and any(factor.replicates for factor in request.treatments),
+        ("covariates", "spread"): columns and spread,
+    }
+    for first, second in (pair for pair, are_given in conflicts.items() if are_given):
+        raise InputError(f"{first} and {second} would each decide which plots a treatment gets. Give one of the two.")
+    if model is None and numeric:
+        raise InputError("numeric says which factors are numbers in a model. Give model too, or leave it out.")
+    structure = None if model is None else _model(model, numeric, [factor.name for factor in request.treatments])
+    return replace(
+        request, model=structure, carry_over=next(iter(periods), None), covariates=columns, spread=bool(spread)
+    )
+
+
+def _model(model: str, numeric: Texts, names: list[str]) -> Structure:
+    structure = read_structure(model, Names(names, "treatment"), None, None, numeric)
+    if structure.blocks or structure.variance:
+        raise InputError("model holds only the fixed treatment terms. Give the block structure in blocks.")
+    if unused := [name for name in names if name not in (*structure.fixed_factors, *structure.variables)]:
+        raise InputError(f"The model has no term in {listing(unused)}. Add one, or leave it out of the treatments.")
+    return structure
+
+
+def _combinations(table: Table) -> tuple[dict[str, list[Any]], Codes]:
+    """Each column's levels, numbers in their order and labels as they first come; and each row's places among those."""
+    levels, columns = {}, []
+    for name in map(str, table.frame.columns):
+        read_factor(table, name)  # It refuses an empty cell.
+        codes, found = pd.factorize(table.column(name), sort=table.column(name).dtype.kind in "iuf")
+        levels[name], columns = found.tolist(), [*columns, codes]
+    rows = np.column_stack(columns).astype(np.intp)
+    if len(repeated := np.flatnonzero(pd.DataFrame(rows).duplicated())):
+        raise InputError(
+            f"The table of treatments repeats a combination in {table.rows(repeated)}. List each once; "
+            "replicates gives "
+            "one more plots."
+        )
+    return levels, rows
 
 
 def is_count(value: object) -> bool:

@@ -59,3 +59,23 @@ def shapes_of(classes: Codes, contents: Codes) -> Codes:
     seen: dict[bytes, int] = {}
     parts = np.split(ordered, np.cumsum(np.bincount(classes))[:-1])
     return np.array([seen.setdefault(part.tobytes(), len(seen)) for part in parts], np.intp)
+
+
+def exchangeable_classes(layout: Layout, steps: Sequence[Step], keep: Collection[str] = ()) -> list[Codes]:
+    """Each is (classes, their units), where any two rows can change places, unit for unit, in a randomization."""
+    units, found = layout.units, []
+    groupings = [classes_of(layout, step) for step in steps]
+    places = [ranks_within(holders, np.bincount(classes))[classes] for classes, holders in groupings]
+    # Last come the units that no block factor tells apart.
+    cells = combined(places, units)
+    levels = [
+        (classes, holders, combined(places[:at] + places[at + 1 :], units))
+        for at, (classes, holders) in enumerate(groupings)
+        if set(steps[at].factors).isdisjoint(keep)
+    ]
+    for classes, holders, others in [*levels, (np.arange(units), cells, 0 * cells)]:
+        members = np.split(np.lexsort((others, classes)), np.cumsum(np.bincount(classes))[:-1])
+        alike = combined([holders, shapes_of(classes, others)], len(holders))
+        sets = np.split(np.argsort(alike, kind="stable"), np.cumsum(np.bincount(alike))[:-1])
+        found += [np.array([members[at] for at in own]) for own in sets if len(own) > 1]
+    return found

@@ -28,6 +28,9 @@ def illustrated(document: Document, subject: Analysis | PlannedAnalysis, kind: s
             sections = [_with_own_picture(section, subject) for section in _with_means_pictures(sections, subject)]
         with suppress(InputError):
             closing.append(Section("Residuals", [residuals_picture(subject)]))
+    else:
+        drawn = ([Picture(one.picture.caption, one.picture.draw())] if one.picture else [] for one in sections)
+        sections = [replace(one, parts=[*one.parts, *own]) for one, own in zip(sections, drawn, strict=True)]
     return replace(
         document, sections=[design_section(subject), *sections], closing=[*closing, *_field_sections(subject)]
     )
