@@ -138,6 +138,14 @@ def counts(family: str, rng: Random, size: float) -> pd.DataFrame:
     return data.assign(y=responses[family]())
 
 
+def on_a_balanced_plan(rng: Random, size: float) -> pd.DataFrame:
+    """The animals' own responses are the same in every run, so only the randomization makes the tests valid."""
+    fixed = np.random.default_rng(7).standard_normal((2, 24))
+    animals = pd.DataFrame({"Animal": range(24), "z": fixed[0], "y": fixed[0] + fixed[1]})
+    book = es.allocate({"T": 4}, animals, covariates="z", seed=int(rng.integers(2**31)))
+    return book.assign(y=book.y + 1.3 * size * (book["T"] == 1))
+
+
 def trials() -> Iterator[Trial]:
     tests = usual("y ~ A*B", blocks="Block/A") | {"Wald chi-square, for comparison": wald}
     yield Trial("split plot with losses", split_plot, ["A", "B"], tests)
@@ -154,6 +162,10 @@ def trials() -> Iterator[Trial]:
         ["G"],
         usual("y ~ G", "kr satterthwaite", variance="diag(G)") | usual("y ~ G", "anova"),
     )
+    adjusted = usual("y ~ T", "anova", covariates="z") | {
+        "`anova` without the covariate": partial(table, "anova", "y ~ T")
+    }
+    yield Trial("plan balanced for a covariate", on_a_balanced_plan, ["T"], adjusted)
     for term in "AB":
         yield Trial(
             "skewed errors",

@@ -1,11 +1,15 @@
 """The efficiency, time and memory of `allocate`: python benchmarks/plans.py [SEEDS]
 
-The figures for R's blocksdesign are quoted from an earlier run on the same kind of machine. This script does not
-run it.
+R's blocksdesign (CRAN) makes the same plans with its default effort, if it is installed. RSCRIPT_BLOCKSDESIGN may name
+another Rscript. Both programs' plans are judged by the same code.
 """
 
+import io
+import os
 import resource
+import shutil
 import statistics
+import subprocess
 import sys
 import time
 
@@ -15,16 +19,36 @@ import pandas as pd
 import errorstrata as es
 
 NESTED, CROSSED = "Rep/Row/Col", "Rep/(Row*Col)"
-# Entries, replicates, rows, columns and blocks; then blocksdesign's A-efficiency and CPU seconds.
+# Entries, replicates, rows, columns and blocks.
 CASES = [
-    (24, 3, 6, 4, NESTED, 0.730159, 0.7),
-    (100, 3, 10, 10, NESTED, 0.88, 0.02),
-    (200, 2, 20, 10, NESTED, 0.824797, 0.6),
-    (1_000, 2, 50, 20, NESTED, 0.905522, 20),
-    (24, 3, 4, 6, CROSSED, 0.592330, 2.8),
-    (25, 3, 5, 5, CROSSED, 0.623447, 2.9),
-    (100, 3, 10, 10, CROSSED, 0.771778, 3.8),
+    (24, 3, 6, 4, NESTED),
+    (100, 3, 10, 10, NESTED),
+    (200, 2, 20, 10, NESTED),
+    (1_000, 2, 50, 20, NESTED),
+    (24, 3, 4, 6, CROSSED),
+    (25, 3, 5, 5, CROSSED),
+    (100, 3, 10, 10, CROSSED),
 ]
+R_CODE = """
+if (!requireNamespace("blocksdesign", quietly = TRUE)) quit()
+v <- {entries}; r <- {replicates}; rows <- {rows}; columns <- {columns}
+plots <- data.frame(Rep = gl(r, v), Row = gl(r * rows, columns), Col = factor(rep(1:r, each = v) * columns + 1:columns))
+spent <- system.time(Entry <- if ({is_nested}) blocksdesign::blocks(v, r, list(r, rows), seed = 1)$Design$treatments
+  else {{ d <- blocksdesign::design(gl(v, 1, v * r), plots, seed = 1)$Design; plots <- d[names(plots)]; d[[ncol(d)]] }})
+write.csv(cbind(plots, Entry, seconds = sum(spent[1:2])), stdout(), row.names = FALSE)
+"""
+
+
+def by_blocksdesign(entries: int, replicates: int, rows: int, columns: int, blocks: str) -> str:
+    """Its efficiency and its time, as two cells of the table."""
+    sizes = {"entries": entries, "replicates": replicates, "rows": rows, "columns": columns}
+    program = shutil.which(os.environ.get("RSCRIPT_BLOCKSDESIGN", "Rscript"))
+    code = R_CODE.format(**sizes, is_nested="TRUE" if blocks == NESTED else "FALSE")
+    printed = program and subprocess.run([program, "-e", code], capture_output=True, text=True, check=True).stdout
+    if not printed:
+        return "|"
+    book = pd.read_csv(io.StringIO(printed))
+    return f"{efficiency(book, blocks):.6f} | {book.seconds[0]:.2f}"
 
 
 def efficiency(book: pd.DataFrame, blocks: str) -> float:
@@ -36,9 +60,9 @@ def efficiency(book: pd.DataFrame, blocks: str) -> float:
 
 
 def main(seeds: int) -> None:
-    print("| entries x replicates | a replicate | worst | median | CPU s | blocksdesign, quoted | its CPU s, quoted |")
+    print("| entries x replicates | a replicate | worst | median | CPU s | blocksdesign | its CPU s |")
     print("|---|---|" + "---:|" * 5)
-    for entries, replicates, rows, columns, blocks, quoted, quoted_seconds in CASES:
+    for entries, replicates, rows, columns, blocks in CASES:
         found, seconds = [], []
         for seed in range(1, seeds + 1):
             start = time.process_time()
@@ -50,7 +74,7 @@ def main(seeds: int) -> None:
         layout = f"blocks of {columns}" if blocks == NESTED else f"{rows} rows x {columns} columns"
         print(
             f"| {entries:,} x {replicates} | {layout} | {min(found):.6f} | {np.median(found):.6f} "
-            f"| {statistics.median(seconds):.2f} | {quoted:.6f} | {quoted_seconds} |",
+            f"| {statistics.median(seconds):.2f} | {by_blocksdesign(entries, replicates, rows, columns, blocks)} |",
             flush=True,
         )
     # Linux counts in kilobytes, and macOS in bytes.

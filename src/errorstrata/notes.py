@@ -32,8 +32,8 @@ CODES = """
     outside-the-model overdispersion parameter-at-bound partly-tested plots-left-out poor-curve quasi-f repeated-rows
     response-note reused-labels row-names rows-chosen rows-left-out saddle sampled-checks satterthwaite separation
     sequential-tests several-solutions several-strata shared-slope shifted-log short-lines similar-labels single-level
-    slope-on-a-factor sparse-counts sphericity spline-line summary-row times-permuted traits-spread type-matters
-    unadjusted unbounded-limits unequal-odds unequal-precision unequal-sizes unequal-slopes unequal-steps
+    skewed-errors slope-on-a-factor sparse-counts sphericity spline-line summary-row times-permuted traits-spread
+    type-matters unadjusted unbounded-limits unequal-odds unequal-precision unequal-sizes unequal-slopes unequal-steps
     unequal-variances unused-column unused-factor value-labels written-once zero-residual zero-variance
 """.split()  # noqa: SIM905
 

@@ -161,7 +161,13 @@ CASES = [
     case("data", counts().assign(y=lambda d: d.y / 3), method="glmm", family="poisson"),
     case("data", counts().assign(y=lambda d: d.y // 9 / 3), method="glmm", family="gamma"),
     case("input", counts(), method="glmm", family="poisson", dispersion="scale", estimation="laplace"),
-    case("input", counts(), method="glmm", family="negative-binomial", dispersion="none"),
+    case(
+        "skewed-errors",
+        counts().assign(y=lambda d: d.y + 1),
+        method="glmm",
+        family="gamma",
+        estimation="pseudo-likelihood",
+    ),
     case("design", counts().query("Block == 0"), method="glmm", family="poisson"),
     case("missing-value-code", file_of(plots().assign(y=lambda d: d.y.mask(d.index == 3, -999)))),
     case("data", file_of(plots().assign(y=lambda d: d.y.astype(object).mask(d.index == 3, "lodged")))),
@@ -253,7 +259,7 @@ def test_an_analysis_of_many_responses_keeps_the_advice_apart(accept):
 
 
 def test_every_note_that_has_a_remedy_is_followed_here():
-    followed = {one.values[0] for one in CASES} | {"unequal-precision", "times-permuted", "partly-tested"}
+    followed = {one.values[0] for one in CASES} | {"unequal-precision", "times-permuted", "partly-tested", "carry-over"}
     assert {code for code, has_remedies in notes_in_the_source() if has_remedies} <= followed
 
 

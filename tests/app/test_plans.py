@@ -1,6 +1,7 @@
 """The form that plans a trial, against `allocate` itself."""
 
 import io
+import tomllib
 from base64 import b64decode
 from dataclasses import replace
 
@@ -10,7 +11,9 @@ import pytest
 import errorstrata as es
 from errorstrata.app.choices import Choices
 from errorstrata.app.plans import STARTS, blocks_of, plan_choices, plan_spec
+from errorstrata.app.recipes import as_toml
 from errorstrata.app.screens import TASKS
+from errorstrata.app.screens.plan import screen
 
 
 def form(levels="4", **more):
@@ -20,7 +23,16 @@ def form(levels="4", **more):
 
 def test_the_starts_have_their_textbook_block_structures():
     formulas = ["Block/Plot", "Block/Whole/Sub", "Row*Col", "Rep/Block/Plot", "Rep/(Row*Col)"]
-    assert [blocks_of(Choices(plan=start)) for start in STARTS.values()] == formulas
+    assert [blocks_of(Choices(plan=start)) for start in STARTS.values()][:5] == formulas
+
+
+@pytest.mark.parametrize("name", STARTS)
+def test_each_start_gives_a_plan_with_no_warning_and_opens_again_from_its_spec(name):
+    choices = Choices(plan={**STARTS[name], "seed": 1})
+    report = list(screen(choices))[-1]["parts"]["report"]
+    assert "Field book" in report and "box warning" not in report and "box error" not in report
+    spec = tomllib.loads(as_toml(plan_spec(choices)))
+    assert plan_spec(Choices(**plan_choices(spec))) == spec
 
 
 @pytest.mark.parametrize(

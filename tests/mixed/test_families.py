@@ -206,7 +206,10 @@ def test_a_category_that_never_occurs_is_named():
         (lambda d: d.y, {"family": "ordinal", "frequency": "below"}, "is negative"),
         (lambda d: d.y, {"family": "ordinal", "estimation": "pseudo-likelihood"}, "laplace"),
         (lambda d: d.y, {"family": "poisson", "dispersion": "scale", "estimation": "laplace"}, "no likelihood"),
-        (lambda d: d.y % 2 + 2 * d.A, {"family": "ordinal"}, "separation"),
+        (lambda d: d.Block // 2, {"family": "ordinal", "covariates": "below"}, "separation"),
+        (lambda d: d.y.map({0: "0", 1: "trace", 2: "1", 3: "2"}), {"family": "ordinal"}, "order="),
+        (lambda d: 1e7 + d.y, {"family": "gamma"}, "hardly vary"),
+        (lambda d: d.y + 1, {"family": "gamma", "frequency": "two", "blocks": "Block/A/Plot"}, "single row"),
         (
             lambda d: 1 * (d.below > 1),
             {"family": "binomial", "estimation": "laplace", "covariates": "below"},
@@ -215,7 +218,7 @@ def test_a_category_that_never_occurs_is_named():
     ],
 )
 def test_what_cannot_be_fitted_is_refused_by_name(change, options, message):
-    data = trial("ordinal").assign(below=lambda d: d.Block - 1)
+    data = trial("ordinal").assign(below=lambda d: d.Block - 1, two=2)
     with pytest.raises(es.InputError, match=message):
         es.glmm("y ~ A", data.assign(y=change), **options)
 
@@ -234,3 +237,31 @@ def test_a_report_of_scores_has_their_probabilities_and_stacked_bars(tmp_path):
     assert f">{100 * fit.means('A', scale='response')['mean'][0]:.1f}<" in page
     predicted = fit.predict(pd.DataFrame({"A": [0, 1]}), scale="response")
     assert_allclose(predicted[["mean", "se"]], fit.means("A", scale="response")[["mean", "se"]])
+
+
+def test_varieties_whose_scores_only_touch_the_rest_are_fitted_with_a_warning():
+    data = grid(Variety=5, Block=3).assign(y=[2, 2, 3, 3, 3, 4, 3, 5, 4, 4, 6, 5, 5, 6, 4])
+    with pytest.warns(es.AnalysisWarning, match=r"\(Variety 0\) at most touch"):
+        fit = es.glmm("y ~ Variety", data, family="ordinal", blocks="Block")
+    pairs = fit.compare("Variety")
+    assert not (pairs.p[:4] > 0.05).any() and pairs.p[4:].notna().all()
+    assert_allclose(fit.letters("Variety", scale="response")["mean"], data.groupby("Variety").y.mean(), atol=0.35)
+
+
+def test_a_declared_score_that_no_row_has_keeps_its_place_in_a_file(tmp_path):
+    names, data = ["none", "trace", "low", "mid", "high"], trial("ordinal").assign(y=lambda d: d.y + (d.y > 0))
+    data.assign(y=np.array(names)[data.y]).to_csv(tmp_path / "scores.csv", index=False)
+    with pytest.warns(es.AnalysisWarning, match="never trace"):
+        fit = es.glmm("y ~ A", es.read_table(tmp_path / "scores.csv", order={"y": names}), family="ordinal")
+    numbers = es.glmm("y ~ A", data.assign(y=data.y + 1), family="ordinal")
+    assert_allclose(*(one.letters("A", scale="response")["mean"] for one in (fit, numbers)), rtol=1e-5)
+
+
+def test_with_a_scale_the_units_of_measurement_change_nothing_even_beside_a_treatment_of_zeros():
+    data = trial("gamma").assign(y=lambda d: d.y * (d.Plot > 0))
+    fits = [
+        es.glmm("y ~ Plot", data.assign(y=k * data.y), family="poisson", dispersion="scale", blocks="Block")
+        for k in (1e-3, 1e3)
+    ]
+    assert_allclose(fits[0].compare("Plot").t, fits[1].compare("Plot").t, rtol=1e-3)
+    assert [note.code for note in fits[0].notes] == [note.code for note in fits[1].notes]

@@ -8,7 +8,7 @@ import pandas as pd
 from errorstrata import limits
 from errorstrata.arrays import Floats
 from errorstrata.data.factor import label_text, read_factor
-from errorstrata.data.table import LABELLED, Table, as_number
+from errorstrata.data.table import LABELLED, ORDERS, Table, as_number
 from errorstrata.errors import DataError, listing
 from errorstrata.formula.expressions import Expression
 from errorstrata.mixed.families.family import Family
@@ -31,15 +31,10 @@ def read_labels(table: Table, response: Expression, family: Family) -> Labelled 
     column = table.column(name)
     is_seen = np.asarray(column.notna() & (column.astype(str).str.strip() != ""))
     is_declared = isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
-    has_numbers = any(
-        np.isfinite(as_number(cell) or 0) and as_number(cell) is not None for cell in column[is_seen].unique()
-    )
-    is_numeric = has_numbers or name in table.attrs.get(LABELLED, {})
-    if (
-        not is_seen.any()
-        or (has_numbers and not family.is_ordered)
-        or (is_numeric and not is_declared and family.is_ordered)
-    ):
+    cells = [as_number(cell) for cell in column[is_seen].unique()]
+    has_numbers, has_words = any(x is not None and np.isfinite(x) for x in cells), None in cells
+    are_numbers = not has_words or name in table.attrs.get(LABELLED, {})
+    if not is_seen.any() or (are_numbers and not is_declared if family.is_ordered else has_numbers):
         return None
     factor = read_factor(table.take(np.flatnonzero(is_seen)), name)
     labels, shown = factor.levels, listing(map(label_text, factor.levels), 10)
@@ -49,14 +44,19 @@ def read_labels(table: Table, response: Expression, family: Family) -> Labelled 
             "scores, use family='ordinal'."
         )
     is_counted = factor.is_numbered and len(str(labels[0])) > 1
-    if len(labels) > 2 and factor.is_alphabetical and not is_counted:
+    is_sorted = factor.is_alphabetical or not isinstance(column.dtype, pd.CategoricalDtype)
+    if len(labels) > 2 and is_sorted and not is_counted:
         raise DataError(
             f"The order of the scores in {name} ({shown}) is not known. Give it from lowest to highest, with "
             f"order={{{name!r}: [...]}} in read_table (--order), or as an ordered Categorical."
+            + (" If a label marks a missing value, name it in missing." if has_numbers else "")
         )
     places = factor.codes
     if is_declared and family.is_ordered:
         labels = column.dtype.categories.to_numpy()
+        listed = table.attrs.get(ORDERS, {}).get(name, [])
+        if [label for label in listed if label in set(labels)] == list(labels):
+            labels = np.array(listed, object)
         places = pd.Index(labels).get_indexer(pd.Index(factor.levels))[places]
     numbers = np.arange(len(labels), dtype=float) + family.is_ordered
     own = np.array([as_number(label) for label in labels], float)

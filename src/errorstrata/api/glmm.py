@@ -99,6 +99,8 @@ def glmm(
             places, scores, labels = categories_of(model.response.name, ready.response, labelled)
             counts = replace(counts, values=places, sizes=sizes * (len(scores) - 1), categories=len(scores))
         counts.require_valid(model.response.name, None if size is None else str(size), ready.name_rows)
+        if frequency is not None:
+            _refuse_terms_of_rows(ready, frequency)
         if counts.is_binary and is_quasi:
             message = "0/1 data cannot show a dispersion. Leave out dispersion, or count the successes in each plot."
             raise InputError(message, {"dispersion": "none"})
@@ -148,9 +150,7 @@ def _read_choices(call: Running) -> tuple[Family, str]:
             own = f"{kind.size_option} with" if kind.size_option else "not with"
             raise InputError(f"{option} goes with family={owners}, and {own} family={kind.name!r}.")
     if kind.acts_as and given["dispersion"] not in ("units", kind.acts_as):
-        raise InputError(
-            f"The {kind.title} family has a dispersion of its own. Leave out dispersion.", {"dispersion": "units"}
-        )
+        raise InputError(f"The {kind.title} family has a dispersion of its own. Leave out dispersion.")
     estimation = given["estimation"] or kind.estimations[0]
     is_quasi = given["dispersion"] == "scale" and not kind.acts_as
     if estimation == LAPLACE and (is_quasi or (kind.is_discrete and given["unit_weights"] is not None)):
@@ -173,3 +173,16 @@ def _weighted(counts: Counts, ready: PreparedMixed, column: str) -> Counts:
     if len(wrong := np.flatnonzero(~(weights > 0))):
         raise DataError(f"The weight {column} is not positive in {ready.name_rows(wrong)}. Correct it.")
     return replace(counts, values=counts.values * weights, sizes=counts.sizes * weights)
+
+
+def _refuse_terms_of_rows(ready: PreparedMixed, frequency: str) -> None:
+    """Such a term's units would agree exactly, and so would seem to have no error."""
+    layout = ready.mixed.layout
+    assert ready.rows is not None
+    for component in ready.mixed.random_part.random:
+        classes = layout.partition(layout.mask(component.label.factors))
+        if component.written.is_of_units and classes.holds_constant(ready.rows):
+            raise InputError(
+                f"Each level of {component.label.name} is a single row, whose {frequency} units all have one value. "
+                "Leave out that term, or give a row for each value that its units had."
+            )

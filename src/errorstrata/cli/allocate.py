@@ -13,7 +13,7 @@ import click
 
 from errorstrata.cli.options import assignments, given, option, split
 from errorstrata.cli.output import Output, reporting
-from errorstrata.cli.reading import read_options, reading_flags_without_order
+from errorstrata.cli.reading import read_options, reading_flags_for_plans
 from errorstrata.data.factor import label_text
 from errorstrata.data.table import NUMBER
 from errorstrata.errors import DataError, InputError, listing
@@ -48,13 +48,13 @@ _PATH = click.Path(path_type=Path)
 @option(
     "--covariates", "-c", metavar="COLUMNS", multiple=True, help="Columns of DATA on which to balance the treatments."
 )
-@option("--apart", is_flag=True, help="Keep an entry's plots, and the checks, apart on the field.")
+@option("--spread", "apart", is_flag=True, help="Keep an entry's plots, and the checks, apart on the field.")
 @option("--seed", type=click.IntRange(0), help="By default one is drawn, and printed.")
 @option("--width", type=click.IntRange(1), help="The number of plots across the field.")
 @option("--order", type=click.Choice(ORDERS), help="How plot numbers run.  [default: plain]")
 @option("--responses", metavar="COLUMNS", help="Empty columns, separated by commas.  [default: yield]")
 @option("--map", "picture", type=_PATH, help="Draw the plan in a .pdf, .png or .svg file.")
-@reading_flags_without_order
+@reading_flags_for_plans
 @option("--format", "kind", type=click.Choice(["text", "json"]), help="The form of the output.  [default: text]")
 @option("--output", "-o", type=_PATH, help="A new field book, .csv or .xlsx; or a report, .html, .md, .json or .txt.")
 def allocate_command(

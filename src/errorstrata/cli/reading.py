@@ -10,7 +10,8 @@ from errorstrata.cli.options import assignments, given, option, option_group, sp
 from errorstrata.errors import InputError
 
 # For a command that has an --order of its own.
-reading_flags_without_order = option_group(
+# A plan has an --order and a --spread of its own.
+reading_flags_for_plans = option_group(
     option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
     option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251."),
     option("--delimiter", metavar="CHARACTER", help="What separates cells: a character, tab or space."),
@@ -25,12 +26,12 @@ reading_flags_without_order = option_group(
         metavar="FACTOR,VALUE",
         help="Names for the stacked columns; there may be a factor for each * in --stack.  [default: time,value]",
     ),
-    option("--spread", metavar="TRAIT,VALUE", help="Make a column for each trait. Further names identify a unit."),
     option("--where", metavar="COLUMN=VALUES", multiple=True, help="Keep only these rows: site=North,South."),
     option("--exclude", metavar="COLUMN=VALUE,...", multiple=True, help="Leave out these rows: block=II,variety=A."),
 )
 reading_flags = option_group(
-    reading_flags_without_order,
+    reading_flags_for_plans,
+    option("--spread", metavar="TRAIT,VALUE", help="Make a column for each trait. Further names identify a unit."),
     option(
         "--order",
         "level_order",

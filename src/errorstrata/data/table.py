@@ -26,6 +26,8 @@ GUESSES = "errorstrata.guesses"
 REPEATED = "errorstrata.repeated"
 # The key for the numbers behind the value labels of an SPSS, Stata or SAS file: {column: {label: number}}.
 LABELLED = "errorstrata.labelled"
+# The key for the columns whose declared order has levels that no row has: {column: all the levels}.
+ORDERS = "errorstrata.orders"
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "*", ".", "-", "–", "—"})
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 

@@ -13,7 +13,7 @@ from errorstrata.arrays import Floats
 from errorstrata.data.doubts import DOUBTS
 from errorstrata.data.factor import label_text
 from errorstrata.data.names import free_name
-from errorstrata.data.table import LABELLED, NUMBER, as_number, name_rows
+from errorstrata.data.table import LABELLED, NUMBER, ORDERS, as_number, name_rows
 from errorstrata.data.times import DAY_AND_MONTH, are_days_and_months
 from errorstrata.diagnostics.summaries import Labels, find_summary
 from errorstrata.errors import DataError, listing, suggestion
@@ -113,7 +113,11 @@ def ordered(frame: pd.DataFrame, order: Mapping[str, Sequence[Any]]) -> pd.DataF
             raise DataError(f"order needs a list of the levels of {key!r}, such as ['none', 'low', 'high'].")
         levels = list(levels)
         for name in chosen_columns("order", [key], frame.columns):
-            frame[name] = _in_order(frame[name], name, levels)
+            frame[name] = column = _in_order(frame[name], name, levels)
+            if len(column.categories) < len(levels):
+                own = {label_text(level): level for level in column.categories.tolist()}
+                listed = [own.get(label_text(level).strip(), level) for level in levels]
+                frame.attrs[ORDERS] = {**frame.attrs.get(ORDERS, {}), name: listed}
     return frame
 
 

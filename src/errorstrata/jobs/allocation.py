@@ -47,6 +47,8 @@ _GENERAL = {**dict.fromkeys(["title", "source", "method", "data"], str), "format
 _EXPECT = {"table": str, "columns": list, "rows": list, "keys": int, "tolerance": (int, float), "source": str}
 # The line of a field book's properties that holds the spec for its analysis, as JSON.
 SPEC_FACT = "Spec"
+# The analysis that is given for a model tests each term after all the others, so these notes do not apply to it.
+_OF_SEQUENTIAL_TESTS = ("order-of-terms", "partly-tested", "type-matters", "no-error")
 _MOST_COLOURS, _MOST_NUMBERED = 12, 400
 
 
@@ -87,13 +89,16 @@ class PlanJob:
     def efficiencies(self) -> pd.DataFrame:
         return efficiency_table(self.plan.made.request, self.plan.made.levels)
 
+    @property
+    def _settled(self) -> tuple[str, ...]:
+        return _OF_SEQUENTIAL_TESTS if self.plan.request.model else ()
+
     @cached_property
     def design(self) -> Design | str:
         """The design, or why it has no skeleton."""
         try:
-            return Design(
-                self.formula, self.subject, blocks=self.arguments.get("blocks"), numeric=self.arguments.get("numeric")
-            )
+            blocks, numeric = self.arguments.get("blocks"), self.arguments.get("numeric")
+            return Design(self.formula, self.subject, blocks=blocks, numeric=numeric, accept=self._settled)
         except DesignError as error:
             return f"There is no skeleton analysis. {str(error).partition('. ')[0].rstrip('.')}."
 
@@ -140,6 +145,7 @@ class PlanJob:
             document = Document("", self._facts(), [], [Note("no-skeleton", self.design)])
         else:
             document = design_document(record_of(self.design))
+            document = replace(document, notes=[note for note in document.notes if note.code not in self._settled])
         book, table = self.subject, None if self.plan.request.model else self.efficiencies
         shown = labelled(book.drop(columns=self.responses), book.columns.drop(self.responses))
         sections = [

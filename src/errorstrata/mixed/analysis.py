@@ -87,7 +87,7 @@ class MixedAnalysis(Analysis):
     @cached_property
     def _tests(self) -> tuple[list[tuple[str, int, float, float, float]], list[Note]]:
         rows, replaced, fragile = [], [], []
-        for term, found in zip(self.effects.terms, self.hypotheses.tests(self.fitted), strict=True):
+        for term, found in zip(self.effects.terms, self.hypotheses.tests(self.fitted.without_effects), strict=True):
             if found:
                 (test, estimates), name = found, term.name
                 rows.append((name, test.df, test.den_df, test.statistic, withheld(test, self.marked(estimates))))

@@ -69,6 +69,11 @@ class Fitted:
         return self.sample.covariance_inside
 
     @property
+    def without_effects(self) -> "Fitted":
+        """With the errors that its estimates would have if the effects were zero, as an F test supposes."""
+        return self
+
+    @property
     def log_likelihood(self) -> float:
         """That of n - p orthonormal contrasts of the data, which does not depend on how X is coded."""
         equations = self.solution.equations

@@ -1,8 +1,8 @@
 """Orders each subject's treatments so that every treatment follows every other equally often.
 
-A subject keeps its own set of treatments. Where that is all of them, the start is Williams's (1949) squares. Two of a
-subject's periods then change treatments, by Metropolis's rule, to lessen two sums of squares: of
-the counts of each treatment in each block, and then of each treatment after each.
+Where each subject gets every treatment, the start is Williams's (1949) squares; and otherwise a cyclic plan, if its
+sets of treatments are as good as those given. Two of a subject's periods then change treatments, by Metropolis's rule,
+to lessen two sums of squares: of the counts of each treatment in each block, and then of each treatment after each.
 """
 
 from collections import Counter
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from errorstrata.arrays import Codes
+from errorstrata.arrays import Codes, indicator
 from errorstrata.errors import DesignError
 from errorstrata.notes import Note, WarningNote
 from errorstrata.planning.draws import Draws
@@ -25,6 +25,7 @@ from errorstrata.progress import progress
 _STEPS_A_UNIT, _FEWEST_STEPS, _MOST_STEPS = 1_500, 30_000, 400_000
 # Each unit by which a change raises the sums of squares makes it so many times less likely to be kept.
 _ODDS = 3
+_CYCLIC_STEPS = 4_000
 
 
 class Sequences(NamedTuple):
@@ -65,7 +66,10 @@ def balanced_for_carry_over(request: PlanRequest, tier: Tier, plan: Codes, draws
             f"in blocks='Subject*{request.carry_over}'."
         )
     groupings = [codes for codes in [*tier.blocking.groupings, found.periods] if not _holds(codes, found.subjects)]
-    searches = [_Search(found, groupings, start) for start in (*_williams(found, plan), plan)]
+    holders = [codes for codes in tier.blocking.groupings if _holds(codes, found.subjects)]
+    by_rule = [*_williams(found, plan)] or [*_cyclic(found, int(plan.max()) + 1, draws)]
+    starts = [start for start in by_rule if _concurrences(holders, start) <= _concurrences(holders, plan)]
+    searches = [_Search(found, groupings, start) for start in (*starts, plan)]
     return min(searches, key=lambda search: search.score).improved(draws)
 
 
@@ -81,6 +85,39 @@ def _williams(found: Sequences, plan: Codes) -> Iterator[Codes]:
     if is_complete and found.periods.max() == count - 1:
         places = np.where(found.subjects // count % 2 * count % 2, count - 1 - found.periods, found.periods)
         yield (np.where(places % 2, (places + 1) // 2, -(places // 2)) + found.subjects) % count
+
+
+def _cyclic(found: Sequences, count: int, draws: Draws) -> Iterator[Codes]:
+    """A few sequences, each with every constant added. Their differences should all be equally common, both between
+    neighbouring periods and between any two."""
+    sequences, left = divmod(int(found.subjects.max()) + 1, count)
+    periods = int(found.periods.max()) + 1
+    if left or periods >= count:
+        return
+
+    def unevenness(bases: Codes) -> int:
+        differences = (np.diff(bases) % count, (bases[:, :periods, None] - bases[:, None, :periods]) % count)
+        neighbours, all_pairs = (np.bincount(own.ravel()) for own in differences)
+        return int(2 * neighbours @ neighbours + all_pairs @ all_pairs)
+
+    orders = np.array([draws.order(count) for _ in range(sequences)])
+    best = current = unevenness(orders[:, :periods]), orders
+    for _ in range(_CYCLIC_STEPS):
+        trial, row, places = current[1].copy(), draws.below(sequences), [draws.below(periods), draws.below(count)]
+        trial[row, places] = trial[row, places[::-1]]
+        score = unevenness(trial[:, :periods])
+        if draws.below(2**31) * _ODDS ** (max(score - current[0], 0) // 2) <= 2**31:
+            current = score, trial
+            best = min(best, current, key=lambda pair: pair[0])
+    yield (best[1][found.subjects // count, found.periods] + found.subjects) % count
+
+
+def _concurrences(groupings: list[Codes], plan: Codes) -> list[int]:
+    """For each grouping, the sum of squares of how often two treatments meet in a class. Less is more efficient."""
+    incidences = (
+        indicator(codes, int(codes.max()) + 1).T @ indicator(plan, int(plan.max()) + 1) for codes in groupings
+    )
+    return [int((incidence.T @ incidence).power(2).sum()) for incidence in incidences]
 
 
 class _Search:
@@ -169,7 +206,7 @@ def carry_over_notes(request: PlanRequest, plan: Codes) -> Iterator[Note]:
             continue
         least, most = carry_over_counts(found, plan)
         text = f"From one {name} to the next, a treatment follows another from {least} to {most} times"
-        if is_asked and least < most:
+        if is_asked and most > least + 1:
             yield WarningNote(
                 "carry-over", f"{text}. No more even plan was found; another number of subjects may have one."
             )

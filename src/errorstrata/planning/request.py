@@ -145,7 +145,7 @@ def _model(model: str, numeric: Texts, names: list[str]) -> Structure:
 
 def _combinations(table: Table) -> tuple[dict[str, list[Any]], Codes]:
     """Each column's levels, numbers in their order and labels as they first come; and each row's places among those."""
-    levels, columns = {}, []
+    levels, columns = {}, list[Codes]()
     for name in map(str, table.frame.columns):
         read_factor(table, name)  # It refuses an empty cell.
         codes, found = pd.factorize(table.column(name), sort=table.column(name).dtype.kind in "iuf")

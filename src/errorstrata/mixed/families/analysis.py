@@ -29,6 +29,10 @@ from errorstrata.treatments.margins import Margin
 # Pseudo-likelihood clearly underestimates a variance if this share of the term's classes have less information (sum of
 # weights) than the first figure. The Laplace approximation does if half of them have less than the second.
 _SOME_CLASSES, _LITTLE_INFORMATION, _VERY_LITTLE = 0.15, 3.0, 0.6
+# From this dispersion of a gamma, which is a CV of 45%, a 5% test by pseudo-likelihood rejects 8% or more.
+_VERY_SKEWED = 0.2
+# Below this shape of a treatment's total, the tests of the Laplace approximation do so too.
+_LEAST_SHAPE = 3.5
 QUANTILE_RESIDUALS = "Quantile residuals"
 
 
@@ -104,10 +108,10 @@ class CountAnalysis(MixedAnalysis):
         return self.counts.linked(ratio(found, total))
 
     def marked(self, estimates: Estimates) -> Estimates:
-        if not self.extremes.names:
+        if not (count := self.extremes.classes.max() + 1):
             return estimates
         assert isinstance(estimates.forms, Functions)
-        effects = np.vstack([1 + np.random.default_rng(0).random((len(self.extremes.names), 3)), np.zeros(3)])
+        effects = np.vstack([1 + np.random.default_rng(0).random((count, 3)), np.zeros(3)])
         span = self.fitted.fixed.span
         shares = estimates.forms.rows[:, : span.rank] @ span.coefficients(effects[self.extremes.classes])
         return replace(estimates, shrunk=square(shares * (np.abs(shares) > tolerances.OVERLAP)))
@@ -154,6 +158,17 @@ class CountAnalysis(MixedAnalysis):
                 "out.",
                 advice="See simple_effects.",
             )
+        if self.extremes.divides:
+            yield WarningNote(
+                "separation",
+                f"The scores of {'; and of '.join(self.extremes.divides)} at most touch those of all the other "
+                "treatments, "
+                "so the difference is infinite on the link scale. Half a unit is moved across, which understates "
+                "it. The p "
+                "of a test that spans it is given if it is significant even so, and is left blank otherwise. "
+                "Pooling the "
+                "rare categories avoids this, and so does taking many varieties as random.",
+            )
         is_free = self.kind_of_dispersion == "none" and not self.counts.is_binary
         if is_free and (dispersion := harmful_dispersion(self.fitted)):
             yield WarningNote(
@@ -171,13 +186,30 @@ class CountAnalysis(MixedAnalysis):
                 "The dispersion is estimated at its bound of zero, where the model is the "
                 f"{family.special_case.title()}.",
             )
+        if not family.is_discrete and self.estimation == PSEUDO_LIKELIHOOD and self.dispersion > _VERY_SKEWED:
+            yield WarningNote(
+                "skewed-errors",
+                "The data are so skewed that pseudo-likelihood underestimates their dispersion in a small trial, and "
+                "its tests then reject too often. The Laplace approximation does not.",
+                {"estimation": LAPLACE},
+                advice="Use estimation='laplace'.",
+            )
+        elif (
+            not family.is_discrete
+            and self.counts.sizes.sum() / self.fitted.fixed.matrix.shape[1] < _LEAST_SHAPE * self.dispersion
+        ):
+            yield WarningNote(
+                "skewed-errors",
+                "The data are so skewed, and each treatment has so few units, that the tests can reject twice as often "
+                "as they should. Confirm them by an analysis of variance of the logarithms.",
+            )
         yield from self._on_little_information() if family.is_discrete else ()
 
     def _on_little_information(self) -> Iterator[Note]:
         is_laplace = self.estimation == LAPLACE
         share, least = (0.5, _VERY_LITTLE) if is_laplace else (_SOME_CLASSES, _LITTLE_INFORMATION)
         thin = [
-            component.label.name
+            "Units" if component.is_family else component.label.name
             for component in self.fitted.components[:-1]
             if not (component.written.smoothed or (component.is_family and is_laplace))
             and np.quantile(np.concatenate([self._information(part) for part in component.parts]), share) < least
@@ -202,6 +234,7 @@ class CountAnalysis(MixedAnalysis):
 
     def _information(self, term: RandomTerm) -> Floats:
         """On each of its effects that has data. Extreme treatments have a warning of their own."""
-        weights = self.fitted.solution.equations.root_weights**2 * (self.extremes.classes < 0)
+        scale = self.dispersion if self.counts.is_quasi else 1
+        weights = self.fitted.solution.equations.root_weights**2 * ~self.extremes.at_an_end / scale
         totals = term.incidence.power(2).T @ weights
         return np.asarray(totals[totals > 0]) if totals.any() else np.full(1, np.inf)

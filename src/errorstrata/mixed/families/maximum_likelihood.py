@@ -9,10 +9,13 @@ Both searches are by L-BFGS-B, in coordinates in which that linear model's infor
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from errorstrata import tolerances
 from errorstrata.arrays import Flags, Floats, dense, indicator
@@ -72,6 +75,13 @@ class LaplaceFitted(Fitted):
     @property
     def parameter_covariance(self) -> Floats:
         return self.covariance
+
+    @cached_property
+    def without_effects(self) -> Fitted:
+        """The thresholds' errors stretch an effect, and so add nothing to one that is zero."""
+        sample = copy(self.sample)
+        sample.added = None
+        return replace(self, sample=sample)
 
 
 class _Estimates(NamedTuple):
@@ -230,6 +240,11 @@ def _maximized(
 
 
 def _no_maximum(counts: Counts) -> ConvergenceError:
+    if not counts.family.is_bounded and counts.values.all():
+        return ConvergenceError(
+            "The likelihood has no maximum that can be found. If the values are huge or hardly vary, analyse their "
+            "logarithms with reml. Otherwise leave out a random term."
+        )
     what = (
         "have scores that do not overlap those of the rest"
         if counts.categories
@@ -237,9 +252,8 @@ def _no_maximum(counts: Counts) -> ConvergenceError:
     )
     return ConvergenceError(
         f"The likelihood has no maximum that can be found. Some combination of treatments or covariates may {what} "
-        "(separation), so that its effect is infinite. Try leaving out an interaction, a covariate or a random "
-        "term, or "
-        f"pooling sparse {'categories' if counts.categories else 'levels'}."
+        f"(separation), so that its effect is infinite. Pool sparse {'categories' if counts.categories else 'levels'}, "
+        "make a factor with many levels random, or leave out an interaction or a covariate."
     )
 
 
@@ -265,9 +279,11 @@ def by_laplace(
     sample = small_sample(solution, model, components, fixed, problem.bounds, 1.0, kenward_roger)
     gaps = gap_errors(counts, problem.matrix @ found.effects, found.own, at_maximum) if counts.categories else None
     sample.solution, sample.added = sample.solution.with_coefficients(found.effects), gaps.on_effects if gaps else None
+    if counts.categories:
+        # A score says so little that zero is a common estimate of a variance. Counting its uncertainty too would leave
+        # the tests above it with half their level.
+        sample.known_zeros = at_maximum.equations.is_variance & (solution.parameters == 0)
     shared, size = problem.count + problem.dispersions, len(solution.parameters)
-    # At its infinite effect, a treatment that is wholly at one end would have a likelihood of 1.
-    of_extremes = counts.likelihood(problem.matrix @ found.effects, found.own).values[~is_usual].sum()
     equations = at_maximum.equations
     return LaplaceFitted(
         model,
@@ -278,10 +294,21 @@ def by_laplace(
         problem.bounds,
         sample,
         at_maximum=at_maximum.with_coefficients(found.effects),
-        maximum=float(-found.deviance / 2 - of_extremes),
+        maximum=-found.deviance / 2 + _without_additions(problem, found, extremes),
         own=found.own,
         covariance=np.pad(estimated[:shared, :shared], (0, size - shared)),
         gaps=gaps,
+    )
+
+
+def _without_additions(problem: _Problem, found: _Estimates, extremes: Extremes) -> float:
+    """What the log likelihood gains if the half units are taken out again. A treatment at one end then has a
+    likelihood of 1."""
+    counts, eta = problem.counts, problem.matrix @ found.effects
+    given = replace(counts, values=np.rint(counts.values)) if counts.categories else counts
+    return float(
+        given.likelihood(eta, found.own).values[~extremes.at_an_end].sum()
+        - counts.likelihood(eta, found.own).values.sum()
     )
 
 
@@ -297,7 +324,13 @@ def _for_tests(problem: _Problem, found: _Estimates, at_maximum: Solution) -> So
             if linear.parameters[-1] > 1:
                 return linear
     restricted = Approximation(problem.counts, problem.fixed.matrix, problem.random, found.effects)
-    return Solution(at_maximum.equations, _maximized(problem, found, at_maximum, restricted)[1].parameters)
+    parameters = _maximized(problem, found, at_maximum, restricted)[1].parameters.copy()
+    if problem.dispersions and parameters[problem.count]:
+        # The log of a mean of few gamma variables has the variance trigamma(shape), which is more than 1 / shape.
+        shape = len(problem.counts.values) / at_maximum.equations.fixed_count / parameters[problem.count]
+        shape *= 1 if problem.counts.family.is_discrete else problem.counts.sizes.mean()
+        parameters[problem.count] *= shape * special.polygamma(1, shape)
+    return Solution(at_maximum.equations, parameters)
 
 
 def _require_finite(problem: _Problem, found: _Estimates, solution: Solution, is_usual: Flags) -> None:
@@ -309,5 +342,6 @@ def _require_finite(problem: _Problem, found: _Estimates, solution: Solution, is
     if problem.counts.categories:
         gaps = gap_errors(problem.counts, problem.matrix @ found.effects, found.own, solution)
         variances = np.append(variances, (gaps.root**2).sum(axis=1))
-    if not (variances < _RUNAWAY**2).all():
+    is_exact = not problem.counts.family.is_discrete and found.own[0] < tolerances.NEGLIGIBLE
+    if is_exact or not (variances < _RUNAWAY**2).all():
         raise _no_maximum(problem.counts)

@@ -24,7 +24,7 @@ _ROUGHLY = 0.01
 
 
 def require_residual(model: MixedModel, fixed: Fixed, counts: Counts, extremes: Extremes, dispersion: str) -> None:
-    used = fixed.matrix.shape[1] + (extremes.classes >= 0).sum() - len(extremes.names)
+    used = fixed.matrix.shape[1] + extremes.at_an_end.sum() - len(extremes.names)
     if dispersion != "none" and used >= model.layout.units:
         message = "The fixed terms leave no residual for the dispersion. Leave out the highest interaction"
         if counts.family.acts_as:

@@ -19,11 +19,8 @@ from errorstrata.errors import DesignError, InputError, listing
 from errorstrata.formula.regressors import FixedTerm
 from errorstrata.formula.terms import term_name
 from errorstrata.formula.variables import Variables, read_variables
-from errorstrata.planning.draws import Draws
 from errorstrata.planning.request import PlanRequest
 
-# With more combinations than this, a sample of so many stands for them all.
-_LISTED = 20_000
 # The most columns of the terms that are left out, for which aliases are sought.
 _MOST_LEFT_OUT = 3_000
 
@@ -55,7 +52,7 @@ class Columns:
 
 
 class ModelColumns:
-    """Independent columns of the model, made orthonormal in order over the `allowed` combinations."""
+    """Independent columns of the model, made orthonormal in order over all the allowed combinations."""
 
     def __init__(self, request: PlanRequest) -> None:
         assert request.model is not None
@@ -69,7 +66,6 @@ class ModelColumns:
         constant = [Tabulated("", [], np.ones((1, 1)))] if self.has_constant else []
         terms = [*constant, *(self._tabulated(term, variables) for term in request.model.terms)]
         self._columns, self.terms = Columns(terms, self.sizes), terms
-        self.allowed = self._allowed()
         self._transform, kept = self._orthonormalizing()
         self.owners = self._columns.owners[kept]
         if lost := [term.name for at, term in enumerate(terms) if at not in self.owners]:
@@ -104,14 +100,6 @@ class ModelColumns:
             parts += [variables.columns_of(base, values) ** power for base, power in term.powers]
         return Tabulated(term.name, places, reduce(_row_products, parts))
 
-    def _allowed(self) -> Codes:
-        if self.request.combinations is not None:
-            return self.request.combinations
-        if prod(self.sizes) <= _LISTED:
-            return np.indices(self.sizes).reshape(len(self.sizes), -1).T
-        draws = Draws(0)
-        return np.column_stack([draws.order(_LISTED) % size for size in self.sizes])
-
     def _orthonormalizing(self) -> tuple[Floats, Codes]:
         """The matrix that makes them so, and the columns that add something to those before them."""
         from scipy.linalg import solve_triangular
@@ -122,11 +110,12 @@ class ModelColumns:
                 f"The model has {width:,} parameters, and the limit for a plan is {limits.MODEL_COLUMNS:,}. Leave out "
                 "the highest interactions; or, to give every combination its plots, leave out model."
             )
-        rows = self._columns.at(self.allowed) / np.sqrt(len(self.allowed))
+        allowed = self.request.combinations
+        rows = self._in_contrasts() if allowed is None else self._columns.at(allowed) / np.sqrt(len(allowed))
         if not (finite := np.isfinite(rows).all(axis=0)).all():
             name = self.terms[self._columns.owners[finite.argmin()]].name
             raise InputError(f"{name} has no finite value at some of the levels. Change them, or the model.")
-        root, kept = np.linalg.qr(rows, mode="r"), []
+        root, kept = np.asarray(np.linalg.qr(rows, mode="r")), list[int]()
         basis = np.empty((len(root), 0))
         for at, column in enumerate(root.T):
             left = column - basis @ (basis.T @ column)
@@ -136,6 +125,25 @@ class ModelColumns:
         transform = np.zeros((width, len(kept)))
         transform[kept] = solve_triangular(basis.T @ root[:, kept], np.eye(len(kept)))
         return transform, np.array(kept)
+
+    def _in_contrasts(self) -> Floats:
+        """Each column as multiples of the full factorial's orthonormal contrasts. Those have the columns' own
+        products."""
+        places: dict[tuple[tuple[int, int], ...], int] = {}
+        found = []
+        for term in self.terms:
+            sizes = [self.sizes[at] for at in term.factors]
+            multiples = term.table.reshape(*sizes, -1)
+            with np.errstate(invalid="ignore"):
+                for axis, size in enumerate(sizes):
+                    basis = np.column_stack([np.ones(size), contrasts(size)]) / size
+                    multiples = np.moveaxis(np.tensordot(basis.T, multiples, (1, axis)), 0, axis)
+            keys = (tuple(pair for pair in zip(term.factors, at, strict=True) if pair[1]) for at in np.ndindex(*sizes))
+            found.append(([places.setdefault(key, len(places)) for key in keys], multiples.reshape(term.table.shape)))
+        rows = np.zeros((len(places), len(self._columns.owners)))
+        for at, (own, multiples) in enumerate(found):
+            rows[np.array(own)[:, None], np.flatnonzero(self._columns.owners == at)] = multiples
+        return rows
 
     def left_out(self, highest: int) -> Columns:
         """The interactions of up to so many factors that the model lacks. A numeric factor has only its slope."""

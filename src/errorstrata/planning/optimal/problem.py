@@ -22,6 +22,8 @@ from errorstrata.planning.tiers import Tier, tiers_of
 RIDGE = 2.0**-14
 # A refusal says how many units would leave so many df for error.
 _FEW_ERROR_DF = 3
+# An alias counts so many times less for each further factor in it.
+_AN_ORDER = 32.0
 
 
 class Applied(NamedTuple):
@@ -88,10 +90,21 @@ class ModelProblem:
     def _left_out(self) -> Columns:
         return self.columns.left_out(self.columns.next_order)
 
+    @cached_property
+    def _order_weights(self) -> list[Floats]:
+        """For the model's columns and those left out. Aliases among few factors matter most, as in minimum
+        aberration."""
+        sides = ((self.columns, 1), (self._left_out, 2))
+        return [
+            np.array([_AN_ORDER ** (least - len(side.terms[at].factors)) for at in side.owners])
+            for side, least in sides
+        ]
+
     def ties(self, runs: Codes) -> tuple[float, float]:
         """What decides between equal determinants: less aliasing with the next interactions, and more distinct runs."""
         products = self.columns.at(runs).T @ self._left_out.at(runs) / self.units
-        return float((products**2).sum()), -float(len({run.tobytes() for run in runs}))
+        own, others = self._order_weights
+        return float(own @ products**2 @ others), -float(len({run.tobytes() for run in runs}))
 
     def error_df(self, applied: Applied, runs: Codes) -> int:
         """What the blocks above, and the columns that are constant on these units, leave of their df."""
@@ -104,7 +117,8 @@ class ModelProblem:
 
     @cached_property
     def _allowed_keys(self) -> set[bytes]:
-        return {row.tobytes() for row in np.ascontiguousarray(self.columns.allowed, np.intp)}
+        allowed = self.request.combinations
+        return set() if allowed is None else {row.tobytes() for row in np.ascontiguousarray(allowed, np.intp)}
 
     def are_allowed(self, runs: Codes) -> bool:
         runs = np.ascontiguousarray(runs, np.intp)
@@ -128,6 +142,6 @@ class ModelProblem:
                         "those combinations to the table, or nest the units."
                     )
                 chosen = sorted(fitting)[draws.below(len(fitting))]
-                runs[np.ix_(units, applied.factors)] = allowed[members_of(settings)[chosen], applied.factors]
+                runs[units[:, None], applied.factors] = allowed[members_of(settings)[chosen], applied.factors]
                 possible[units] &= settings == chosen
         return runs

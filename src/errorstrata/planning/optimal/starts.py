@@ -90,9 +90,9 @@ def cyclic_arrays(problem: ModelProblem, draws: Draws) -> Iterator[Codes]:
 
 def complete_replicates(problem: ModelProblem, draws: Draws) -> Codes | None:
     """Each combination once in each stretch of as many plots, if they fit."""
-    allowed = problem.columns.allowed
-    is_listed = problem.request.combinations is not None or len(allowed) == prod(problem.columns.sizes)
-    if problem.larger or not is_listed or problem.units % len(allowed):
+    allowed, sizes = problem.request.combinations, problem.columns.sizes
+    if problem.larger or problem.units % (prod(sizes) if allowed is None else len(allowed)):
         return None
+    allowed = np.indices(sizes).reshape(len(sizes), -1).T if allowed is None else allowed
     order = np.concatenate([draws.order(len(allowed)) for _ in range(problem.units // len(allowed))])
     return np.asarray(allowed[order][combined(_places(problem), problem.units)])

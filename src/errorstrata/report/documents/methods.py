@@ -102,8 +102,8 @@ def _mixed_method(analysis: MixedAnalysis) -> list[str]:
         fitting = "restricted pseudo-likelihood (Schall 1991; Wolfinger and O'Connell 1993)"
         if call.get("estimation") == "laplace":
             fitting = (
-                "maximum likelihood with the Laplace approximation. Standard errors and tests used variances from the "
-                "likelihood with the fixed effects integrated out"
+                "maximum likelihood with the Laplace approximation. Standard errors and tests used variances that "
+                "allow for the estimation of the fixed effects, as in REML"
             )
     sentences = [
         f"The data were analysed by {'an' if kind[0] in 'aeiou' else 'a'} {kind} with {effects}, fitted by {fitting}.",
