@@ -278,3 +278,60 @@ def test_a_long_search_tells_the_time_that_is_left_even_off_a_terminal(monkeypat
     monkeypatch.setattr("errorstrata.progress.DELAY_SECONDS", -1.0)
     es.allocate(factors(2, 2, 2), {"Run": 4}, model="F0 + F1 + F2", seed=1)
     assert "s left" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("names", [["Jan", "Feb", "Mar", "Apr"], ["Spring", "Summer", "Autumn", "Winter"]])
+def test_named_periods_follow_each_other_in_their_own_order(names):
+    units = grid(Subject=4, Place=4).assign(Period=lambda d: np.array(names)[d.Place])
+    book = es.allocate({"T": 4}, units, blocks="Subject*Period", carry_over="Period", seed=1)
+    assert (following(book.assign(Period=book.Place)) == 1 - np.eye(4)).all()
+
+
+@pytest.mark.parametrize(
+    ("treatments", "subjects", "periods", "applied_to"),
+    [
+        ({"G": 2, "T": 2}, 8, 2, {"G": "Subject"}),
+        ({"G": 2, "T": 3}, 12, 3, {"G": "Subject"}),
+        ({"G": 2, "T": 3}, 6, 3, None),
+    ],
+)
+def test_balance_for_carry_over_costs_a_factorial_no_efficiency(treatments, subjects, periods, applied_to):
+    units, blocks = {"Subject": subjects, "Period": periods}, "Subject*Period"
+    books = (
+        es.allocate(treatments, units, blocks=blocks, applied_to=applied_to, carry_over=way, seed=1)
+        for way in (None, "Period")
+    )
+    pd.testing.assert_frame_equal(*(es.Design("G*T", book, blocks=blocks).skeleton for book in books))
+
+
+def test_pens_of_different_sizes_are_balanced():
+    units = pd.DataFrame({"Pen": np.repeat(range(8), range(3, 11))}).assign(weight=lambda d: np.sqrt(d.Pen))
+    book = es.allocate({"T": 2}, units, blocks="Pen", applied_to={"T": "Pen"}, covariates="weight", seed=6)
+    (found,) = book.attrs["quality"]["covariates"]
+    assert found["cov_ef"] >= found["by_chance"] and (book.groupby("Pen")["T"].nunique() == 1).all()
+    assert es.anova("weight ~ T", book.drop_duplicates("Pen")).table.F[0] < 0.7
+
+
+def test_in_a_constrained_region_each_term_is_reported_as_it_was_written():
+    region = grid(A=11, B=11).query("-1 <= A - B <= 1")
+    book = es.allocate(region, {"Run": 8}, model="A + B", numeric=["A", "B"], seed=1)
+    found = [row["variance_inflation"] for row in book.attrs["quality"]["terms"]]
+    assert found == pytest.approx([1 / (1 - book.A.corr(book.B) ** 2)] * 2)
+    blends = (grid(A=3, B=3, D=3) / 2).query("A + B + D == 1")
+    quality = es.allocate(blends, {"Run": 9}, model="0 + A + B + D", numeric=list("ABD"), seed=1).attrs["quality"]
+    assert [row["variance_inflation"] for row in quality["terms"]] == [1] * 3 and not quality["aliases"]
+
+
+def test_the_analysis_of_a_table_with_a_control_tests_the_control(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("t.csv").write_text("N,S\nnone,none\nlow,a\nlow,b\nhigh,a\nhigh,b\n")
+    printed = CliRunner().invoke(main, shlex.split("allocate --combinations t.csv -u Run=10 --model N*S")).stdout
+    assert printed.splitlines()[-1].split() == ["errorstrata", "anova", "book.csv", '"yield', "~", 'N*S"']
+
+
+def test_sample_sizes_count_what_a_user_would():
+    assert es.sample_size(es.Design("T", grid(T=3, Unit=5)), {"Units": 1}, means={"T": [0, 0, 1]}).replicates[0] == 16
+    data = grid(Site=3, Place=2, V=2).assign(Block=lambda d: 10 * d.Site + d.Place)
+    design, components = es.Design("V", data, blocks="Site/Block"), {"Site": 1, "Site.Block": 1, "Units": 1}
+    found = es.sample_size(design, components, means={"V": [0, 1]}, replicate="Block")
+    assert found.replicates[0] == fewest(1, lambda r: r - 1, lambda r: r / 2, 3)[0]

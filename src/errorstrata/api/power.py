@@ -83,7 +83,7 @@ def sample_size(
         As for `power`. Terms that `means` gives no effect are left out.
     replicate : str
         The block factor whose number of levels is sought. Its levels in the design are repeated in turn. If there are
-        no blocks, leave it out: the whole design is then one replicate.
+        no blocks, leave it out: a replicate is then one unit of each treatment, or the fewest that keep their shares.
     power : float
         The chance of a significant result that is wanted.
 

@@ -122,11 +122,24 @@ class PlanJob:
             "blocks": self.arguments["blocks"] if request.blocks else "",
             "numeric": as_texts("numeric", self.arguments.get("numeric")),
             "covariates": list(map(written_name, request.covariates)),
-            "ss_type": 3 if request.model and is_regular and is_orthogonal else None,
+            "ss_type": self._ss_type(is_regular and is_orthogonal),
             "more_responses": self.responses[1:],
             "read": {"labels": texts} if texts else {},
         }
         return {key: value for key, value in spec.items() if value}
+
+    def _ss_type(self, is_anova: bool) -> int | None:
+        """Where it is not the method's default. A model's terms are tested after all the others, unless some of them
+        hold each other, as a control's and a mixture's do."""
+        model = self.plan.request.model
+        if model is None:
+            return None
+        is_aliased = not isinstance(self.design, str) and any(
+            note.code == "aliased" for note in record_of(self.design).notes
+        )
+        if not model.has_intercept and not model.treatments:
+            return None
+        return (None if is_anova else 1) if is_aliased else (3 if is_anova else None)
 
     def command(self, file_name: str) -> str:
         """The same as a command line, for the first response."""
@@ -136,7 +149,7 @@ class PlanJob:
         words += [
             word for key in ("numeric", "covariates") for name in spec.get(key, ()) for word in (f"--{key}", name)
         ]
-        words += ["--ss-type", "3"] if "ss_type" in spec else []
+        words += ["--ss-type", str(spec["ss_type"])] if "ss_type" in spec else []
         words += ["--labels", ",".join(spec["read"]["labels"])] if "read" in spec else []
         return " ".join(map(for_shell, words))
 

@@ -6,6 +6,7 @@ With T and E the covariates' sums of squares and products for treatments and for
 """
 
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from errorstrata.arrays import Codes, Floats
 from errorstrata.data.factor import read_factor
 from errorstrata.data.table import Table, as_number
 from errorstrata.errors import DataError, DesignError, listing
+from errorstrata.notes import warn
 from errorstrata.planning.draws import Draws
 from errorstrata.planning.request import PlanRequest
 from errorstrata.planning.tiers import Tier
@@ -84,6 +86,14 @@ def balanced(
             drawn.append(randomized())
             advance(1)
     efficiencies = np.array([[line.efficiency(sources) for line in lines] for sources in drawn])
+    for line in compress(
+        lines, (np.ptp(efficiencies, axis=0) < tolerances.NEGLIGIBLE) & (efficiencies[0] < tolerances.FULL_EFFICIENCY)
+    ):
+        warn(
+            "irregular-field",
+            f"No exchange of like {line.tier.unit_name} changes their balance for the covariates, so it is left "
+            "to chance.",
+        )
     losses = (1 / efficiencies).sum(axis=1)
     ordered = np.sort(losses)
     distinct = ordered[np.append(np.diff(ordered) > tolerances.NEGLIGIBLE, True)]

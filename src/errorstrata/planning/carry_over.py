@@ -6,16 +6,17 @@ to lessen two sums of squares: of the counts of each treatment in each block, an
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from errorstrata.arrays import Codes, indicator
 from errorstrata.errors import DesignError
 from errorstrata.notes import Note, WarningNote
 from errorstrata.planning.draws import Draws
-from errorstrata.planning.nesting import combined
+from errorstrata.planning.nesting import combined, members_of
 from errorstrata.planning.request import PlanRequest
 from errorstrata.planning.tiers import Tier
 from errorstrata.planning.times import looks_like_time
@@ -39,7 +40,7 @@ class Sequences(NamedTuple):
 def sequences_of(request: PlanRequest, period: str) -> Sequences | None:
     """A subject is a combination of the other block factors. None unless each has several periods, and a unit in
     each."""
-    layout, periods = request.layout, request.layout.factors[period].codes
+    layout, periods = request.layout, _in_time(request, period)
     others = [
         name
         for name in layout.factors
@@ -55,8 +56,18 @@ def sequences_of(request: PlanRequest, period: str) -> Sequences | None:
     )
 
 
-def balanced_for_carry_over(request: PlanRequest, tier: Tier, plan: Codes, draws: Draws) -> Codes:
-    """`plan` has each unit's treatment, among the combinations of the tier's factors."""
+def _in_time(request: PlanRequest, period: str) -> Codes:
+    """Each unit's period, from 0. Names that neither count nor read as times come in the order of the table."""
+    factor = request.layout.factors[period]
+    if factor.levels.dtype.kind != "O" or isinstance(request.frame[period].dtype, pd.CategoricalDtype):
+        return factor.codes
+    if len(factor.times) == 1:
+        return np.asarray(np.argsort(np.argsort(factor.times[0]))[factor.codes])
+    return factor.codes if factor.is_numbered else np.asarray(pd.factorize(factor.codes)[0])
+
+
+def balanced_for_carry_over(request: PlanRequest, tier: Tier, levels: Mapping[str, Codes], draws: Draws) -> Codes:
+    """For each unit, another whose levels of the tier's factors it should get."""
     assert request.carry_over is not None
     found = sequences_of(request, request.carry_over)
     if found is None or tier.classes.size < request.layout.units:
@@ -65,12 +76,20 @@ def balanced_for_carry_over(request: PlanRequest, tier: Tier, plan: Codes, draws
             "own, as "
             f"in blocks='Subject*{request.carry_over}'."
         )
+    own, settled = ([levels[factor.name] for factor in factors] for factors in (tier.factors, tier.settled))
+    plan, groups = (combined(columns, len(found.subjects)) for columns in (own, settled))
+    # Each group of subjects needs whole squares of its own, or its interactions would be confounded with the periods.
+    found = found._replace(subjects=combined([groups, found.subjects], len(plan)))
     groupings = [codes for codes in [*tier.blocking.groupings, found.periods] if not _holds(codes, found.subjects)]
-    holders = [codes for codes in tier.blocking.groupings if _holds(codes, found.subjects)]
-    by_rule = [*_williams(found, plan)] or [*_cyclic(found, int(plan.max()) + 1, draws)]
+    groupings += [combined([groups, found.periods], len(plan))] if settled else []
+    holders = [codes for codes in [*tier.blocking.groupings, groups] if _holds(codes, found.subjects)]
+    # A cyclic plan would pay no regard to a factorial's main effects.
+    by_rule = [*_williams(found, plan)] or ([*_cyclic(found, int(plan.max()) + 1, draws)] if len(own) == 1 else [])
     starts = [start for start in by_rule if _concurrences(holders, start) <= _concurrences(holders, plan)]
-    searches = [_Search(found, groupings, start) for start in (*starts, plan)]
-    return min(searches, key=lambda search: search.score).improved(draws)
+    members = members_of(plan)
+    views = [plan[members], *(column[members] for column in own if len(own) > 1)]
+    searches = [_Search(found, groupings, start, views) for start in (*starts, plan)]
+    return members[min(searches, key=lambda search: search.score).improved(draws)]
 
 
 def _holds(codes: Codes, subjects: Codes) -> bool:
@@ -121,9 +140,13 @@ def _concurrences(groupings: list[Codes], plan: Codes) -> list[int]:
 
 
 class _Search:
-    """`sums` are the two sums of squares, and `counts` what is squared in each."""
+    """`sums` are the two sums of squares, and `counts` what is squared in each.
 
-    def __init__(self, found: Sequences, groupings: list[Codes], plan: Codes) -> None:
+    Each of the `views` gives every treatment a level, and those levels should be even in the blocks.
+    """
+
+    def __init__(self, found: Sequences, groupings: list[Codes], plan: Codes, views: list[Codes]) -> None:
+        self.levels = [list(enumerate(row)) for row in np.column_stack(views).tolist()]
         self.found, self.plan, self.previous = found, plan.tolist(), found.previous.tolist()
         self.classes = [list(enumerate(row)) for row in np.column_stack(groupings).tolist()]
         self.following = [-1] * len(plan)
@@ -135,7 +158,12 @@ class _Search:
         treatments, pairs = int(plan.max()) + 1, int((found.previous >= 0).sum())
         can_repeat = len(np.unique(found.subjects * treatments + plan)) < len(plan)
         self.ideal = (
-            sum(_least_squares(size, treatments) for codes in groupings for size in np.bincount(codes).tolist()),
+            sum(
+                _least_squares(size, int(view.max()) + 1)
+                for codes in groupings
+                for size in np.bincount(codes).tolist()
+                for view in views
+            ),
             _least_squares(pairs, treatments * (treatments - (not can_repeat))),
         )
 
@@ -146,7 +174,9 @@ class _Search:
     def _count(self, units: range | tuple[int, int], change: int) -> None:
         """Adds what some units contribute, or takes it away."""
         plan, ends = self.plan, {*units, *(self.following[unit] for unit in units)} - {-1}
-        in_blocks = [(place, plan[unit]) for unit in units for place in self.classes[unit]]
+        in_blocks = [
+            (place, level) for unit in units for place in self.classes[unit] for level in self.levels[plan[unit]]
+        ]
         pairs = [(plan[self.previous[unit]], plan[unit]) for unit in ends if self.previous[unit] >= 0]
         for which, keys in enumerate((in_blocks, pairs)):
             counts = self.counts[which]

@@ -1,5 +1,6 @@
 """From a request to a randomized plan: find the treatments of each unit, put them in order, and randomize."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from errorstrata.planning.allocate import allocation
 from errorstrata.planning.balance import balanced, covariate_columns
 from errorstrata.planning.carry_over import balanced_for_carry_over, carry_over_counts, carry_over_notes, sequences_of
 from errorstrata.planning.draws import Draws
-from errorstrata.planning.nesting import Step, combined, members_of, steps_of
+from errorstrata.planning.nesting import Step, combined, steps_of
 from errorstrata.planning.optimal.problem import ModelProblem
 from errorstrata.planning.optimal.quality import model_quality
 from errorstrata.planning.optimal.search import optimal_runs
@@ -56,14 +57,13 @@ def made_plan(given: PlanRequest, seed: int, places: Codes) -> Made:
         levels = allocation(request, searching, randomizing)
     keep = [request.carry_over] if request.carry_over else []
     if keep:
-        cells = _cells(tiers[-1], levels)
-        sources = members_of(cells)[balanced_for_carry_over(request, tiers[-1], cells, searching)]
+        sources = balanced_for_carry_over(request, tiers[-1], levels, searching)
         levels |= {factor.name: levels[factor.name][sources] for factor in tiers[-1].factors}
     sources, limited, _, exchangeable = shuffle(layout, steps, randomizing, keep)
     if request.covariates:
         columns = {tier: _columns_of(tier, levels, rows) for tier in tiers}
         sources, quality["covariates"] = balanced(
-            request, columns, lambda: shuffle(layout, steps, randomizing, keep).sources, randomizing
+            request, columns, partial(_randomized, tiers, steps, keep, randomizing), randomizing
         )
     # Levels keep their meaning in a model, and were already drawn at random by its search.
     levels = {
@@ -83,6 +83,16 @@ def made_plan(given: PlanRequest, seed: int, places: Codes) -> Made:
     if keep and (sequences := sequences_of(request, keep[0])):
         quality["carry_over"] = list(carry_over_counts(sequences, _cells(tiers[-1], levels)))
     return Made(request, levels, quality)
+
+
+def _randomized(tiers: list[Tier], steps: list[Step], keep: list[str], draws: Draws) -> Codes:
+    """Each unit's source. Pens of any size can exchange treatments, if their parts have none of their own."""
+    tier, layout = tiers[-1], tiers[-1].request.layout
+    if len(tiers) > 1 or tier.classes.is_uniform:
+        return shuffle(layout, steps, draws, keep).sources
+    above = [step for step in steps if layout.nests(layout.mask(step.factors) | step.holder, tier.mask)]
+    members = tier.classes.members
+    return members[shuffle(layout.take(members), above, draws, keep).sources][tier.classes.codes]
 
 
 def _cells(tier: Tier, levels: dict[str, Codes]) -> Codes:

@@ -30,15 +30,24 @@ _POINTS, _BEYOND = 15, 1.3
 class _Replicates:
     """The design's own replicates, taken in turn. `step` of them make a set that has every kind in its due share.
 
-    With no factor to name them, the whole design is one.
+    With no factor to name them, each unit is one, and a set counts as a replicate.
     """
 
     def __init__(self, plan: Plan, name: str | None) -> None:
         self.plan, self.name, layout = plan, name, plan.layout
-        codes = np.zeros(layout.units, np.intp) if name is None else layout.factors[name].codes
+        codes = np.arange(layout.units) if name is None else layout.factors[name].codes
         structure = plan.structure.as_factors()
         factors = layout.as_factors(plan.structure.set_variables).factors
-        kinds = shapes_of(codes, combined([factors[f].codes for f in structure.fixed_factors], layout.units))
+        # A block belongs to its site as a subject does to its group.
+        own = layout.mask([name] if name else [])
+        holders = [
+            f
+            for f in factors_of(structure.groupings)
+            if layout.nests(layout.bits[f], own) and not layout.nests(own, layout.bits[f])
+        ]
+        kinds = shapes_of(
+            codes, combined([factors[f].codes for f in (*structure.fixed_factors, *holders)], layout.units)
+        )
         shares = np.bincount(kinds) // np.gcd.reduce(np.bincount(kinds))
         units = units_by_class(codes)
         self.units = [units[at] for at in np.argsort(ranks_within(kinds) // shares[kinds], kind="stable")]
@@ -62,7 +71,13 @@ def sample_sizes(
     """A term counts in the lowest stratum that tests it. `attrs["curve"]` has its power at other numbers."""
     replicates, expected = _Replicates(design.plan, name), expected_values(design.plan, means)[:, 0]
     step = replicates.step
-    least = 2 if name and step == 1 else 1
+    # A single set may have no error, or merge two strata.
+    is_enough = (
+        step > 1
+        and name
+        and len(Plan(design.plan.structure, replicates.layout(step)[0]).strata) == len(design.plan.strata)
+    )
+    least, counted = 1 if is_enough else 2, step if name else 1
     most = max(least, limits.ALLOCATED_UNITS * len(replicates.units) // (design.plan.layout.units * step))
 
     @cache
@@ -95,7 +110,7 @@ def sample_sizes(
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (low, middle) if power(middle, source) >= wanted else (middle, high)
-        rows.append((lines(high)["stratum"][source], source, high * step, power(high, source)))
+        rows.append((lines(high)["stratum"][source], source, high * counted, power(high, source)))
     table = pd.DataFrame(rows, columns=["stratum", "source", "replicates", "power"])
     table["replicates"] = table["replicates"].astype(int if table["replicates"].notna().all() else float)
     if len(unmet := table["source"][table["replicates"].isna()]):
@@ -104,12 +119,14 @@ def sample_sizes(
             f"No number of replicates that could be tried gives {listing(unmet)} a power of {wanted:g}. The effect may "
             "be tiny, or its error may come from units that more replicates do not add.",
         )
-    top = int(np.nan_to_num(table["replicates"].max(), nan=0) * _BEYOND / step) + least + 1
+    top = int(np.nan_to_num(table["replicates"].max(), nan=0) * _BEYOND / counted) + least + 1
     counts = np.unique(np.linspace(least, min(top, most), _POINTS).astype(int)).tolist()
     table.attrs["power"], table.attrs["replicate"], table.attrs["curve"] = wanted, name or "replicates", []
     with suppress(DesignError):
         for sets in counts:
-            table.attrs["curve"] += [{"replicates": sets * step, "source": s, "power": power(sets, s)} for s in sources]
+            table.attrs["curve"] += [
+                {"replicates": sets * counted, "source": s, "power": power(sets, s)} for s in sources
+            ]
     return table
 
 

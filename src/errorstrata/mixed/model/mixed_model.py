@@ -205,6 +205,14 @@ class MixedModel:
                 "added-stratum", f"The random term {listing(added)} was added, because block terms share that grouping."
             )
         yield from part.notes
+        effects = self.treatments.effects
+        if not effects.has_constant and effects.constant_from_effects is not None:
+            yield Note(
+                "no-intercept",
+                "Some terms add up to the constant, as the shares of a mixture do. Their tests are of a coefficient of "
+                "zero, and so do not say whether the blend matters. For that, fit the constant and all the "
+                "shares but one.",
+            )
         if self.absorbed:
             remedy = fixed_stratum_advice(strata, self.absorbed[0], np.isin(range(len(strata)), self.absorbed))
             yield WarningNote(

@@ -4,6 +4,8 @@ Each column is a table over the levels of its own term's factors, so no list of 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from math import prod
@@ -66,8 +68,8 @@ class ModelColumns:
         constant = [Tabulated("", [], np.ones((1, 1)))] if self.has_constant else []
         terms = [*constant, *(self._tabulated(term, variables) for term in request.model.terms)]
         self._columns, self.terms = Columns(terms, self.sizes), terms
-        self._transform, kept = self._orthonormalizing()
-        self.owners = self._columns.owners[kept]
+        self._transform, self._kept = self._orthonormalizing()
+        self.owners = self._columns.owners[self._kept]
         if lost := [term.name for at, term in enumerate(terms) if at not in self.owners]:
             raise DesignError(
                 f"No runs at these levels can estimate {listing(lost)} beside the other terms. Give more levels, "
@@ -77,6 +79,17 @@ class ModelColumns:
 
     def at(self, runs: Codes) -> Floats:
         return self._columns.at(runs) @ self._transform
+
+    def as_written(self, runs: Codes) -> Floats:
+        """Columns in which each term stands for itself. Among only some combinations, those of `at` are adjusted for
+        every term before them."""
+        if not self.has_constant:
+            return self._columns.at(runs)[:, self._kept]
+        with suppress(InputError):
+            crossed = ModelColumns(replace(self.request, combinations=None))
+            if np.array_equal(crossed.owners, self.owners):
+                return crossed.at(runs)
+        return self.at(runs)
 
     def _tabulated(self, term: FixedTerm, variables: Variables) -> Tabulated:
         """A factor has contrasts if the term without it is in the model, and otherwise a column for each level."""
@@ -149,7 +162,7 @@ class ModelColumns:
         """The interactions of up to so many factors that the model lacks. A numeric factor has only its slope."""
         own = {self._places[name]: values for name, values in self._values.items()}
         parts = [
-            ((own[at] - own[at].mean()) / own[at].std())[:, None] if at in own else contrasts(size)
+            ((own[at] - self.has_constant * own[at].mean()) / own[at].std())[:, None] if at in own else contrasts(size)
             for at, size in enumerate(self.sizes)
         ]
         present, terms, width = {tuple(term.factors) for term in self.terms}, [], 0

@@ -17,12 +17,13 @@ def model_quality(problem: ModelProblem, runs: Codes) -> dict[str, Any]:
     """In plain values. The D-efficiency ignores blocks, and is 1 for all the allowed combinations equally often."""
     columns, rows = problem.columns, problem.columns.at(runs)
     efficiency = np.exp(np.linalg.slogdet(rows.T @ rows / problem.units)[1] / problem.width)
+    rows = columns.as_written(runs)
     information, first = rows.T @ problem.weights @ rows, int(columns.has_constant)
     covariance = np.linalg.inv(information)
     alone = information - information[:, :first] @ information[:first] / information[0, 0]
     left_out, terms, aliases = columns.left_out(columns.next_order), [], []
     others = left_out.at(runs)
-    bases = [_basis(others[:, left_out.owners == at]) for at in range(len(left_out.terms))]
+    bases = [_basis(others[:, left_out.owners == at], first) for at in range(len(left_out.terms))]
     for at, term in list(enumerate(columns.terms))[first:]:
         own = np.flatnonzero(columns.owners == at)
         # Fox and Monette's (1992) inflation, for each df.
@@ -36,7 +37,7 @@ def model_quality(problem: ModelProblem, runs: Codes) -> dict[str, Any]:
                 "variance_inflation": inflation,
             }
         )
-        basis = _basis(rows[:, own])
+        basis = _basis(rows[:, own], first)
         for other, vectors in zip(left_out.terms, bases, strict=True):
             correlation = round(float(np.linalg.svd(basis.T @ vectors, compute_uv=False).max(initial=0)), 9)
             if correlation >= _LEAST_CORRELATION:
@@ -44,8 +45,8 @@ def model_quality(problem: ModelProblem, runs: Codes) -> dict[str, Any]:
     return {"d_efficiency": round(float(efficiency), 9), "terms": terms, "aliases": aliases}
 
 
-def _basis(columns: Floats) -> Floats:
-    vectors, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+def _basis(columns: Floats, is_centred: int) -> Floats:
+    vectors, sizes, _ = np.linalg.svd(columns - is_centred * columns.mean(axis=0), full_matrices=False)
     return np.asarray(vectors[:, sizes > tolerances.COARSE])
 
 
