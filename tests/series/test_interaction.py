@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from trials import grid, with_data
 
 import errorstrata as es
@@ -144,3 +144,30 @@ def test_predictions_hold_each_genotypes_slope_on_an_environments_own_variable()
     assert es.gge(fit, "gen", "env", axes=5).fitted["mean"].to_numpy() == pytest.approx(expected.ravel())
     with pytest.raises(es.InputError, match="random slopes"):
         es.gge(es.reml("y ~ env", data, blocks="env.rep + env.gen", variance="gen.linear(rain)"), "gen", "env")
+
+
+def test_an_incomplete_table_has_the_slopes_of_joint_least_squares():
+    data = series().query("(gen + 2 * env) % 9 > 0").assign(y=lambda d: d.y + d.env * (2 + d.gen / 4))
+    means = data.groupby(["gen", "env"], as_index=False).y.mean()
+
+    def residuals(x):
+        return means.y - x[:8][means.gen] - x[8:16][means.gen] * x[16:][means.env]
+
+    slopes = optimize.least_squares(residuals, [*[10] * 8, *[1] * 8, *range(5)], xtol=1e-14, ftol=1e-14).x[8:16]
+    assert es.stability(fitted(data), "gen", "env").slope.to_numpy() == pytest.approx(slopes / slopes.mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize("analysis", [es.ammi, es.gge])
+def test_a_large_table_has_the_error_of_its_plots(analysis):
+    data = series(300, 8, 2)
+    fit = es.anova("y ~ env*gen", data)
+    first = analysis(fit, "gen", "env").table.iloc[0]
+    assert pytest.approx(first.ss / first.df / fit.table.ms.iloc[-1]) == first.F
+
+
+def test_a_report_of_ammi_draws_its_biplots_and_names_the_winners(tmp_path):
+    axes = es.ammi(fitted(series()), "gen", "env")
+    page = es.write_report(axes, tmp_path / "ammi.html").read_text("utf-8")
+    assert "AMMI biplot of gen" in page and "Which won where" in page
+    points = es.plot_biplot(axes, kind="mean-stability").axes[0].lines[-2].get_xdata()
+    assert points == pytest.approx(table_of(series()).mean(axis=1))
