@@ -23,6 +23,8 @@ from errorstrata.series.two_way import MOST_FILLED, MOST_PREDICTED, TwoWay, fill
 # The bootstrap makes the most draws that this much work allows, within these limits. Its work is the axes squared a
 # draw.
 _DRAWS, _WORK = (1_000, 100_000), 10_000_000
+# A table is long if it has so many genotypes for each environment.
+_LONG = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class Axes:
     def decomposition(self) -> tuple[Floats, Floats, Floats]:
         """(genotypes, axes), the singular values and (environments, axes). An axis's largest environment is
         positive."""
-        left, sizes, right = np.linalg.svd(self._centred[0] / self._centred[1], full_matrices=False)
+        left, sizes, right = _singular(self._centred[0] / self._centred[1])
         rank = min(self.df)
         signs = np.sign(right[np.arange(rank), np.abs(right[:rank]).round(9).argmax(axis=1)])
         return left[:, :rank] * signs, sizes[:rank], right[:rank].T * signs
@@ -164,6 +166,15 @@ def axes_of(table: TwoWay, is_ammi: bool, is_scaled: bool, count: int, seed: int
     axes = Axes(table, filled(table.values, int(count)), is_ammi, is_scaled, int(count), int(seed))
     _ = axes.decomposition
     return axes
+
+
+def _singular(table: Floats) -> tuple[Floats, Floats, Floats]:
+    """The singular value decomposition. A long table's is found more quickly from its small matrix of products."""
+    if len(table) < _LONG * table.shape[1]:
+        return np.linalg.svd(table, full_matrices=False)
+    squares, right = (array[..., ::-1] for array in np.linalg.eigh(table.T @ table))
+    sizes = np.sqrt(squares * (squares > tolerances.CANCELLATION * squares[0]))
+    return table @ (right / np.where(sizes > 0, sizes, np.inf)), sizes, right.T
 
 
 def _bootstrap(shares: Floats, rows: int, columns: int, seed: int) -> Floats:

@@ -64,7 +64,7 @@ class TwoWay:
     estimates: Estimates | None = None
     cells: Codes | None = None
 
-    @property
+    @cached_property
     def is_empty(self) -> Flags:
         return np.asarray(np.isnan(self.values) | (self.counts == 0))
 
@@ -94,7 +94,7 @@ class TwoWay:
 
         The contrasts are those of the interaction, or those between genotypes within environments.
         """
-        if self.estimates is None or self.cells is None:
+        if self.estimates is None or self.cells is None or np.isnan(self.estimates.errors.values).all():
             return np.nan, np.nan
         is_seen, some = ~self.is_empty.ravel()[self.cells], 1 if self.is_equally_precise else _SOME_CONTRASTS
         contrasts = _contrasts(self.cells, is_seen, self.values.shape, centres_genotypes, some)
@@ -125,7 +125,7 @@ class TwoWay:
                 "data, and no tests.",
             )
 
-    @property
+    @cached_property
     def is_equally_precise(self) -> bool:
         """As far as the replication and the model of the errors show."""
         counts, analysis = self.counts[self.counts > 0], self.analysis
