@@ -162,6 +162,8 @@ def test_a_large_table_has_the_error_of_its_plots(analysis):
     data = series(300, 8, 2)
     fit = es.anova("y ~ env*gen", data)
     first = analysis(fit, "gen", "env").table.iloc[0]
+    centred = interaction_of(table_of(data)) if analysis is es.ammi else table_of(data) - table_of(data).mean(axis=0)
+    assert first.ss == pytest.approx(2 * np.linalg.norm(centred, 2) ** 2)
     assert pytest.approx(first.ss / first.df / fit.table.ms.iloc[-1]) == first.F
 
 
