@@ -167,7 +167,7 @@ class Lattice:
     def project(self, atom: int, values: Floats) -> Floats:
         """The projection of each column on one atom."""
         classes = self.partition(atom)
-        result = classes.means(values)[classes.codes]
+        result = values.astype(float) if classes.size == len(values) else classes.means(values)[classes.codes]
         above = np.flatnonzero(self.nests[:atom, atom])
         for member in above[self.nests[above][:, above].sum(axis=1) == 1]:
             coarser = self.partition(member)

@@ -1,4 +1,4 @@
-"""The treatment cells of the units, and their numeric columns, as one matrix C that is never formed.
+"""The treatment cells of the units, and their numeric columns, as one matrix C that is never dense.
 
 C has a column for each numeric column in each cell; the constant is the first of those. Every product with it is a few
 sums by class, so its cost is linear in the units.
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from errorstrata.arrays import Floats, Matrix, indicator, sparse
+from errorstrata.arrays import Floats, Matrix, sparse
 from errorstrata.strata.partition import Partition
 
 
@@ -33,10 +33,13 @@ class Cells:
 
     def crossed(self, columns: Matrix) -> Matrix:
         """C' times sparse columns."""
-        from scipy.sparse import vstack
+        from scipy.sparse import csc_array
 
-        codes, size = self.partition.codes, self.partition.size
-        return vstack([indicator(codes, size, column).T @ columns for column in (1.0, *self.numeric)], format="csr")
+        codes, count = self.partition.codes, 1 + len(self.numeric)
+        values = np.column_stack([np.ones(len(codes)), *self.numeric]).ravel()
+        rows = (codes[:, None] + self.partition.size * np.arange(count)).ravel()
+        transposed = csc_array((values, rows, count * np.arange(len(codes) + 1)), (self.size, len(codes)))
+        return (transposed @ columns).tocsr()
 
     def incidence(self, classes: Partition) -> Matrix:
         """C' times the indicators of other classes."""

@@ -48,8 +48,8 @@ class Coding:
         squares = self._split(np.asarray((self.classes * (self._cell_gram @ self.classes)).sum(axis=0)))
         lengths = [c if k is None else c @ k**2 for c, k in zip(squares, self._contrasts, strict=True)]
         self._scale = np.nan_to_num(ratio(1, np.sqrt(np.concatenate([np.empty(0), *lengths]))), nan=1)
-        sums = self._cell_gram[:, : self.cells.partition.size].sum(axis=1)
-        self.column_means = self.reduce(self.classes.T @ sums[:, None])[:, 0] / layout.units
+        self._sums = self.classes.T @ self._cell_gram[:, : self.cells.partition.size].sum(axis=1)
+        self.column_means = self.reduce(self._sums[:, None])[:, 0] / layout.units
 
     def _cells_and_classes(self) -> tuple[Cells, Matrix]:
         """C, and T of shape (C's columns, effects). Terms that have the same numeric columns share them in C."""
@@ -117,6 +117,8 @@ class Coding:
 
     def gram(self, classes: Partition) -> Floats:
         """(CT)' P (CT) for the projector P of a partition; `reduce_twice` turns it into X'PX."""
+        if classes.size == 1:
+            return np.outer(self._sums, self._sums / self.layout.units)
         if classes.size == self.layout.units:
             return outer(self.classes.T @ self._cell_gram, self.classes.T)
         counts, weights = self.classes.T @ self.cells.incidence(classes), 1 / classes.counts

@@ -46,7 +46,7 @@ class Span:
         self.matrix, self.log_determinant = self._first, float(np.log(self._counts).sum())
         self.kept, self._others, self._inverse = np.arange(len(self._counts)), None, np.empty((0, 0))
         if others := [*(classes.indicator() for classes in partitions[1:]), *numeric]:
-            columns = hstack(others, format="csc")
+            columns = hstack(others, format="csr").tocsc()
             chosen = np.empty(0, np.intp)
             for first, last in pairwise(np.cumsum([0, *(block.shape[1] for block in others)])):
                 # Many small terms overlap much, so there may be room once the spare columns are dropped.
