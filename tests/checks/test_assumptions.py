@@ -2,6 +2,7 @@
 
 import itertools
 import tracemalloc
+import warnings
 
 import dense
 import numpy as np
@@ -152,3 +153,18 @@ def test_a_far_larger_variance_is_seen_in_three_replicates_and_ties_are_not_take
         es.anova("y ~ A", data.assign(y=1000 + (data.y - 10) * np.where(data.A < 2, 100, 1)))
     scores = 50 + np.array([5, 5, 5, 6, 6, 6, 4, 5, 6, 3, 5, 6, 7, 7, 7, 5, 6, 8])
     assert not es.anova("y ~ A", data.assign(y=scores)).notes
+
+
+@pytest.mark.parametrize("structure", ["ante", "ar1h"])
+def test_variances_that_a_serial_model_has_are_not_called_unequal_but_others_are(structure):
+    data, rng = grid(A=2, Unit=40, B=4), np.random.default_rng(0)
+    root = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(4), range(4))))
+    errors = (rng.standard_normal((80, 4)) @ root.T * [1, 2, 3, 4]).ravel()
+
+    def p(y):
+        fit = es.reml("y ~ A*B", data.assign(y=y), variance=f"A.Unit.{structure}(B)", accept="unequal-variances")
+        with warnings.catch_warnings(action="ignore"):
+            return es.assumptions(fit).set_index("test").p["equal variances"]
+
+    assert p(errors) > 0.05
+    assert p(errors * np.where(data.A == data.A[0], 1, 3)) < 0.001

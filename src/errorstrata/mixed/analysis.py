@@ -369,10 +369,9 @@ class MixedAnalysis(Analysis):
 
     def evened_errors_at(self, stratum: int, units: Codes | None) -> Floats:
         """Predicted effects are shrunk more where the errors vary more, so they are evened out too."""
-        is_lowest = stratum == self.strata.lowest
-        if (is_lowest and self.correlated_factors) or np.ptp(self._unit_scales) == 0:
+        if np.ptp(self._unit_scales) == 0:
             return self.errors_at(stratum, units)
-        errors = list(self.residuals())[-1 if is_lowest else self._screened[stratum][0]]
+        errors = list(self.residuals())[-1 if stratum == self.strata.lowest else self._screened[stratum][0]]
         studentized = np.nan_to_num(ratio(errors.values, errors.standard_errors()))[errors.classes.codes]
         return np.asarray(
             self._unit_scales.mean() * self.fitted.sample.scale * (studentized if units is None else studentized[units])
