@@ -22,7 +22,7 @@ CODES = """
     absent-rows added-stratum aliased ambiguous-series approximate-sphericity approximation-replaced at-the-mean
     axis-tests baseline-in-response carry-over cells-filled confounded-variances correlated-contrasts correlation-unit
     counts covariate-affected covariate-not-fitted covariate-outlier dates-as-numbers decimal-mark doubtful-zero
-    empty-category empty-cells extrapolation failed-fits failed-responses few-df few-effects few-permutations
+    empty-category empty-cells extrapolation failed-fits failed-responses few-df few-effects few-permutations few-scores
     few-subjects filled-tests fixed-stratum from-predictions gathered-losses guessed-encoding incomplete-replicates
     indicator-covariate irregular-field kinship-as-errors laplace-bias level-left-out liberal-test lines-passed-over
     link-scale map-labels markers-missing measurement-as-factor missing-interaction missing-plots missing-stratum

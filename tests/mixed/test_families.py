@@ -185,6 +185,15 @@ def test_a_treatment_that_spreads_the_scores_fails_proportional_odds():
     assert [note.code for note in fit.notes] == ["unequal-odds"]
 
 
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize(("replicates", "is_warned"), [(2, True), (4, False)])
+def test_few_scores_for_each_fixed_effect_get_a_warning(link, replicates, is_warned):
+    # With three equal categories, a score tells 1.2 times as much as a yes or no: so 2.4 or 4.8 for each treatment.
+    data = grid(A=12, Plot=replicates)
+    fit = es.glmm("y ~ A", data.assign(y=np.arange(len(data)) % 3), family="ordinal", link=link)
+    assert ("few-scores" in [note.code for note in fit.notes]) == is_warned
+
+
 def test_a_treatment_wholly_in_the_top_category_is_never_called_not_significant():
     data = trial("ordinal").assign(y=lambda d: np.where(d.Plot == 0, 4, d.y))
     fit = es.glmm("y ~ Plot", data, family="ordinal", blocks="Block")

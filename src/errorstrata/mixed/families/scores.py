@@ -32,6 +32,9 @@ from errorstrata.treatments.margins import Margin
 _CLEAR = 0.002
 # A factor is tested only if each level has so many units for each category, on average.
 _UNITS_A_CELL = 1
+# For each fixed effect, the scores should tell as much as so many responses of yes or no at even chances. With less, 5%
+# tests in small split plots rejected 12% of true hypotheses, and with more 6%.
+_LEAST_INFORMATION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +119,15 @@ class ScoreAnalysis(CountAnalysis):
 
     def family_notes(self) -> Iterator[Note]:
         yield from super().family_notes()
+        of_one = 4 * self.counts.link.linearized(np.zeros(1)).dmu_deta[0] ** 2
+        information, effects = (self.fitted.solution.equations.root_weights**2).sum(), self.fitted.fixed.matrix.shape[1]
+        if information < _LEAST_INFORMATION * of_one * effects:
+            yield WarningNote(
+                "few-scores",
+                f"The scores hold little information for {effects:,} fixed effects, since they are few or mostly at "
+                "the ends of the scale. Effects then come out too large, and the tests can reject twice as often as "
+                "they should. Leave out an interaction, or confirm the tests by an analysis of variance of the scores.",
+            )
         tests = self.family_tests
         if failed := [name.partition(": ")[2] for name, _, _, p in tests if p * len(tests) < _CLEAR]:
             yield WarningNote(
