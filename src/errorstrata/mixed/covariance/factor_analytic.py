@@ -146,7 +146,9 @@ class SparseFactorAnalytic(FactorAnalytic):
     def gradient(self, parameters: Floats, copies: Any, quadratic_forms: Floats) -> tuple[Floats, Floats]:
         loadings, specific = self._loadings(parameters), self._specific(parameters)
         squares, crossed, mirrored, of_scores = np.split(quadratic_forms, self.count * (1 + self.order * np.arange(3)))
-        crossed, explained = (crossed + mirrored).reshape(loadings.shape), loadings @ of_scores.reshape(self.order, -1)
+        # Only the sum of an entry and its mirror image has a meaning.
+        crossed, of_scores = (crossed + mirrored).reshape(loadings.shape), of_scores.reshape(self.order, -1)
+        explained = loadings @ (of_scores + of_scores.T) / 2
         # The sum of (u - Lf)^2 at each level.
         left = squares + ((explained - crossed) * loadings).sum(axis=1)
         by_specific = (copies - left / specific) / specific
