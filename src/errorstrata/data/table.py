@@ -49,7 +49,7 @@ class Table:
         self.sources = tuple(path for path in [self.attrs.get(SOURCE)] if isinstance(path, str))
         names = source.names if isinstance(source, Foreign) else list(map(str, source.columns.tolist()))
         self._places = {name: place for place, name in enumerate(names)}
-        self._converted: dict[str, pd.Series] = {}
+        self._columns: dict[str, pd.Series] = {}
         self._repeated: set[str] = set()
         if len(self._places) < len(names):
             self._repeated = {name for name, n in Counter(names).items() if n > 1}
@@ -90,17 +90,16 @@ class Table:
             raise DataError(f"Several columns are called {name!r}. Give each its own name.")
         if name not in self._places:
             return pd.Series(self.index.get_level_values(name))
-        if name in self._converted:
-            return self._converted[name]
+        if name in self._columns:
+            return self._columns[name]
         if isinstance(self._source, Foreign):
             column = pd.Series(self._source.values(self._places[name]), self.index, name=name)
         else:
             column = self._source.iloc[:, self._places[name]]
-            if not isinstance(column.dtype, pd.ArrowDtype):
-                return column
-            values = converted(name, column.array.__arrow_array__(), arrow_values)
-            column = pd.Series(values, self.index, name=column.name)
-        return self._converted.setdefault(name, column)
+            if isinstance(column.dtype, pd.ArrowDtype):
+                values = converted(name, column.array.__arrow_array__(), arrow_values)
+                column = pd.Series(values, self.index, name=column.name)
+        return self._columns.setdefault(name, column)
 
     def usable(self, names: Iterable[str]) -> Iterator[tuple[str, pd.Series]]:
         """Those of these columns that can be had, for a guard that looks beyond the model."""

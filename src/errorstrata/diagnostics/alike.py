@@ -8,14 +8,16 @@ from errorstrata.notes import Note, WarningNote
 from errorstrata.strata.strata import Strata
 
 
-def terms_of_stratum(strata: Strata, stratum: int, structure: Structure) -> list[Term]:
-    """The distinct terms whose classes are the stratum's units. The one that names it is first."""
-    layout, mask = strata.lattice.layout, strata.masks[stratum]
-    found = [strata.terms[stratum]] if strata.terms[stratum] else []
-    # Block terms that tell every unit apart are only names for the errors.
-    for term in structure.random if stratum == strata.lowest else structure.groupings:
-        if layout.are_alike(layout.mask(term), mask) and not any(are_one_term(term, other) for other in found):
-            found.append(term)
+def terms_of_strata(strata: Strata, structure: Structure) -> list[list[Term]]:
+    """For each stratum, the distinct terms whose classes are its units. The one that names it is first."""
+    layout, found = strata.lattice.layout, [[term] if term else [] for term in strata.terms]
+    places = {layout.closure(mask): stratum for stratum, mask in enumerate(strata.masks)}
+    for terms, of_lowest in ((structure.groupings, False), (structure.random, True)):
+        for term in terms:
+            stratum = places.get(layout.closure(layout.mask(term)))
+            # Block terms that tell every unit apart are only names for the errors.
+            if stratum is not None and (stratum == strata.lowest) == of_lowest:
+                found[stratum] += [] if any(are_one_term(term, other) for other in found[stratum]) else [term]
     return found
 
 

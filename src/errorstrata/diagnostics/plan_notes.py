@@ -7,7 +7,7 @@ import numpy as np
 from errorstrata import tolerances
 from errorstrata.arrays import Flags
 from errorstrata.data.factor import label_text
-from errorstrata.diagnostics.alike import alike_notes, terms_of_stratum
+from errorstrata.diagnostics.alike import alike_notes, terms_of_strata
 from errorstrata.errors import DesignError, listing
 from errorstrata.formula.terms import term_name
 from errorstrata.notes import Note, WarningNote
@@ -167,9 +167,9 @@ def _strata_notes(plan: Plan, expectations: Expectations) -> Iterator[Note]:
         if line.term is not None:
             tested[line.stratum].append(plan.source(line))
     with_error = {name for s, names in enumerate(tested) if expectations.has_residual[s] for name in names}
-    for stratum, name in enumerate(strata.names):
+    for stratum, (name, alike) in enumerate(zip(strata.names, terms_of_strata(strata, plan.structure), strict=True)):
         terms = tested[stratum]
-        yield from alike_notes(terms_of_stratum(strata, stratum, plan.structure))
+        yield from alike_notes(alike)
         if not strata.declared[stratum] and expectations.has_residual[stratum]:
             yield Note("added-stratum", f"The stratum {name} was added, because block terms share that grouping.")
         if terms and not expectations.has_residual[stratum]:

@@ -210,10 +210,9 @@ def _fixed_terms(
         raise FormulaError(
             f"numeric names {listing(unused)}, which the treatments do not. Add it to the formula, or leave it out."
         )
-    for term in terms:
+    for term in (term for term in terms if any(base.basis == "cr" for base, _ in term.powers)):
         # patsy's cr holds the constant, so without this term the model would be less than was written.
-        has_margin = any(not other.powers and set(term.factors) <= set(other.factors) for other in terms)
-        if any(base.basis == "cr" for base, _ in term.powers) and not has_margin:
+        if not any(not other.powers and set(term.factors) <= set(other.factors) for other in terms):
             if term.factors:
                 raise FormulaError(f"{term.name} needs {term_name(term.factors)} in the model too. Join them with *.")
             parser.has_intercept = True

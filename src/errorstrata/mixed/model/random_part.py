@@ -16,7 +16,7 @@ from errorstrata import limits
 from errorstrata.arrays import Codes
 from errorstrata.data.factor import Factor, label_text
 from errorstrata.data.table import as_number
-from errorstrata.diagnostics.alike import alike_note, alike_notes, terms_of_stratum
+from errorstrata.diagnostics.alike import alike_note, alike_notes, terms_of_strata
 from errorstrata.errors import DesignError, FormulaError, listing, suggestion
 from errorstrata.formula.structure import Structure
 from errorstrata.formula.terms import are_one_term, term_name
@@ -153,7 +153,7 @@ def _plain_terms(
     has_known_errors: bool,
 ) -> tuple[list[VarianceTerm], list[Note]]:
     """The block terms and random treatments that the variance model leaves, and warnings of any that are lost."""
-    kept, notes = [], []
+    kept, notes, alike = [], [], terms_of_strata(strata, structure)
     for stratum in [*plain, strata.lowest]:
         mask = strata.masks[stratum]
         held = [
@@ -161,9 +161,9 @@ def _plain_terms(
         ]
         is_of_errors = stratum == strata.lowest and not has_known_errors
         if is_of_errors and not held:
-            notes += alike_notes(terms_of_stratum(strata, stratum, structure))
+            notes += alike_notes(alike[stratum])
             continue
-        left = terms_of_stratum(strata, stratum, structure)
+        left = alike[stratum]
         if is_of_errors:
             left = [term for term in left if term in structure.random]  # A block term here only names the errors.
         left = [

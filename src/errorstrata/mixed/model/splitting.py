@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from errorstrata import tolerances
-from errorstrata.arrays import Floats, Matrix, components, indicator, ratio
+from errorstrata.arrays import Floats, Matrix, components, ratio
 from errorstrata.formula.terms import factors_of
 from errorstrata.inference.covariates import Reason, independent
 from errorstrata.mixed.model.fixed import Treatments
@@ -94,6 +94,8 @@ def _constant_on(treatments: Treatments, holders: Sequence[Partition], effects: 
 
     def sets_within(holder: Partition, classes: Partition) -> Partition:
         """The finest grouping of the cells that is made of whole classes of both."""
+        if holder.size == 1:
+            return Partition(np.zeros(cells.size, np.intp), 1)
         labels = components(classes.codes, holder.codes, (classes.size, holder.size))[0]
         return Partition(labels[classes.at(cells.members)], int(labels.max()) + 1)
 
@@ -117,8 +119,8 @@ def fitted_shares(blocks: Sequence[Matrix], values: Floats) -> list[Floats]:
 
     matrix = hstack(blocks, format="csr")
     width = matrix.shape[1]
-    scale = np.nan_to_num(ratio(1, np.sqrt(np.asarray(matrix.power(2).sum(axis=0)).ravel())))
-    matrix = matrix @ indicator(np.arange(width), width, scale)
+    scale = np.nan_to_num(ratio(1, np.sqrt(np.bincount(matrix.indices, matrix.data**2, width))))
+    matrix.data = matrix.data * scale[matrix.indices]
     coefficients = np.zeros((width, values.shape[1]))
     for place, column in enumerate(values.T):
         if length := np.linalg.norm(column):
