@@ -23,9 +23,10 @@ from errorstrata.inference.estimates import Estimates
 from errorstrata.inference.residuals import Residuals
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
+from errorstrata.treatments.effects import TreatmentEffects
 from errorstrata.treatments.margins import Margin
 from errorstrata.treatments.skeleton import PlannedAnalysis
+from errorstrata.treatments.weights import Point, Weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from errorstrata.ancova.regression import mean_squares
 from errorstrata.arrays import Floats, Matrix, indicator, sparse
 from errorstrata.inference.estimates import Estimates, Factored, Form, square, unknown_form
 from errorstrata.inference.variances import Errors
-from errorstrata.treatments.effects import Point, Weights
 from errorstrata.treatments.margins import Margin
+from errorstrata.treatments.weights import Point, Weights
 
 
 class _Split(NamedTuple):

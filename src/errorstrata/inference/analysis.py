@@ -20,8 +20,9 @@ from errorstrata.inference.residuals import Residuals
 from errorstrata.notes import Note
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
+from errorstrata.treatments.effects import TreatmentEffects
 from errorstrata.treatments.margins import Margin, Margins
+from errorstrata.treatments.weights import Point, Weights
 
 
 @dataclass(frozen=True, eq=False)

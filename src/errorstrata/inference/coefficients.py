@@ -22,8 +22,8 @@ from errorstrata.inference.analysis import Analysis
 from errorstrata.inference.distributions import t_quantile, t_tails
 from errorstrata.inference.estimates import USUAL_LEVEL, Estimates
 from errorstrata.inference.means import warn_of_gaps
-from errorstrata.treatments.effects import Point, Weights
 from errorstrata.treatments.margins import Margin
+from errorstrata.treatments.weights import Point, Weights
 
 
 class _Rows(NamedTuple):

@@ -19,7 +19,7 @@ from errorstrata.inference.inverse import solutions
 from errorstrata.inference.settings import on_units, warn_of_extrapolation
 from errorstrata.inference.surface import Surface
 from errorstrata.notes import warn
-from errorstrata.treatments.effects import Point
+from errorstrata.treatments.weights import Point
 
 _NEWTON_STEPS = 50
 OPTIMUM_COLUMNS = ["variable", "estimate", "se", "lower", "upper", "response", "kind"]

@@ -23,8 +23,8 @@ from errorstrata.inference.distributions import t_quantile
 from errorstrata.inference.estimates import Estimates, LinearFunctions
 from errorstrata.inference.settings import Setting, observed, point_at, read_at, require_finite, table_at
 from errorstrata.notes import Note, WarningNote, announce, warn
-from errorstrata.treatments.effects import Weights
 from errorstrata.treatments.margins import WEIGHTINGS, Margin
+from errorstrata.treatments.weights import Weights
 
 # A table of means lists a numeric treatment at its own values only if it has so few.
 _MOST_OWN_VALUES = 30

@@ -25,8 +25,9 @@ from errorstrata.inference.settings import (
 )
 from errorstrata.inference.variances import Doubts, Errors
 from errorstrata.strata.partition import Partition, cross
-from errorstrata.treatments.effects import Point, Weights, spread
+from errorstrata.treatments.effects import spread
 from errorstrata.treatments.margins import MARKS
+from errorstrata.treatments.weights import Point, Weights
 
 # New rows are taken in groups whose dense weights hold about so many values, so time and memory are linear in them.
 _CHUNK_VALUES = 2_000_000

@@ -16,7 +16,7 @@ from errorstrata.formula.tokens import Names
 from errorstrata.formula.variables import evaluated
 from errorstrata.inference.analysis import Analysis
 from errorstrata.notes import warn
-from errorstrata.treatments.effects import Point
+from errorstrata.treatments.weights import Point
 
 # By column: a value for each of some rows. They are numbers, but labels for a covariate that holds labels.
 Setting: TypeAlias = Mapping[str, Any]

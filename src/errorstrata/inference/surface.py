@@ -17,7 +17,7 @@ from errorstrata.inference.estimates import Estimates, LinearFunctions
 from errorstrata.inference.means import estimate_means, treatment_factors
 from errorstrata.inference.settings import observed, point_at, range_of, require_finite, warn_of_broken_ties
 from errorstrata.notes import announce, warn
-from errorstrata.treatments.effects import Point, Weights
+from errorstrata.treatments.weights import Point, Weights
 
 # The step of a derivative, as a share of a variable's range. It is exact for a quadratic, and otherwise balances the
 # errors of rounding and of curvature.

@@ -35,8 +35,9 @@ from errorstrata.sharing import shared
 from errorstrata.strata.layout import Layout
 from errorstrata.strata.partition import Partition
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.effects import Point, TreatmentEffects, Weights
+from errorstrata.treatments.effects import TreatmentEffects
 from errorstrata.treatments.margins import Margin
+from errorstrata.treatments.weights import Point, Weights
 
 # A prediction with less than this share of its effect's variance has a variance that is mostly rounding.
 _LEAST_RELIABILITY = 1e-4

@@ -19,7 +19,8 @@ from errorstrata.formula.regressors import divides
 from errorstrata.strata.partition import Partition
 from errorstrata.treatments.algebra import outer
 from errorstrata.treatments.cells import Cells
-from errorstrata.treatments.effects import TreatmentEffects, Weights
+from errorstrata.treatments.effects import TreatmentEffects
+from errorstrata.treatments.weights import Weights
 
 
 class Coding:

@@ -14,7 +14,8 @@ from errorstrata.inference.estimates import Form, unknown_form
 from errorstrata.mixed.model.span import Span, rank_of
 from errorstrata.strata.layout import MEAN, Layout
 from errorstrata.strata.strata import Strata
-from errorstrata.treatments.effects import TreatmentEffects, Weights
+from errorstrata.treatments.effects import TreatmentEffects
+from errorstrata.treatments.weights import Weights
 
 _PROBES = 3
 # In place of a covariate: a higher stratum's own differences between separate slopes, which are not reported.
