@@ -167,4 +167,4 @@ def test_variances_that_a_serial_model_has_are_not_called_unequal_but_others_are
             return es.assumptions(fit).set_index("test").p["equal variances"]
 
     assert p(errors) > 0.05
-    assert p(errors * np.where(data.A == data.A[0], 1, 3)) < 0.001
+    assert p(errors * (1 + 2 * data.A)) < 0.001
